@@ -1,0 +1,70 @@
+//! One cached answer.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::Content;
+use super::freshness::{self, Timing, Verdict};
+use crate::invalidation::{Stamp, Standing, TagIndex, Tags};
+use crate::route::Policy;
+
+pub struct Entry {
+    /// `None` is a 404.
+    pub content: Option<Content>,
+    pub timing: Timing,
+    pub tags: Tags,
+    stamp: AtomicU64,
+    /// The age, in milliseconds, before which no hit may start a refresh.
+    refresh_from: AtomicU64,
+}
+
+impl Entry {
+    pub fn new(content: Option<Content>, timing: Timing, tags: Tags, stamp: Stamp) -> Self {
+        Self { content, timing, tags, stamp: AtomicU64::new(stamp.0), refresh_from: AtomicU64::new(0) }
+    }
+
+    pub fn stamp(&self) -> Stamp {
+        Stamp(self.stamp.load(Ordering::Relaxed))
+    }
+
+    /// An entry found current moves its stamp up. Until the next record its hits then skip the
+    /// tags, and older collisions in the index no longer matter to it.
+    pub fn standing(&self, index: &TagIndex) -> Standing {
+        let (applied, stamp) = (index.applied(), self.stamp());
+        if stamp >= applied {
+            return Standing::Current;
+        }
+        let standing = index.standing(&self.tags, stamp);
+        if standing == Standing::Current {
+            self.stamp.fetch_max(applied.0, Ordering::Relaxed);
+        }
+        standing
+    }
+
+    pub fn judge(&self, index: &TagIndex, policy: &Policy, now: Instant) -> Verdict {
+        freshness::judge(&self.timing, self.content.is_some(), self.standing(index), policy, now)
+    }
+
+    /// How much longer a tier should keep it.
+    pub fn useful_for(&self, policy: &Policy) -> Duration {
+        (self.timing.life + policy.grace(self.content.is_some())).saturating_sub(self.timing.read_at.elapsed())
+    }
+
+    /// Lets one of the hits that want a refresh go on, so that the rest take no lock.
+    pub fn claim_refresh(&self) -> bool {
+        let age = self.age_in_ms(Duration::ZERO);
+        self.refresh_from
+            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, |from| (from <= age).then_some(u64::MAX))
+            .is_ok()
+    }
+
+    pub fn allow_refresh_in(&self, pause: Duration) {
+        self.refresh_from.store(self.age_in_ms(pause), Ordering::Relaxed);
+    }
+
+    fn age_in_ms(&self, after: Duration) -> u64 {
+        (self.timing.read_at.elapsed() + after).as_millis() as u64
+    }
+}

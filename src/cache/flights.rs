@@ -1,0 +1,122 @@
+//! The loads that are running, so that callers of one key share one of them.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use tokio::sync::SetOnce;
+
+use super::{Entry, Failure, Source, Urgency};
+use crate::invalidation::{Stamp, Standing, TagIndex, Tags};
+use crate::route::Key;
+
+/// Loads outlive their callers, so the limit on connections does not bound them.
+const MAX_FLIGHTS: usize = 65_536;
+
+/// What a load is for, which decides what it may settle for.
+#[derive(Clone)]
+pub enum Need {
+    /// A caller waits, and takes an entry that may be served while it is refreshed.
+    Servable,
+    /// A strict caller waits.
+    Fresh,
+    /// This entry is to be replaced, and nobody waits.
+    Refresh(Arc<Entry>),
+}
+
+#[derive(Clone)]
+pub enum Outcome {
+    Loaded(Arc<Entry>, Source),
+    /// With an expired entry from L2, if one was there.
+    Failed(Failure, Option<Arc<Entry>>),
+    /// A refresh that another instance is already doing.
+    Skipped,
+}
+
+pub struct Flight {
+    pub key: Key,
+    pub tags: Tags,
+    pub need: Need,
+    pub urgency: Urgency,
+    /// The result will reflect every invalidation up to this.
+    stamp: AtomicU64,
+    outcome: SetOnce<Outcome>,
+}
+
+impl Flight {
+    /// A query that is not yet sent will see all that any joiner could know of.
+    pub const UNSENT: Stamp = Stamp(u64::MAX);
+
+    pub fn new(key: Key, tags: Tags, need: Need, stamp: Stamp) -> Self {
+        let urgency = Urgency::new(!matches!(need, Need::Refresh(_)));
+        Self { key, tags, need, urgency, stamp: AtomicU64::new(stamp.0), outcome: SetOnce::new() }
+    }
+
+    pub fn set_stamp(&self, stamp: Stamp) {
+        self.stamp.store(stamp.0, Ordering::SeqCst);
+    }
+
+    pub async fn outcome(&self) -> Outcome {
+        self.outcome.wait().await.clone()
+    }
+
+    /// Without the check on the stamp:
+    ///   A: sends its query, and reads the old row
+    ///   B: updates the row, purges, gets its 200, asks again, and joins A
+    fn serves(&self, need: &Need, index: &TagIndex) -> bool {
+        let stamp = Stamp(self.stamp.load(Ordering::SeqCst));
+        let standing = index.standing(&self.tags, stamp);
+        match need {
+            // Under constant writes, refreshes of a slow query would otherwise pile up.
+            Need::Refresh(_) => standing != Standing::Dropped,
+            Need::Fresh if matches!(self.need, Need::Servable) && stamp != Self::UNSENT => false,
+            _ => standing == Standing::Current,
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Flights(Mutex<HashMap<Key, Arc<Flight>>>);
+
+pub enum Boarding {
+    Joined(Arc<Flight>),
+    /// The caller must run it.
+    Started(Arc<Flight>),
+    Full,
+}
+
+impl Flights {
+    pub fn board(&self, new: Flight, index: &TagIndex) -> Boarding {
+        let mut flights = self.0.lock();
+        if let Some(running) = flights.get(&new.key).filter(|running| running.serves(&new.need, index)) {
+            if *new.urgency.borrow() {
+                running.urgency.send_if_modified(|urgent| !std::mem::replace(urgent, true));
+            }
+            return Boarding::Joined(running.clone());
+        }
+        if flights.len() >= MAX_FLIGHTS {
+            return Boarding::Full;
+        }
+        let flight = Arc::new(new);
+        flights.insert(flight.key.clone(), flight.clone());
+        Boarding::Started(flight)
+    }
+
+    pub fn contains(&self, key: &Key) -> bool {
+        self.0.lock().contains_key(key)
+    }
+
+    /// Hands the outcome to all who wait. Only the first call counts.
+    pub fn land(&self, flight: &Arc<Flight>, outcome: Outcome) {
+        if flight.outcome.initialized() {
+            return;
+        }
+        let mut flights = self.0.lock();
+        if flights.get(&flight.key).is_some_and(|listed| Arc::ptr_eq(listed, flight)) {
+            flights.remove(&flight.key);
+        }
+        drop(flights);
+        let _ = flight.outcome.set(outcome);
+    }
+}

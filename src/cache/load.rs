@@ -1,0 +1,234 @@
+//! One load: L2, the fleet lock, the database, and back into both tiers.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::time::{Instant, sleep};
+
+use super::flights::{Flight, Need, Outcome};
+use super::freshness::{self, Freshness};
+use super::tiers::{Claim, L2, L2Down, SharedEntry};
+use super::{Cache, Content, Entry, Failure, Source, Timing};
+use crate::invalidation::{Stamp, Standing};
+use crate::route::Route;
+
+/// The fleet lock outlives a killed holder by at most this. A live one renews it.
+const LEASE: Duration = Duration::from_secs(1);
+const FIRST_PAUSE: Duration = Duration::from_millis(4);
+const LONGEST_PAUSE: Duration = Duration::from_millis(50);
+/// An entry that went through L2 has its time off by this much at most.
+const CLOCK_SLACK: Duration = Duration::from_millis(1);
+/// Compressing more than this would hold up the hits that share the thread.
+const COMPRESS_INLINE_BYTES: usize = 8 << 10;
+
+/// When and with what knowledge a query was sent.
+#[derive(Clone, Copy)]
+struct Sent {
+    at: Instant,
+    stamp: Stamp,
+}
+
+pub struct Load {
+    cache: Arc<Cache>,
+    route: Arc<Route>,
+    flight: Arc<Flight>,
+    /// From L2, in case the database cannot be asked.
+    expired: Option<Arc<Entry>>,
+    /// The entry that this load replaces, from either tier.
+    previous: Option<Arc<Entry>>,
+}
+
+enum Turn {
+    Done(Outcome),
+    /// Query, and then tell L2 under this claim.
+    Ours(Option<Claim>),
+}
+
+impl Load {
+    /// Runs in its own task, so that it outlives the caller who started it.
+    pub fn spawn(cache: Arc<Cache>, route: Arc<Route>, flight: Arc<Flight>) {
+        let mut load = Self { cache, route, flight, expired: None, previous: None };
+        tokio::spawn(async move {
+            let outcome = load.run().await;
+            load.land(outcome);
+        });
+    }
+
+    async fn run(&mut self) -> Outcome {
+        // The previous load may have landed between the caller's miss and this one's start.
+        self.previous = self.cache.l1.peek(&self.flight.key);
+        if let Some(entry) = self.previous.as_ref().filter(|entry| self.settles_for(entry)) {
+            return Outcome::Loaded(entry.clone(), Source::L1);
+        }
+        let l2 = self.cache.l2.clone();
+        let Some(l2) = l2.as_deref() else {
+            return self.query().await.0;
+        };
+        let claim = match self.wait_for_turn(l2).await {
+            Ok(Turn::Done(outcome)) => return outcome,
+            Ok(Turn::Ours(Some(claim))) => claim,
+            Ok(Turn::Ours(None)) | Err(L2Down) => return Box::pin(self.query()).await.0,
+        };
+        // Boxed, so that an L2 hit does not pay for the size of this future.
+        Box::pin(self.query_under_lock(l2, claim)).await
+    }
+
+    fn land(&self, outcome: Outcome) {
+        if let Need::Refresh(old) = &self.flight.need {
+            let failed = matches!(outcome, Outcome::Failed(..));
+            old.allow_refresh_in(if failed { Duration::from_secs(1) } else { LONGEST_PAUSE });
+        }
+        self.cache.flights.land(&self.flight, outcome);
+    }
+
+    fn settles_for(&self, entry: &Entry) -> bool {
+        let freshness = self.cache.judge(&self.route, entry).freshness;
+        match &self.flight.need {
+            Need::Servable => freshness <= Freshness::StaleWhileRevalidate,
+            Need::Fresh => freshness == Freshness::Fresh,
+            Need::Refresh(old) => {
+                let is_newer = entry.timing.read_at > old.timing.read_at + CLOCK_SLACK
+                    || old.standing(self.cache.index()) != Standing::Current;
+                freshness == Freshness::Fresh && is_newer
+            }
+        }
+    }
+
+    /// Takes what L2 had, if that is good enough.
+    fn adopt(&mut self, shared: Option<SharedEntry>) -> Option<Outcome> {
+        let SharedEntry { content, timing, position } = shared?;
+        let stamp = self.cache.index().stamp_of(position)?;
+        let entry = Arc::new(Entry::new(content, timing, self.flight.tags.clone(), stamp));
+        if !self.settles_for(&entry) {
+            self.previous.get_or_insert_with(|| entry.clone());
+            self.expired = Some(entry);
+            return None;
+        }
+        self.cache.l1.put(&self.flight.key, &entry, &self.route.policy);
+        Some(Outcome::Loaded(entry, Source::L2))
+    }
+
+    async fn wait_for_turn(&mut self, l2: &dyn L2) -> Result<Turn, L2Down> {
+        if let Some(outcome) = self.adopt(l2.get(&self.flight.key).await?) {
+            return Ok(Turn::Done(outcome));
+        }
+        let cache = self.cache.clone();
+        let index = cache.index();
+        let Some(position) = index.position_of(index.applied()).filter(|_| cache.origin.is_available()) else {
+            return Ok(Turn::Ours(None));
+        };
+        let claim = Claim { token: fastrand::u64(..), position };
+        let give_up_at = Instant::now() + self.route.policy.timeout;
+        let (mut pause, mut displace) = (FIRST_PAUSE, None);
+        loop {
+            let (holder, shared) = l2.lock(&self.flight.key, claim, displace, LEASE).await?;
+            if let Some(outcome) = self.adopt(shared) {
+                if holder == claim {
+                    let _ = l2.finish(&self.flight.key, claim, None).await;
+                }
+                return Ok(Turn::Done(outcome));
+            }
+            if holder == claim || Instant::now() >= give_up_at || !cache.origin.is_available() {
+                return Ok(Turn::Ours(Some(claim)));
+            }
+            let standing = index
+                .stamp_of(holder.position)
+                .map_or(Standing::Dropped, |stamp| index.standing(&self.flight.tags, stamp));
+            let urgent = *self.flight.urgency.borrow();
+            if !urgent && standing != Standing::Dropped {
+                return Ok(Turn::Done(Outcome::Skipped));
+            }
+            // There is no use in waiting for a result that is already invalidated.
+            let is_new_holder = displace != Some(holder);
+            displace = (standing != Standing::Current).then_some(holder);
+            if displace.is_none() || !is_new_holder {
+                sleep(pause).await;
+                pause = (pause * 2).min(LONGEST_PAUSE);
+            }
+        }
+    }
+
+    async fn query_under_lock(&self, l2: &dyn L2, claim: Claim) -> Outcome {
+        let key = &self.flight.key;
+        let renew = async {
+            loop {
+                sleep(LEASE / 4).await;
+                let _ = l2.lock(key, claim, None, LEASE).await;
+            }
+        };
+        let (outcome, stamp) = tokio::select! {
+            biased;
+            result = self.query() => result,
+            never = renew => never,
+        };
+        let shared = match &outcome {
+            Outcome::Loaded(entry, Source::Database { stored: true }) => {
+                self.cache.index().position_of(stamp).map(|position| {
+                    (
+                        SharedEntry { content: entry.content.clone(), timing: entry.timing, position },
+                        entry.useful_for(&self.route.policy),
+                    )
+                })
+            }
+            _ => None,
+        };
+        let _ = l2.finish(key, claim, shared).await;
+        outcome
+    }
+
+    async fn query(&self) -> (Outcome, Stamp) {
+        let (cache, route, flight) = (&self.cache, &self.route, &self.flight);
+        let mut sent = Sent { at: Instant::now(), stamp: cache.index().applied() };
+        flight.set_stamp(Flight::UNSENT);
+        // The stamp is noted before the query leaves. Were it noted after:
+        //   A: reads the old row
+        //   B: updates it and purges
+        //   A: notes a stamp that includes the purge, and the old row looks current
+        let mut sending = || {
+            sent = Sent { at: Instant::now(), stamp: cache.index().applied() };
+            flight.set_stamp(sent.stamp);
+        };
+        let body = match cache.origin.query(route, &flight.key, &flight.urgency, &mut sending).await {
+            Ok(body) => body,
+            Err(failure) => return (Outcome::Failed(failure, self.expired.clone()), sent.stamp),
+        };
+        let life = freshness::life(&route.policy, body.is_some(), fastrand::f64());
+        let timing = Timing { read_at: sent.at, life, load_time: sent.at.elapsed() };
+        let entry = Arc::new(Entry::new(finish_body(body).await, timing, flight.tags.clone(), sent.stamp));
+        self.count_reload(&entry);
+        let stored = entry.standing(cache.index()) != Standing::Dropped;
+        if stored {
+            cache.l1.put(&flight.key, &entry, &route.policy);
+        }
+        (Outcome::Loaded(entry, Source::Database { stored }), sent.stamp)
+    }
+
+    /// Why entries are read again shows whether the route's ttl fits its data.
+    fn count_reload(&self, new: &Entry) {
+        let Some(old) = &self.previous else { return };
+        let digest = |entry: &Entry| entry.content.as_ref().map(|content| content.digest);
+        let [unchanged, changed, invalidated] = &self.route.metrics.reloads;
+        match old.standing(self.cache.index()) {
+            Standing::Current if digest(old) == digest(new) => unchanged.inc(),
+            Standing::Current => changed.inc(),
+            _ => invalidated.inc(),
+        }
+    }
+}
+
+/// A load that panics or is cancelled must not leave its callers waiting.
+impl Drop for Load {
+    fn drop(&mut self) {
+        self.cache.flights.land(&self.flight, Outcome::Failed(Failure::Unavailable, None));
+    }
+}
+
+async fn finish_body(body: Option<Bytes>) -> Option<Content> {
+    let body = body?;
+    if body.len() <= COMPRESS_INLINE_BYTES {
+        return Some(Content::new(body));
+    }
+    let shared = body.clone();
+    Some(tokio::task::spawn_blocking(|| Content::new(shared)).await.unwrap_or_else(|_| Content::uncompressed(body)))
+}

@@ -1,0 +1,198 @@
+//! Runs the real cache, follower and index on two instances under random schedules, and checks
+//! that no read gets a version older than an invalidation that its instance had applied.
+
+mod world;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use proptest::prelude::*;
+use tokio::time::Instant;
+
+use super::*;
+use crate::invalidation::*;
+use crate::route::Policy;
+use world::*;
+
+#[derive(Debug, Clone, Copy)]
+enum Step {
+    Read {
+        instance: usize,
+        key: usize,
+    },
+    /// `scope` picks the purge: by path, by tag, by route or of everything.
+    WriteAndPurge {
+        instance: usize,
+        key: usize,
+        scope: usize,
+        soft: bool,
+    },
+    EndQuery {
+        which: usize,
+        succeeds: bool,
+    },
+    EndPoll {
+        instance: usize,
+        succeeds: bool,
+    },
+    LoseL2,
+    ResurrectInL2(usize),
+    LoseLog,
+    Wait(u64),
+}
+
+fn step() -> impl Strategy<Value = Step> {
+    let (instance, key, mostly) = (0..2usize, 0..KEYS, prop::bool::weighted(0.85));
+    prop_oneof![
+        12 => (instance.clone(), key.clone()).prop_map(|(instance, key)| Step::Read { instance, key }),
+        5 => (instance.clone(), key, 0..4usize, prop::bool::weighted(0.25)).prop_map(|(instance, key, scope, soft)| Step::WriteAndPurge { instance, key, scope, soft }),
+        8 => (0..4usize, mostly).prop_map(|(which, succeeds)| Step::EndQuery { which, succeeds }),
+        12 => (instance, mostly).prop_map(|(instance, succeeds)| Step::EndPoll { instance, succeeds }),
+        1 => Just(Step::LoseL2),
+        3 => (0..16usize).prop_map(Step::ResurrectInL2),
+        1 => Just(Step::LoseLog),
+        2 => prop::sample::select(&[30u64, 120, 900][..]).prop_map(Step::Wait),
+    ]
+}
+
+/// For each key, the newest version whose purge an instance has applied: any purge, and hard ones.
+#[derive(Default)]
+struct Floors(Mutex<[[u64; 2]; KEYS]>);
+
+/// Marks the extra tag by which a purge tells the oracle its key and version.
+const NOTE: u64 = 0xFFFF << 48;
+
+impl Listener for Floors {
+    fn heard(&self, invalidation: &Invalidation, _: bool) {
+        for note in invalidation.tags.iter().filter(|tag| tag.0 & NOTE == NOTE) {
+            let (key, version) = ((note.0 >> 32 & 0xFF) as usize, note.0 & 0xFFFF_FFFF);
+            let floors = &mut self.0.lock()[key][..if invalidation.soft { 1 } else { 2 }];
+            floors.iter_mut().for_each(|floor| *floor = version.max(*floor));
+        }
+    }
+}
+
+/// Answers from L1 and L2 that were checked against a purge, over all cases.
+static HITS_CHECKED: [AtomicUsize; 2] = [AtomicUsize::new(0), AtomicUsize::new(0)];
+
+async fn run(steps: Vec<Step>, l1_sizes: [u64; 2], index_slots: usize) -> Vec<String> {
+    let second = Duration::from_secs(1);
+    // The early refresh and the fleet lock draw random numbers.
+    fastrand::seed(1);
+    let route =
+        Arc::new(crate::testing::route(Policy { ttl: second, stale_while_revalidate: second, ..Policy::default() }));
+    let key_of = |key: usize| route.bind(&[&key.to_string()], "", &Default::default()).unwrap().to_key();
+    let (database, l2) = (Arc::<Database>::default(), Arc::<SharedTier>::default());
+    let log = Arc::new(Mutex::new(Arc::new(MemoryLog::new(0))));
+    let instances = l1_sizes.map(|l1_size| {
+        let (store, floors) =
+            (Arc::new(SlowLog { log: log.clone(), polls: Held::default() }), Arc::<Floors>::default());
+        let follower = Arc::new(Log::new(store.clone(), TagIndex::new(index_slots)));
+        let l1 = L1::new(l1_size, prometheus::IntCounter::new("evictions", "unused").unwrap());
+        let (cache, listener) =
+            (Arc::new(Cache::new(l1, Some(l2.clone()), database.clone(), follower.clone())), floors.clone());
+        tokio::spawn(async move { follower.follow(Duration::from_millis(1), &*listener).await });
+        (cache, store, floors)
+    });
+    let violations = Arc::new(Mutex::new(Vec::new()));
+
+    let drain = std::iter::repeat_n(Step::EndQuery { which: 0, succeeds: true }, 8);
+    for (number, step) in steps.into_iter().chain(drain).enumerate() {
+        match step {
+            Step::Read { instance, key } => {
+                let (cache, _, floors) = instances[instance].clone();
+                let ([any_floor, hard_floor], route, key, violations) =
+                    (floors.0.lock()[key], route.clone(), key_of(key), violations.clone());
+                tokio::spawn(async move {
+                    let answer = match cache.read_l1(&route, key.bytes(), Instant::now()) {
+                        Ok(hit) => Ok(hit),
+                        Err(expired) => cache.read_miss(&route, key, expired).await,
+                    };
+                    let Ok(Answer::Entry { entry, source, verdict }) = answer else { return };
+                    let version: u64 =
+                        str::from_utf8(&entry.content.as_ref().unwrap().plain.body).unwrap().parse().unwrap();
+                    if version < hard_floor || (version < any_floor && verdict.freshness == Freshness::Fresh) {
+                        violations.lock().push(format!(
+                            "step {number}: version {version} from {source:?} after the purge of version {any_floor}"
+                        ));
+                    }
+                    if let Some(tier) =
+                        [Source::L1, Source::L2].iter().position(|tier| *tier == source).filter(|_| any_floor > 0)
+                    {
+                        HITS_CHECKED[tier].fetch_add(1, Ordering::Relaxed);
+                    }
+                });
+            }
+            Step::WriteAndPurge { instance, key, scope, soft } => {
+                database.versions.lock()[key] += 1;
+                let note = Tag(NOTE | (key as u64) << 32 | database.versions.lock()[key]);
+                let tag = [
+                    route.url_tags(&key_of(key).values())[0],
+                    Tag::named(&format!("item:{key}")),
+                    Tag::route("item"),
+                    Tag::ALL,
+                ][scope];
+                let (cache, _, floors) = instances[instance].clone();
+                tokio::spawn(async move {
+                    let purge = Invalidation { tags: vec![tag, note], soft };
+                    cache.log.invalidate(&purge).await.unwrap();
+                    floors.heard(&purge, false);
+                });
+            }
+            Step::EndQuery { which, succeeds } => database.queries.release(which, succeeds),
+            Step::EndPoll { instance, succeeds } => instances[instance].1.polls.release(0, succeeds),
+            Step::LoseL2 => l2.lose_everything(),
+            Step::ResurrectInL2(which) => l2.resurrect(which),
+            Step::LoseLog => *log.lock() = Arc::new(MemoryLog::new(number as u64 + 1)),
+            Step::Wait(milliseconds) => tokio::time::sleep(Duration::from_millis(milliseconds)).await,
+        }
+        // The clock is paused, so this returns once every task has run as far as it can.
+        tokio::time::sleep(Duration::from_millis(2)).await;
+    }
+    violations.lock().clone()
+}
+
+fn simulate(steps: Vec<Step>, l1_sizes: [u64; 2], index_slots: usize) -> Vec<String> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
+    runtime.block_on(run(steps, l1_sizes, index_slots))
+}
+
+#[test]
+fn no_entry_is_served_after_its_invalidation_was_applied() {
+    // An index of 4 slots makes nearly every tag collide.
+    let l1_size = || prop::sample::select(&[0u64, 1 << 20][..]);
+    let schedules =
+        (prop::collection::vec(step(), 20..120), [l1_size(), l1_size()], prop::sample::select(&[4usize, 256, 256][..]));
+    proptest!(crate::testing::seeded(1500), |((steps, l1_sizes, index_slots) in schedules)| {
+        prop_assert_eq!(simulate(steps, l1_sizes, index_slots), Vec::<String>::new());
+    });
+    assert!(
+        HITS_CHECKED.iter().all(|count| count.load(Ordering::Relaxed) > 300),
+        "the schedules rarely reach a hit: {HITS_CHECKED:?}"
+    );
+}
+
+/// A purge is acknowledged while the log cannot be read. Then an older record arrives, and
+/// with it the right to trust L2 entries of that record's time.
+#[test]
+fn a_late_record_does_not_undo_a_purge_made_here() {
+    let poll = |instance, succeeds| Step::EndPoll { instance, succeeds };
+    let purge = |instance, key| Step::WriteAndPurge { instance, key, scope: 0, soft: false };
+    let steps = vec![
+        poll(0, true),
+        poll(1, true),
+        purge(1, 1),
+        poll(1, true),
+        poll(1, true),
+        Step::Read { instance: 1, key: 0 },
+        Step::EndQuery { which: 0, succeeds: true },
+        poll(0, false),
+        Step::Wait(120),
+        purge(0, 0),
+        poll(0, true),
+        Step::Read { instance: 0, key: 0 },
+    ];
+    assert_eq!(simulate(steps, [0, 0], 256), Vec::<String>::new());
+}

@@ -1,0 +1,139 @@
+//! A database, an L2 and a log that do what the schedule says, when it says.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+use crate::cache::*;
+use crate::invalidation::*;
+use crate::route::{Bloom, Key, Route};
+
+pub const KEYS: usize = 2;
+
+/// Calls that have seen their state and wait to be let go: `true` to succeed, `false` to fail.
+#[derive(Default)]
+pub struct Held(Mutex<Vec<oneshot::Sender<bool>>>);
+
+impl Held {
+    async fn wait(&self) -> bool {
+        let (release, released) = oneshot::channel();
+        self.0.lock().push(release);
+        released.await.unwrap_or(false)
+    }
+
+    pub fn release(&self, which: usize, succeeds: bool) {
+        let mut held = self.0.lock();
+        if let Some(index) = which.checked_rem(held.len()) {
+            let _ = held.remove(index).send(succeeds);
+        }
+    }
+}
+
+/// Each row is a version number.
+#[derive(Default)]
+pub struct Database {
+    pub versions: Mutex<[u64; KEYS]>,
+    pub queries: Held,
+}
+
+#[async_trait]
+impl Origin for Database {
+    fn is_available(&self) -> bool {
+        true
+    }
+
+    async fn query(
+        &self,
+        _: &Route,
+        key: &Key,
+        _: &Urgency,
+        sending: &mut (dyn FnMut() + Send),
+    ) -> Result<Option<Bytes>, Failure> {
+        sending();
+        let version = self.versions.lock()[key.values()[0].as_ref().unwrap()[0].parse::<usize>().unwrap()];
+        self.queries.wait().await.then(|| Some(version.to_string().into())).ok_or(Failure::Unavailable)
+    }
+
+    async fn count_keys(&self, _: &Bloom) -> Result<u64, String> {
+        Err("the simulated route has no guard".into())
+    }
+
+    async fn scan_keys(&self, _: &Bloom, _: &mut (dyn for<'a> FnMut(&'a str) + Send)) -> Result<(), String> {
+        Err("the simulated route has no guard".into())
+    }
+}
+
+#[derive(Default)]
+pub struct SharedTier {
+    entries: Mutex<HashMap<Key, SharedEntry>>,
+    locks: Mutex<HashMap<Key, Claim>>,
+    ever_written: Mutex<Vec<(Key, SharedEntry)>>,
+}
+
+impl SharedTier {
+    pub fn lose_everything(&self) {
+        self.entries.lock().clear();
+        self.locks.lock().clear();
+    }
+
+    pub fn resurrect(&self, which: usize) {
+        let written = self.ever_written.lock();
+        self.entries.lock().extend(which.checked_rem(written.len()).map(|index| written[index].clone()));
+    }
+}
+
+#[async_trait]
+impl L2 for SharedTier {
+    async fn get(&self, key: &Key) -> Result<Option<SharedEntry>, L2Down> {
+        Ok(self.entries.lock().get(key).cloned())
+    }
+
+    async fn lock(
+        &self,
+        key: &Key,
+        claim: Claim,
+        displace: Option<Claim>,
+        _: Duration,
+    ) -> Result<(Claim, Option<SharedEntry>), L2Down> {
+        let mut locks = self.locks.lock();
+        let holder = locks.entry(key.clone()).or_insert(claim);
+        if Some(*holder) == displace {
+            *holder = claim;
+        }
+        Ok((*holder, self.entries.lock().get(key).cloned()))
+    }
+
+    async fn finish(&self, key: &Key, claim: Claim, entry: Option<(SharedEntry, Duration)>) -> Result<(), L2Down> {
+        self.locks.lock().retain(|_, holder| *holder != claim);
+        if let Some((entry, _)) = entry {
+            self.entries.lock().insert(key.clone(), entry.clone());
+            self.ever_written.lock().push((key.clone(), entry));
+        }
+        Ok(())
+    }
+}
+
+/// One instance's view of a log that can be swapped for an empty one.
+pub struct SlowLog {
+    pub log: Arc<Mutex<Arc<MemoryLog>>>,
+    pub polls: Held,
+}
+
+#[async_trait]
+impl LogStore for SlowLog {
+    async fn append(&self, invalidation: &Invalidation) -> Result<(), LogError> {
+        let log = self.log.lock().clone();
+        log.append(invalidation).await
+    }
+
+    async fn read_after(&self, cursor: Option<Position>, thorough: bool) -> Result<Page, LogError> {
+        let log = self.log.lock().clone();
+        let page = log.read_after(cursor, thorough).await?;
+        self.polls.wait().await.then_some(page).ok_or(LogError("cut off".into()))
+    }
+}

@@ -1,0 +1,96 @@
+//! What the cache needs from L2 and from the database, in its own terms.
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use tokio::sync::watch;
+
+use super::{Content, Timing};
+use crate::invalidation::Position;
+use crate::route::{BadParam, Bloom, Key, Route};
+
+/// Why a request has no answer.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Failure {
+    /// Postgres refused a parameter's value.
+    BadParam(BadParam),
+    QueryFailed,
+    SeveralRows,
+    TooLarge,
+    TimedOut,
+    Unavailable,
+    /// The budget or the connections did not allow the query within `max_wait`.
+    Overloaded,
+    /// A strict read could not learn what has been committed.
+    Unconfirmed,
+}
+
+impl Failure {
+    /// Whether a stale entry or the fallback may stand in.
+    pub fn is_outage(&self) -> bool {
+        matches!(self, Self::TimedOut | Self::Unavailable | Self::Overloaded)
+    }
+}
+
+/// Whether a caller waits for a query. A refresh that a caller joins becomes urgent.
+pub type Urgency = watch::Sender<bool>;
+
+#[async_trait]
+pub trait Origin: Send + Sync {
+    /// False while asking is pointless.
+    fn is_available(&self) -> bool;
+
+    /// The route's body, or `None` for no row. Calls `sending` just before the query leaves.
+    async fn query(
+        &self,
+        route: &Route,
+        key: &Key,
+        urgency: &Urgency,
+        sending: &mut (dyn FnMut() + Send),
+    ) -> Result<Option<Bytes>, Failure>;
+
+    async fn count_keys(&self, bloom: &Bloom) -> Result<u64, String>;
+
+    /// Passes each value of the guard's column to `visit`, from a snapshot taken after the call.
+    async fn scan_keys(&self, bloom: &Bloom, visit: &mut (dyn for<'a> FnMut(&'a str) + Send)) -> Result<(), String>;
+}
+
+/// An entry as instances share it.
+#[derive(Debug, Clone, PartialEq)]
+pub struct SharedEntry {
+    pub content: Option<Content>,
+    pub timing: Timing,
+    pub position: Position,
+}
+
+/// One load's hold on the fleet lock.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Claim {
+    pub token: u64,
+    /// What the holder had applied, so that a waiter can tell if the result will be of use.
+    pub position: Position,
+}
+
+/// L2 did not answer. Requests carry on without it.
+#[derive(Debug)]
+pub struct L2Down;
+
+#[async_trait]
+pub trait L2: Send + Sync {
+    /// An unreadable entry is `None`.
+    async fn get(&self, key: &Key) -> Result<Option<SharedEntry>, L2Down>;
+
+    /// Takes or renews the lock for `lease` if it is free, ours, or held by `displace`.
+    /// Returns its holder afterwards, and the entry as of that moment.
+    async fn lock(
+        &self,
+        key: &Key,
+        claim: Claim,
+        displace: Option<Claim>,
+        lease: Duration,
+    ) -> Result<(Claim, Option<SharedEntry>), L2Down>;
+
+    /// Stores the entry for the given time, if there is one, and frees the lock if it is ours.
+    async fn finish(&self, key: &Key, claim: Claim, entry: Option<(SharedEntry, Duration)>) -> Result<(), L2Down>;
+}

@@ -1,0 +1,152 @@
+//! `levee init`: a first config, from the tables of a database.
+
+use super::{Fatal, print};
+use crate::config::{PostgresSettings, Secret};
+use crate::postgres::{Connector, Purpose, Table, TableColumn, list_tables};
+use crate::telemetry::Metrics;
+
+const HEADER: &str = r#"# Written by `levee init`. Delete the routes that you do not want, then run `levee serve`.
+
+[postgres]
+url = "${DATABASE_URL}"
+
+[admin]
+token = "${LEVEE_ADMIN_TOKEN:-}"  # without one, the admin API and the status page refuse everyone
+
+# A second tier that instances share:
+# [valkey]
+# url = "valkey://127.0.0.1:6379"
+
+[defaults]
+ttl = "60s"
+# To have every committed change invalidate at once, uncomment this and run `levee migrate`:
+# watch = true
+"#;
+
+/// A column whose name has one of these words, or contains one of the longer marks, is left out.
+const SECRET_WORDS: [&str; 14] =
+    ["pass", "pw", "pwd", "salt", "hash", "digest", "otp", "totp", "mfa", "pin", "ssn", "cvv", "cvc", "iban"];
+const SECRET_MARKS: [&str; 15] = [
+    "password",
+    "passwd",
+    "passphrase",
+    "secret",
+    "token",
+    "credential",
+    "apikey",
+    "privatekey",
+    "accesskey",
+    "sessionkey",
+    "encrypt",
+    "cardnumber",
+    "creditcard",
+    "socialsecurity",
+    "recoverycode",
+];
+
+pub async fn run(database_url: String) -> Result<(), Fatal> {
+    let failed = |error| {
+        Fatal(format!(
+            "error: cannot read the database's tables: {error}\n  help: check the URL, which is like postgres://user:password@host:5432/database\n"
+        ))
+    };
+    let settings = PostgresSettings::at(Secret(database_url.trim().into()));
+    let connector = Connector::new(&settings, Metrics::new()?.connections_opened("postgres")).map_err(failed)?;
+    let tables = list_tables(&mut connector.connect(Purpose::Other).await.map_err(failed)?).await.map_err(failed)?;
+    let mut names = Vec::new();
+    print(&tables.iter().fold(HEADER.to_owned(), |config, table| config + "\n" + &route(table, &mut names)))
+}
+
+fn route(table: &Table, taken: &mut Vec<String>) -> String {
+    let skipped = |why: &str| format!("# {} is skipped: {why}.\n", table.sql_name.replace(char::is_control, "?"));
+    let mut key: Vec<&TableColumn> = table.columns.iter().filter(|column| column.key_order.is_some()).collect();
+    key.sort_by_key(|column| column.key_order);
+    match key.len() {
+        0 => return skipped("it has no primary key"),
+        17.. => return skipped("its key has more than 16 columns"),
+        _ if key.iter().any(|column| !column.is_readable) => return skipped("this role may not read it"),
+        _ if key.iter().any(|column| column.has_multirange) => return skipped("its key is a multirange"),
+        _ if key.iter().any(|column| looks_secret(&column.name)) => return skipped("its key looks like a secret"),
+        _ => {}
+    }
+    // Unique names make unique paths: each path starts with its route's name.
+    let base = if table.is_on_search_path { table.name.clone() } else { format!("{}_{}", table.schema, table.name) };
+    let name = unique(&base, taken);
+    let mut params = Vec::new();
+    let conditions: Vec<String> = (key.iter())
+        .map(|column| {
+            let cast = column.cast.as_ref().map_or(String::new(), |cast| format!("::{cast}"));
+            format!("{}{cast} = :{}{cast}", column.sql_name, unique(&column.name, &mut params))
+        })
+        .collect();
+    let path: String = params.iter().map(|param| format!("/{{{param}}}")).collect();
+
+    let (secret, shown): (Vec<&TableColumn>, Vec<&TableColumn>) =
+        table.columns.iter().filter(|column| column.is_readable).partition(|column| looks_secret(&column.name));
+    let mut sql = format!("select {}\n", wrapped(&shown));
+    for column in secret {
+        sql += &format!("  -- , {}  -- looks like a secret\n", column.sql_name.replace(char::is_control, "?"));
+    }
+    sql += &format!("from {} where {}", table.sql_name, conditions.join(" and "));
+    let mut text = format!("[routes.{name}]\npath = \"/{name}{path}\"\nreturns = \"one\"\nsql = {}\n", multiline(&sql));
+    if key[0].is_exact {
+        let rows = format!("{}.{} = :{}", table.sql_name, key[0].sql_name, params[0]).replace("${", "$${");
+        text += &format!("# watch = [{}]\n", serde_json::Value::from(rows));
+    }
+    text
+}
+
+fn looks_secret(column: &str) -> bool {
+    let mut spaced = String::new();
+    for (letter, previous) in column.chars().zip(" ".chars().chain(column.chars())) {
+        spaced.extend((letter.is_uppercase() && previous.is_lowercase()).then_some(' '));
+        spaced.extend(letter.to_lowercase());
+    }
+    let words: Vec<&str> = spaced.split(|letter: char| !letter.is_alphabetic()).collect();
+    let joined = words.concat();
+    words.last() != Some(&"id")
+        && (words.iter().any(|word| SECRET_WORDS.contains(word))
+            || SECRET_MARKS.iter().any(|mark| joined.contains(mark)))
+}
+
+/// A name that is safe as a TOML key, a path segment and a parameter, and not yet taken.
+fn unique(wanted: &str, taken: &mut Vec<String>) -> String {
+    let mut base: String =
+        wanted.chars().take(56).map(|letter| if letter.is_ascii_alphanumeric() { letter } else { '_' }).collect();
+    if base.starts_with(|letter: char| letter.is_ascii_digit()) {
+        base.insert(0, '_');
+    }
+    let name = (1..)
+        .map(|number| if number == 1 { base.clone() } else { format!("{base}_{number}") })
+        .find(|name| !taken.contains(name))
+        .unwrap_or(base);
+    taken.push(name.clone());
+    name
+}
+
+fn wrapped(columns: &[&TableColumn]) -> String {
+    let (mut text, mut width) = (String::new(), 0);
+    for column in columns {
+        let name = &column.sql_name;
+        let selected = if column.has_multirange { format!("to_json({name}) as {name}") } else { name.clone() };
+        let is_full = width + selected.len() > 88;
+        text += if text.is_empty() {
+            ""
+        } else if is_full {
+            ",\n  "
+        } else {
+            ", "
+        };
+        text += &selected;
+        width = if is_full { 0 } else { width } + selected.len() + 2;
+    }
+    text
+}
+
+/// JSON's string escapes are TOML's too, for the text that a literal string cannot hold.
+fn multiline(text: &str) -> String {
+    match text.contains("'''") || text.contains(|letter: char| letter.is_control() && letter != '\n') {
+        true => serde_json::Value::from(text).to_string().replace('\u{7f}', "\\u007f"),
+        false => format!("'''\n{text}\n'''"),
+    }
+}

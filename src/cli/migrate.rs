@@ -1,0 +1,63 @@
+//! `levee migrate`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::project::Project;
+use super::{Fatal, note, print};
+use crate::postgres::{Migration, Purpose};
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Print the SQL and change nothing
+    #[arg(long)]
+    print: bool,
+    /// Remove the schema `levee` and the triggers of every config file
+    #[arg(long)]
+    revert: bool,
+    /// Connect with this URL, as the tables' owner, in place of the file's
+    #[arg(long, env = "LEVEE_MIGRATE_URL", hide_env_values = true)]
+    database_url: Option<String>,
+    /// Let this role use the log, besides those that can read the routes' tables now
+    #[arg(long, value_name = "ROLE")]
+    grant: Vec<String>,
+    /// How long to keep trying for each table's lock
+    #[arg(long, default_value = "60s", value_parser = humantime::parse_duration)]
+    wait: Duration,
+}
+
+pub async fn run(path: PathBuf, options: Options) -> Result<(), Fatal> {
+    let mut project = Project::open(path)?;
+    let connector = project.connector(options.database_url);
+    // Reverting must work even when the routes no longer do.
+    let routes = if options.revert { None } else { project.compile(connector.as_ref()).await };
+    project.report()?;
+    let connector = connector.ok_or_else(|| Fatal("error: the database's URL is empty\n".into()))?;
+    let mut session = connector.connect(Purpose::Other).await?;
+    let migration = match routes {
+        Some(compilation) => Migration::up(&mut session, &compilation.routes, &options.grant).await?,
+        None => Migration::down(&mut session).await?,
+    };
+    if options.print {
+        return print(&migration.script());
+    }
+    for step in &migration.0 {
+        let mut waiting = Some(format!("waiting for a lock: {}\n", step.title));
+        if let Err(error) =
+            step.run(&mut session, options.wait, || waiting.take().iter().for_each(|text| note(text))).await
+        {
+            let help = match error.code() {
+                "42501" => {
+                    "connect as a role that owns the tables and may create a schema: `levee migrate --database-url ...`"
+                }
+                "55P03" | "40P01" => {
+                    "a long transaction or a vacuum holds the table; run this again, or raise `--wait`"
+                }
+                _ => "the steps before this one are done, and running this again is safe",
+            };
+            return Err(Fatal(format!("error: {}: {error}\n  help: {help}\n", step.title)));
+        }
+        print(&format!("ok: {}\n", step.title))?;
+    }
+    Ok(())
+}

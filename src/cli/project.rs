@@ -1,0 +1,74 @@
+//! A config file as the commands use it: read, checked against its database, and reported on.
+
+use std::path::PathBuf;
+
+use super::{Fatal, note};
+use crate::config::{Config, Findings, Secret};
+use crate::postgres::Connector;
+use crate::service::{Compilation, compile, unreachable_database};
+use crate::telemetry::Metrics;
+use crate::valkey::Valkey;
+
+pub struct Project {
+    pub path: PathBuf,
+    pub config: Config,
+    pub findings: Findings,
+    pub metrics: Metrics,
+}
+
+impl Project {
+    /// Fails only if the file cannot be parsed at all. Other mistakes are in `findings`.
+    pub fn open(path: PathBuf) -> Result<Self, Fatal> {
+        match Config::load(&path) {
+            (Some(config), findings) => Ok(Self { path, config, findings, metrics: Metrics::new()? }),
+            (None, findings) => Err(Fatal(findings.render(&path))),
+        }
+    }
+
+    /// For the file's database, or another URL.
+    pub fn connector(&mut self, url: Option<String>) -> Option<Connector> {
+        let mut settings = self.config.postgres.clone();
+        settings.url = url.map_or(settings.url, Secret);
+        if settings.url.0.is_empty() {
+            return None;
+        }
+        Connector::new(&settings, self.metrics.connections_opened("postgres"))
+            .map_err(|error| {
+                self.findings.error(
+                    self.config.postgres_url_place,
+                    format!("the database's URL is not valid: {error}"),
+                    "check the settings after its `?`",
+                )
+            })
+            .ok()
+    }
+
+    pub fn valkey(&mut self) -> Option<Valkey> {
+        let settings = self.config.valkey.as_ref()?;
+        Valkey::new(settings, self.metrics.connections_opened("valkey"))
+            .map_err(|error| {
+                self.findings.error(
+                    self.config.valkey_place,
+                    format!("`valkey` is not valid: {error}"),
+                    "write URLs like valkey://user:password@host:6379/0",
+                )
+            })
+            .ok()
+    }
+
+    pub async fn compile(&mut self, connector: Option<&Connector>) -> Option<Compilation> {
+        let connector = connector?;
+        let compiled = compile(&self.config, connector, &self.metrics, &mut self.findings).await;
+        compiled.map_err(|error| unreachable_database(&self.config, connector, &error, &mut self.findings)).ok()
+    }
+
+    /// Prints the warnings, or fails with them and the errors.
+    pub fn report(&self) -> Result<(), Fatal> {
+        let text = self.findings.render(&self.path);
+        if self.findings.errors() > 0 {
+            return Err(Fatal(text));
+        }
+        note(&text);
+        Ok(())
+    }
+}

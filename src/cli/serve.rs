@@ -1,0 +1,112 @@
+//! `levee serve`: start, run until a signal, drain.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::runtime::Builder;
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::level_filters::LevelFilter;
+
+use super::Fatal;
+use super::project::Project;
+use crate::config::ServerSettings;
+use crate::http::{Listener, serve_admin, serve_public};
+use crate::service::Service;
+
+const MAX_ADMIN_CONNECTIONS: usize = 256;
+
+pub fn run(path: PathBuf, log_level: LevelFilter) -> Result<(), Fatal> {
+    let project = Project::open(path)?;
+    crate::telemetry::init_logs(log_level);
+    let threads =
+        project.config.server.threads.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
+    let runtime = match threads {
+        1 => Builder::new_current_thread().max_blocking_threads(4).enable_all().build(),
+        _ => Builder::new_multi_thread().worker_threads(threads).max_blocking_threads(threads + 4).enable_all().build(),
+    }?;
+    let result = runtime.block_on(serve(project));
+    runtime.shutdown_background();
+    result
+}
+
+async fn serve(mut project: Project) -> Result<(), Fatal> {
+    let (mut terminate, mut interrupt, mut hangup) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?, signal(SignalKind::hangup())?);
+    let (connector, valkey) = (project.connector(None), project.valkey());
+    let connector = match connector {
+        Some(connector) if project.findings.errors() == 0 => connector,
+        // The database may know of more mistakes, and the user should hear of all at once.
+        connector => {
+            project.compile(connector.as_ref()).await;
+            return project.report();
+        }
+    };
+    let Project { path, config, findings, metrics } = project;
+    let ServerSettings { listen, max_connections, idle_timeout, drain_delay, drain_timeout, .. } = config.server;
+    let max_connections = fit_to_file_limit(max_connections, config.postgres.max_connections);
+    let counters = [metrics.connections_opened("client"), metrics.refused("connection_limit")];
+    let public: &Listener = Box::leak(Box::new(
+        Listener::bind(listen, max_connections, idle_timeout, Some(counters))
+            .map_err(cannot_listen("server", listen))?,
+    ));
+    let admin = Listener::bind(config.admin.listen, MAX_ADMIN_CONNECTIONS, idle_timeout, None)
+        .map_err(cannot_listen("admin", config.admin.listen))?;
+    tracing::info!(public = %public.address, admin = %admin.address, version = env!("CARGO_PKG_VERSION"), "listening");
+
+    let service = Service::new(config, path.clone(), metrics, connector, valkey);
+    tokio::spawn(async move { serve_admin(&admin, public, service).await });
+    let accepting = tokio::spawn(serve_public(public, service));
+    let run = async {
+        service.start(findings).await?;
+        tracing::info!(routes = service.routes.load().all().len(), "ready");
+        while hangup.recv().await.is_some() {
+            // It logs its own outcome.
+            let _ = service.reload().await;
+        }
+        Ok(())
+    };
+    tokio::select! {
+        result = run => result.map_err(|findings: crate::config::Findings| Fatal(findings.render(&path)))?,
+        _ = terminate.recv() => {}
+        _ = interrupt.recv() => {}
+    }
+
+    service.begin_draining();
+    tracing::info!("draining");
+    tokio::time::sleep(if service.has_started() { drain_delay } else { Duration::ZERO }).await;
+    accepting.abort();
+    let _ = accepting.await;
+    let cut_off = public.drain(drain_timeout).await;
+    service.leave_fleet().await;
+    tracing::info!(cut_off, "stopped");
+    Ok(())
+}
+
+fn cannot_listen(table: &str, address: SocketAddr) -> impl FnOnce(std::io::Error) -> Fatal {
+    move |error| {
+        Fatal(format!(
+            "error: cannot listen on {address}: {error}\n  help: stop what uses that port, or change `{table}.listen`\n"
+        ))
+    }
+}
+
+/// Raises the limit on open files as far as is needed and allowed. Clients must never take
+/// the descriptors that the backends and the admin port need.
+fn fit_to_file_limit(clients: usize, to_postgres: usize) -> usize {
+    let reserved = (to_postgres + MAX_ADMIN_CONNECTIONS + 128) as u64;
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let wanted = (clients as u64 + reserved).min(maximum.unwrap_or(u64::MAX));
+    let current = current.unwrap_or(u64::MAX);
+    let limit = if current < wanted && setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum }).is_ok() {
+        wanted
+    } else {
+        current
+    };
+    let allowed = clients.min(limit.saturating_sub(reserved).max(limit / 2) as usize);
+    if allowed < clients {
+        tracing::warn!(allowed, "the limit on open files allows fewer connections than server.max_connections");
+    }
+    allowed
+}

@@ -1,0 +1,191 @@
+//! The config file as typed, turned into checked settings.
+
+mod backends;
+mod findings;
+mod listeners;
+mod policy;
+mod reader;
+mod routes;
+mod text;
+mod watch;
+
+use std::path::Path;
+
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+pub use backends::{BreakerSettings, LogSettings, LogStoreKind, PostgresSettings, Topology, ValkeySettings};
+pub use findings::{Findings, Place, suggest};
+pub use listeners::{AdminSettings, RateLimit, ServerSettings, TraceSettings};
+use reader::{File, Table, Value};
+pub use routes::{ParamSpec, RouteSpec};
+pub use watch::{BloomSpec, Source, WatchSpec};
+
+/// Text that must not reach a log or an answer. It has neither `Debug` nor `Display`.
+#[derive(Clone, Default, PartialEq)]
+pub struct Secret(pub String);
+
+#[derive(Clone)]
+pub struct Config {
+    pub server: ServerSettings,
+    pub admin: AdminSettings,
+    pub api_keys: Vec<(String, Secret)>,
+    pub postgres: PostgresSettings,
+    pub postgres_url_place: Place,
+    pub l1_size: u64,
+    pub valkey: Option<ValkeySettings>,
+    pub valkey_place: Place,
+    pub log: LogSettings,
+    pub traces: Option<TraceSettings>,
+    pub routes: Vec<RouteSpec>,
+}
+
+impl Config {
+    /// As much of the file as could be read, so that the database can check that too.
+    /// It is fit to serve only if there are no errors among the findings.
+    pub fn load(path: &Path) -> (Option<Self>, Findings) {
+        let mut findings = Findings::default();
+        match std::fs::read(path).map(|bytes| text::decode(&bytes)) {
+            Ok(Ok(text)) => return Self::parse(&text, path.parent().unwrap_or(path), &|name| std::env::var(name).ok()),
+            Ok(Err(place)) => findings.error(place, "the file is neither UTF-8 nor UTF-16", "save it as UTF-8"),
+            Err(error) => findings.error(
+                Place::START,
+                format!("the file cannot be read: {error}"),
+                "name it with `--config`, or write one with `levee init`",
+            ),
+        }
+        (None, findings)
+    }
+
+    pub fn parse(text: &str, folder: &Path, variable: &dyn Fn(&str) -> Option<String>) -> (Option<Self>, Findings) {
+        let file = File { text, variable, findings: Default::default() };
+        let (document, errors) = DeTable::parse_recoverable(text);
+        let mut last_line = 0;
+        for error in &errors {
+            let place = Place::of(text, error.span().map_or(0, |span| span.start));
+            // The parser's later complaints about a line only follow from its first.
+            if std::mem::replace(&mut last_line, place.line) != place.line {
+                let help = "the file is TOML: text needs straight quotes, as in `ttl = \"5m\"`, and a key or table may appear once";
+                file.findings.borrow_mut().error(place, error.message(), help);
+            }
+        }
+        let document = Spanned::new(0..0, DeValue::Table(document.into_inner()));
+        let root = Value::root(&file, &document).table().filter(|_| errors.is_empty());
+        let config = root.map(|root| Self::read(root, &file, folder));
+        (config, file.findings.take())
+    }
+
+    fn read(mut root: Table<'_>, file: &File<'_>, folder: &Path) -> Self {
+        let api_keys = listeners::read_api_keys(&mut root);
+        let mut server = ServerSettings::default();
+        root.section("server", |table| server.read(table, !api_keys.is_empty()));
+        let mut admin = AdminSettings::default();
+        root.section("admin", |table| admin.read(table, server.listen));
+        let (postgres, postgres_url_place) = root.section("postgres", PostgresSettings::read).unwrap_or_else(|| {
+            file.findings.borrow_mut().error(
+                Place::START,
+                "there is no `[postgres]` table",
+                "add one with `url = \"${DATABASE_URL}\"`",
+            );
+            (PostgresSettings::at(Secret::default()), Place::START)
+        });
+        let mut l1_size = 256 << 20;
+        root.section("l1", |table| table.set("size", &mut l1_size, Value::size));
+        let mut valkey_place = Place::START;
+        let valkey = root.section("valkey", |table| {
+            valkey_place = table.value().place();
+            ValkeySettings::read(table, folder)
+        });
+        let traces = root.section("traces", TraceSettings::read).flatten();
+        let key_names: Vec<&str> = api_keys.iter().map(|(name, _)| name.as_str()).collect();
+        let routes = routes::read_all(&mut root, &key_names);
+        let has_watch = routes.iter().any(|route| route.watch.is_some());
+        let mut log = LogSettings::default_for(has_watch, valkey.is_some());
+        root.section("log", |table| log.read(table, has_watch, valkey.is_some()));
+        root.finish();
+        if routes.is_empty() && file.findings.borrow().errors() == 0 {
+            file.findings.borrow_mut().warn(
+                Place::START,
+                "there are no routes",
+                "add a `[routes.<name>]` table with `path` and `sql`",
+            );
+        }
+        Self {
+            server,
+            admin,
+            api_keys,
+            postgres,
+            postgres_url_place,
+            l1_size,
+            valkey: valkey.flatten(),
+            valkey_place,
+            log,
+            traces,
+            routes,
+        }
+    }
+
+    /// The tables whose settings differ in `other`, of those that only a restart can change.
+    pub fn needs_restart_for(&self, other: &Config) -> Vec<&'static str> {
+        let differences = [
+            ("server", self.server != other.server),
+            ("admin.listen", self.admin.listen != other.admin.listen),
+            ("postgres", self.postgres != other.postgres),
+            ("l1", self.l1_size != other.l1_size),
+            ("valkey", self.valkey != other.valkey),
+            ("log", self.log != other.log),
+            ("traces", self.traces != other.traces),
+        ];
+        differences.into_iter().filter(|(_, differs)| *differs).map(|(name, _)| name).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    const LINES: &[&str] = &[
+        "[postgres]",
+        "url = 'postgres://u:hunter2@h/d'",
+        "url = 'hunter2'",
+        "url = postgres://u:hunter2@h",
+        "[routes.a]",
+        "[routes.b]",
+        "[defaults]",
+        "[valkey]",
+        "[api_keys]",
+        "[admin]",
+        "token = 'hunter2'",
+        "token = ['hunter2']",
+        "path = '/a/{id}'",
+        "path = 7",
+        "sql = 'select :id'",
+        "sql = '''\né ('''",
+        "params.id = { min = 2, max = 1 }",
+        "params = 1",
+        "ttl = 5",
+        "tags = ['{', '{x}']",
+        "watch = ['a.b = :c']",
+        "bloom = {}",
+        "allow = 'x'",
+        "é = '${'",
+        "[[routes]]",
+    ];
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(1024))]
+
+        #[test]
+        fn every_finding_points_into_the_file_and_keeps_secrets(lines in prop::collection::vec(prop::sample::select(LINES), 0..8)) {
+            let text = lines.join("\n");
+            let (config, findings) = Config::parse(&text, Path::new("."), &|_| None);
+            prop_assert!(config.is_some() || findings.errors() > 0);
+            for finding in findings.iter() {
+                prop_assert!((1..=text.lines().count().max(1)).contains(&finding.place.line));
+                prop_assert!(!finding.help.is_empty());
+            }
+            prop_assert!(!findings.render(Path::new("f")).contains("hunter2"));
+        }
+    }
+}

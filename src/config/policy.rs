@@ -1,0 +1,64 @@
+//! The policy keys, which `[defaults]` and each route share.
+
+use std::time::Duration;
+
+use super::WatchSpec;
+use super::findings::suggest;
+use super::reader::{Table, Value};
+use crate::route::{Allow, Policy};
+
+#[derive(Clone)]
+pub struct PolicySpec<'a> {
+    pub policy: Policy,
+    pub watch: Option<WatchSpec>,
+    key_names: &'a [&'a str],
+}
+
+impl<'a> PolicySpec<'a> {
+    pub fn new(key_names: &'a [&'a str]) -> Self {
+        let allow = if key_names.is_empty() { Allow::Public } else { Allow::AnyKey };
+        Self { policy: Policy { allow, ..Policy::default() }, watch: None, key_names }
+    }
+
+    /// Overrides whatever the table sets.
+    pub fn read(&mut self, table: &mut Table<'_>) {
+        let policy = &mut self.policy;
+        table.set("ttl", &mut policy.ttl, Value::duration);
+        table.set("jitter", &mut policy.jitter, |value| value.number(0.0..=1.0));
+        table.set("early_refresh", &mut policy.early_refresh, |value| value.number(0.0..=1000.0));
+        table.set("stale_while_revalidate", &mut policy.stale_while_revalidate, Value::duration);
+        table.set("stale_if_error", &mut policy.stale_if_error, Value::duration);
+        table.set("not_found_ttl", &mut policy.not_found_ttl, |value| value.duration().map(Some));
+        table.set("l1_ttl", &mut policy.l1_ttl, |value| value.duration().map(Some));
+        table.set("timeout", &mut policy.timeout, |value| {
+            value.duration_within(Duration::from_millis(1)..=Duration::from_secs(3600))
+        });
+        table.set("max_body", &mut policy.max_body, |value| match value.size()? {
+            size @ 2..=0x1000_0000 => Some(size as usize),
+            _ => value.reject("is out of range", "use a size from 2 bytes to 256MiB"),
+        });
+        table.set("client_max_age", &mut policy.client_max_age, |value| value.duration().map(Some));
+        table.set("allow", &mut policy.allow, |value| read_allow(value, self.key_names));
+        table.set("watch", &mut self.watch, WatchSpec::read);
+        table.set("on_change", &mut policy.refresh_on_change, |value| {
+            value.choice(&[("drop", false), ("refresh", true)])
+        });
+        table.set("strict", &mut policy.strict, Value::flag);
+        table.set("verify", &mut policy.verify, |value| value.number(0.0..=1.0));
+    }
+}
+
+fn read_allow(value: &Value<'_>, key_names: &[&str]) -> Option<Allow> {
+    let names: Vec<String> = value.list().iter().map(Value::string).collect::<Option<_>>()?;
+    if names == ["public"] {
+        return Some(Allow::Public);
+    }
+    match names.iter().find(|name| !key_names.contains(&name.as_str())) {
+        Some(name) if key_names.is_empty() => {
+            value.reject(format!("names the key `{name}`, but there is no `[api_keys]`"), "declare the key there")
+        }
+        Some(name) => value
+            .reject(format!("names `{name}`, which is not in `[api_keys]`"), suggest(name, key_names.iter().copied())),
+        None => Some(Allow::Keys(names)),
+    }
+}

@@ -1,0 +1,250 @@
+//! The `[routes.*]` tables: all that can be checked without a database.
+
+use bytes::Bytes;
+use http::HeaderName;
+
+use super::findings::suggest;
+use super::policy::PolicySpec;
+use super::reader::{Table, Value};
+use super::{BloomSpec, Place, WatchSpec};
+use crate::route::{Location, PathTemplate, Policy, RESERVED_PATHS, Returns, Statement, Template, decimal};
+
+/// A route as the file declares it. Postgres has yet to say its types.
+#[derive(Clone)]
+pub struct RouteSpec {
+    pub name: String,
+    pub path: PathTemplate,
+    pub statement: Statement,
+    pub sql_place: Place,
+    pub returns: Returns,
+    pub description: Option<String>,
+    /// One for each name in the SQL, sorted by name.
+    pub params: Vec<ParamSpec>,
+    pub tags: Vec<(Template, Place)>,
+    pub fallback: Option<Bytes>,
+    pub policy: Policy,
+    pub watch: Option<WatchSpec>,
+    pub bloom: Option<BloomSpec>,
+}
+
+#[derive(Clone)]
+pub struct ParamSpec {
+    pub name: String,
+    pub place: Place,
+    pub location: Location,
+    pub default: Option<Vec<String>>,
+    pub optional: bool,
+    pub min: Option<String>,
+    pub max: Option<String>,
+    pub description: Option<String>,
+}
+
+pub fn read_all(root: &mut Table<'_>, key_names: &[&str]) -> Vec<RouteSpec> {
+    let mut defaults = PolicySpec::new(key_names);
+    root.section("defaults", |table| defaults.read(table));
+    let mut shapes: Vec<(String, &str)> = Vec::new();
+    let mut routes = Vec::new();
+    for (name, value) in root.named_entries("routes") {
+        let Some(mut table) = value.table() else { continue };
+        if !is_name(name) {
+            value.reject::<()>(
+                "is not a usable route name",
+                "use up to 64 letters, digits, `_` and `-`: the name becomes an operationId and a metric label",
+            );
+        }
+        let path = table.require("path", "\"/albums/{id}\"").and_then(|value| {
+            let path = read_path(&value, &shapes)?;
+            shapes.push((path.shape(), name));
+            Some((path, value))
+        });
+        routes.extend(read_route(name, path, &mut table, defaults.clone()));
+        table.finish();
+    }
+    routes
+}
+
+pub fn is_name(name: &str) -> bool {
+    (1..=64).contains(&name.len()) && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte))
+}
+
+fn read_path(value: &Value<'_>, taken: &[(String, &str)]) -> Option<PathTemplate> {
+    let path = value.parse(|text| {
+        PathTemplate::parse(text.trim())
+            .map_err(|cause| (format!("is not a valid path: {cause}"), "write it like \"/albums/{id}\"".into()))
+    })?;
+    let shape = path.shape();
+    if RESERVED_PATHS.contains(&shape.as_str()) {
+        return value.reject("clashes with a path that Levee serves itself", "choose another path");
+    }
+    if let Some((_, other)) = taken.iter().find(|(taken, _)| *taken == shape) {
+        value.reject::<()>(
+            format!("clashes with the path of route `{other}`"),
+            "give the two different fixed segments; parameter names do not tell paths apart",
+        );
+    }
+    Some(path)
+}
+
+fn read_route(
+    name: &str,
+    path: Option<(PathTemplate, Value<'_>)>,
+    table: &mut Table<'_>,
+    mut policy: PolicySpec<'_>,
+) -> Option<RouteSpec> {
+    let sql = table.require("sql", "\"select ...\"").and_then(|value| read_sql(&value));
+    let mut returns = Returns::Many;
+    table.set("returns", &mut returns, |value| value.choice(&[("one", Returns::One), ("many", Returns::Many)]));
+    let description = table.get("description").and_then(|value| value.string());
+    let fallback = table.get("fallback").and_then(|value| read_fallback(&value));
+    policy.read(table);
+    let bloom = table.get("bloom").and_then(|value| BloomSpec::read(&value, returns));
+    let PolicySpec { policy, watch, .. } = policy;
+    if policy.strict && watch.is_none() {
+        table.value().reject::<()>(
+            "is `strict` but has no `watch`",
+            "add `watch = true`: a strict read relies on the database's own changes",
+        );
+    }
+
+    let names = sql.as_ref().map(|(statement, _)| statement.names());
+    let in_sql = |value: &Value<'_>, name: &str| match &names {
+        Some(names) if !names.contains(&name) => {
+            let help = if names.is_empty() {
+                format!("use `:{name}` in the SQL")
+            } else {
+                suggest(name, names.iter().copied())
+            };
+            value.reject(format!("names `{name}`, but the SQL has no `:{name}`"), help)
+        }
+        _ => Some(()),
+    };
+    let holes: Vec<&str> =
+        path.iter().flat_map(|(path, value)| path.holes().filter(|hole| in_sql(value, hole).is_some())).collect();
+    let tags = (table.get("tags").iter().flat_map(Value::list))
+        .filter_map(|value| {
+            let template = value.parse(|text| {
+                Template::parse(text)
+                    .map_err(|cause| (format!("has an invalid tag: {cause}"), "write it like \"album:{id}\"".into()))
+            })?;
+            template.holes().try_for_each(|hole| in_sql(&value, hole))?;
+            Some((template, value.place()))
+        })
+        .collect();
+    let mut declared: Vec<ParamSpec> = (table.named_entries("params").iter())
+        .filter_map(|(name, value)| {
+            in_sql(value, name);
+            read_param(name, value, &holes)
+        })
+        .collect();
+
+    let sources = watch.iter().flat_map(|watch| &watch.sources).chain(bloom.iter().map(|bloom| &bloom.key));
+    let mut sources_are_valid = true;
+    for (source, (_, param)) in sources.filter_map(|source| Some((source, source.rows.as_ref()?))) {
+        if let Some(names) = names.as_ref().filter(|names| !names.contains(&param.as_str())) {
+            table.value().reject_at::<()>(
+                source.place,
+                format!("matches rows by `:{param}`, which is not in its SQL"),
+                suggest(param, names.iter().copied()),
+            );
+            sources_are_valid = false;
+        }
+    }
+
+    let sql_place = sql.as_ref()?.1;
+    let params = (names?.into_iter())
+        .map(|name| match declared.iter().position(|param| param.name == name) {
+            Some(index) => declared.swap_remove(index),
+            None => plain_param(name, sql_place, &holes),
+        })
+        .collect();
+    sources_are_valid.then_some(RouteSpec {
+        name: name.to_owned(),
+        path: path?.0,
+        statement: sql?.0,
+        sql_place,
+        returns,
+        description,
+        params,
+        tags,
+        fallback,
+        policy,
+        watch,
+        bloom,
+    })
+}
+
+fn read_sql(value: &Value<'_>) -> Option<(Statement, Place)> {
+    let (sql, place) = (value.verbatim()?, value.place_of_content());
+    match Statement::scan(sql) {
+        Ok(statement) => Some((statement, place)),
+        Err(error) => value.reject_at(
+            place.lines_down(Place::of(sql, error.offset).line - 1),
+            format!("is not valid: {}", error.cause),
+            error.help,
+        ),
+    }
+}
+
+fn read_fallback(value: &Value<'_>) -> Option<Bytes> {
+    let json = value.string()?;
+    match serde_json::from_str::<serde::de::IgnoredAny>(&json) {
+        Ok(_) => Some(json.into()),
+        Err(error) => value.reject(format!("is not JSON: {error}"), "write JSON text, such as '[]'"),
+    }
+}
+
+fn plain_param(name: &str, place: Place, holes: &[&str]) -> ParamSpec {
+    let location = holes.iter().position(|hole| *hole == name).map_or(Location::Query, Location::Path);
+    ParamSpec {
+        name: name.to_owned(),
+        place,
+        location,
+        default: None,
+        optional: false,
+        min: None,
+        max: None,
+        description: None,
+    }
+}
+
+fn read_param(name: &str, value: &Value<'_>, holes: &[&str]) -> Option<ParamSpec> {
+    let mut table = value.table()?;
+    let mut param = plain_param(name, value.place(), holes);
+    let bound = |value: Value<'_>| {
+        value.parse(|text| {
+            decimal::canonical(text)
+                .ok_or(("is not a number".into(), "it bounds a number's value or a text's length".into()))
+        })
+    };
+    param.default = table.get("default").and_then(|value| value.list().iter().map(Value::scalar).collect());
+    table.set("optional", &mut param.optional, Value::flag);
+    param.min = table.get("min").and_then(bound);
+    param.max = table.get("max").and_then(bound);
+    param.description = table.get("description").and_then(|value| value.string());
+    let header = table.get("header").and_then(|value| read_header(&value));
+    table.finish();
+
+    if param.location != Location::Query && (header.is_some() || param.optional || param.default.is_some()) {
+        return value.reject(
+            "is in the path, so it takes no `header`, `default` or `optional`",
+            "remove that key, or take the parameter out of the path",
+        );
+    }
+    if param.optional && param.default.is_some() {
+        return value.reject(
+            "has both `default` and `optional`",
+            "keep `default` to bind that value when it is absent, or `optional` to bind NULL",
+        );
+    }
+    if param.min.as_ref().zip(param.max.as_ref()).is_some_and(|(min, max)| decimal::compare(min, max).is_gt()) {
+        return value.reject("has a `min` above its `max`", "swap them");
+    }
+    param.location = header.map_or(param.location, Location::Header);
+    Some(param)
+}
+
+fn read_header(value: &Value<'_>) -> Option<HeaderName> {
+    value.parse(|text| {
+        text.trim().parse().map_err(|_| ("is not a header name".into(), "write it like \"X-Tenant\"".into()))
+    })
+}

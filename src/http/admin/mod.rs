@@ -1,0 +1,163 @@
+//! The admin port. Each call is registered together with its entry in the OpenAPI document.
+
+mod inspect;
+mod invalidate;
+mod manage;
+mod page;
+mod probes;
+
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::extract::{FromRequest, Request, State};
+use axum::middleware::{self, Next};
+use axum::response::IntoResponse;
+use http::StatusCode;
+use serde::de::DeserializeOwned;
+use tower::ServiceExt;
+use utoipa::openapi::security::SecurityRequirement;
+use utoipa::openapi::{ComponentsBuilder, InfoBuilder, OpenApi, OpenApiBuilder};
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+use super::openapi::{bearer_scheme, problem_response};
+use super::problem::Problem;
+use super::request::{REQUEST_ID, Wishes};
+use super::{Listener, Response};
+use crate::route::{KeyBuffer, Route, RouteTable};
+use crate::service::Service;
+
+const MAX_BODY_BYTES: usize = 1 << 20;
+const BODY_TIMEOUT: Duration = Duration::from_secs(5);
+const TOKEN_SCHEME: &str = "admin_token";
+
+#[derive(Clone, Copy)]
+pub struct Admin {
+    service: &'static Service,
+    public: &'static Listener,
+}
+
+fn api() -> (axum::Router<Admin>, OpenApi) {
+    let info = InfoBuilder::new()
+        .title("Levee admin API")
+        .version(env!("CARGO_PKG_VERSION"))
+        .description(Some("Invalidation, inspection and probes, on the admin port."));
+    let components =
+        ComponentsBuilder::new().schema_from::<Problem>().security_scheme(TOKEN_SCHEME, bearer_scheme()).build();
+    let (router, mut document) =
+        OpenApiRouter::with_openapi(OpenApiBuilder::new().info(info).components(Some(components)).build())
+            .routes(routes!(invalidate::invalidate))
+            .routes(routes!(manage::warm))
+            .routes(routes!(manage::reload))
+            .routes(routes!(invalidate::rebuild_bloom))
+            .routes(routes!(inspect::entry))
+            .routes(routes!(inspect::status))
+            .routes(routes!(inspect::hot_keys))
+            .routes(routes!(inspect::advice))
+            .routes(routes!(probes::healthz))
+            .routes(routes!(probes::readyz))
+            .routes(routes!(probes::metrics))
+            .split_for_parts();
+    for (path, item) in &mut document.paths.paths {
+        for operation in [&mut item.get, &mut item.post].into_iter().flatten() {
+            let responses = &mut operation.responses.responses;
+            // A call declares its errors by status and description alone.
+            for (_, response) in responses.iter_mut().filter(|(status, _)| status.as_str() >= "400") {
+                if let utoipa::openapi::RefOr::T(declared) = response {
+                    *response = problem_response(&declared.description).into();
+                }
+            }
+            if needs_token(path) {
+                responses.insert("401".into(), problem_response("No valid admin token.").into());
+                operation.security = Some(vec![SecurityRequirement::new(TOKEN_SCHEME, [""; 0])]);
+            }
+        }
+    }
+    (router, document)
+}
+
+pub fn admin_document() -> OpenApi {
+    api().1
+}
+
+pub async fn serve_admin(listener: &Listener, public: &'static Listener, service: &'static Service) {
+    let admin = Admin { service, public };
+    let router = (api().0.merge(page::router()))
+        .fallback(async || Problem::no_route())
+        .method_not_allowed_fallback(async || Problem::wrong_method())
+        .layer(middleware::from_fn_with_state(admin, gate))
+        .with_state(admin);
+    listener.serve(move |_, request| router.clone().oneshot(request.map(Body::new))).await;
+}
+
+fn needs_token(path: &str) -> bool {
+    path.starts_with("/admin/")
+}
+
+async fn gate(State(Admin { service, .. }): State<Admin>, request: Request, next: Next) -> Response {
+    let (head, body) = request.into_parts();
+    let (wishes, too_large) = Wishes::read(&head);
+    let credentials = service.credentials.load_full();
+    let refusal = too_large.or_else(|| match needs_token(head.uri.path()) {
+        true if !credentials.has_admin_token() => {
+            Some(Problem::unauthorized("admin.token is not set, so the admin API refuses everyone"))
+        }
+        true if !credentials.is_admin(&head.headers) => {
+            Some(Problem::unauthorized("send the admin token as `Authorization: Bearer <token>`"))
+        }
+        true if !service.has_started() && head.method == http::Method::POST => Some(Problem::starting()),
+        _ => None,
+    });
+    let mut response = match refusal {
+        Some(problem) => problem.into_response(),
+        None => next.run(Request::from_parts(head, body)).await,
+    };
+    response.headers_mut().extend([
+        (REQUEST_ID, wishes.request_id),
+        (http::header::CACHE_CONTROL, http::HeaderValue::from_static("no-store")),
+    ]);
+    response
+}
+
+/// A JSON body, whatever its Content-Type says: `curl -d` sends another.
+pub struct JsonBody<T>(T);
+
+impl<T: DeserializeOwned> FromRequest<Admin> for JsonBody<T> {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, _: &Admin) -> Result<Self, Problem> {
+        let bytes = tokio::time::timeout(BODY_TIMEOUT, axum::body::to_bytes(request.into_body(), MAX_BODY_BYTES)).await;
+        let bytes = bytes.map_err(|_| {
+            Problem::new(StatusCode::REQUEST_TIMEOUT, "body_timeout", "the body did not arrive within 5 seconds")
+        })?;
+        let bytes = bytes.map_err(|_| {
+            Problem::new(
+                StatusCode::PAYLOAD_TOO_LARGE,
+                "body_too_large",
+                format!("the body is larger than {MAX_BODY_BYTES} bytes, or was cut off"),
+            )
+        })?;
+        let json = bytes.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(&bytes);
+        serde_json::from_slice(json)
+            .map(Self)
+            .map_err(|error| Problem::bad_request(format!("the body is not what this call takes: {error}")))
+    }
+}
+
+/// The route and key of a path with its query. Without `headers`, header parameters are left out.
+fn resolve<'a>(
+    routes: &'a RouteTable,
+    url: &str,
+    headers: Option<&http::HeaderMap>,
+) -> Result<(&'a std::sync::Arc<Route>, KeyBuffer), Problem> {
+    if !url.starts_with('/') {
+        return Err(Problem::bad_request("`path` must start with /"));
+    }
+    let (path, query) = url.split_once('?').unwrap_or((url, ""));
+    let (route, segments) = routes.at(path).ok_or_else(Problem::no_route)?;
+    let key = match headers {
+        Some(headers) => route.bind(&segments, query, headers),
+        None => route.bind_url(&segments, query),
+    };
+    Ok((route, key?))
+}

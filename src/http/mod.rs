@@ -1,0 +1,18 @@
+//! The two ports: public routes and the admin API.
+
+mod admin;
+mod answer;
+mod docs;
+mod openapi;
+mod problem;
+mod public;
+mod rate_limit;
+mod request;
+mod server;
+
+pub use admin::{admin_document, serve_admin};
+pub use openapi::public_document;
+pub use public::serve_public;
+pub use server::Listener;
+
+type Response = http::Response<axum::body::Body>;

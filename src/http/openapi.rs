@@ -1,0 +1,203 @@
+//! The OpenAPI document of the configured routes, with the types that Postgres reported.
+
+use std::sync::Arc;
+
+use serde_json::Value;
+use utoipa::Number;
+use utoipa::openapi::path::{OperationBuilder, Parameter, ParameterBuilder, ParameterIn};
+use utoipa::openapi::schema::{ArrayBuilder, KnownFormat, ObjectBuilder, SchemaFormat, SchemaType, Type as JsonType};
+use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityRequirement, SecurityScheme};
+use utoipa::openapi::{
+    ComponentsBuilder, Content, Header, HttpMethod, InfoBuilder, OpenApi, OpenApiBuilder, Paths, Ref, RefOr, Required,
+    ResponseBuilder, Schema,
+};
+
+use super::problem::{PROBLEM_JSON, Problem};
+use crate::route::{Absent, Allow, Location, MAX_ARRAY_LENGTH, Param, Returns, Route, Type};
+
+const API_KEY_SCHEME: &str = "api_key";
+
+pub fn bearer_scheme() -> SecurityScheme {
+    SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer))
+}
+
+pub fn problem_response(description: &str) -> ResponseBuilder {
+    ResponseBuilder::new()
+        .description(description)
+        .content(PROBLEM_JSON, Content::new(Some(Ref::from_schema_name("Problem"))))
+}
+
+pub fn public_document(routes: &[Arc<Route>]) -> OpenApi {
+    let (mut paths, mut components) = (Paths::new(), ComponentsBuilder::new().schema_from::<Problem>());
+    let mut names = vec!["Problem".to_owned()];
+    for route in routes {
+        let mut name = pascal_case(&route.name);
+        while names.contains(&name) {
+            name += "Row";
+        }
+        let row = route.columns.iter().fold(ObjectBuilder::new(), |row, column| {
+            row.property(&column.name, schema(&column.kind, column.nullable)).required(&column.name)
+        });
+        components = components.schema(&name, row);
+        paths.add_path_operation(route.path.to_string(), vec![HttpMethod::Get], operation(route, &name));
+        names.push(name);
+    }
+    if routes.iter().any(|route| route.policy.allow != Allow::Public) {
+        components = components.security_scheme(API_KEY_SCHEME, bearer_scheme());
+    }
+    let info = InfoBuilder::new()
+        .title("Levee")
+        .version(env!("CARGO_PKG_VERSION"))
+        .description(Some("Cached reads from Postgres."));
+    OpenApiBuilder::new().info(info).paths(paths).components(Some(components.build())).build()
+}
+
+fn pascal_case(name: &str) -> String {
+    let words =
+        name.split(['_', '-']).filter(|word| !word.is_empty()).map(|word| word[..1].to_ascii_uppercase() + &word[1..]);
+    Some(words.collect::<String>()).filter(|name| !name.is_empty()).unwrap_or_else(|| "Row".into())
+}
+
+fn operation(route: &Route, row_name: &str) -> OperationBuilder {
+    let text = || Header::new(ObjectBuilder::new().schema_type(JsonType::String));
+    let row = Ref::from_schema_name(row_name);
+    let body: RefOr<Schema> =
+        if route.returns == Returns::One { row.into() } else { ArrayBuilder::new().items(row).into() };
+    let found = ResponseBuilder::new()
+        .description(if route.returns == Returns::One { "The row." } else { "The rows." })
+        .content("application/json", Content::new(Some(body)))
+        .header("ETag", text())
+        .header("Cache-Status", text());
+    let is_private = route.policy.allow != Allow::Public;
+    let problems = [
+        ("400", "A parameter is missing, unknown, repeated, out of range or not of its type.", true),
+        ("401", "No valid API key.", is_private),
+        ("403", "The API key may not call this route.", matches!(route.policy.allow, Allow::Keys(_))),
+        ("404", "No such row or route.", true),
+        ("414", "The URL is too long.", true),
+        ("429", "The caller is past its rate limit.", true),
+        ("431", "The headers are too large.", true),
+        ("500", "The route's SQL failed.", true),
+        ("503", "The database cannot be asked, and nothing can stand in.", true),
+        ("504", "The query timed out, and nothing can stand in.", true),
+    ];
+    let operation = OperationBuilder::new()
+        .operation_id(Some(&route.name))
+        .description(route.description.clone())
+        .parameters(Some(route.params.iter().map(parameter).chain(strict_header(route))))
+        .securities(is_private.then(|| [SecurityRequirement::new(API_KEY_SCHEME, [""; 0])]))
+        .response("200", found)
+        .response("304", ResponseBuilder::new().description("The ETag in If-None-Match is still right."));
+    problems.into_iter().filter(|(_, _, applies)| *applies).fold(operation, |operation, (status, description, _)| {
+        operation.response(status, problem_response(description))
+    })
+}
+
+fn strict_header(route: &Route) -> Option<Parameter> {
+    (route.watch.is_some() && !route.policy.strict).then(|| {
+        ParameterBuilder::new()
+            .name("Cache-Control")
+            .parameter_in(ParameterIn::Header)
+            .required(Required::False)
+            .description(Some("`no-cache` asks for an answer that reflects every commit before the request."))
+            .schema(Some(ObjectBuilder::new().schema_type(JsonType::String)))
+            .build()
+    })
+}
+
+fn parameter(param: &Param) -> Parameter {
+    let kind = param.kind.element();
+    // A caller sends these as text, whatever they look like in an answer.
+    let is_sent_as_text = matches!(kind, Type::Json | Type::Composite(_) | Type::Other);
+    let mut value = scalar(if is_sent_as_text { &Type::Text } else { kind }, false);
+    let [min, max] = [&param.min, &param.max].map(Option::as_deref);
+    value = if kind.is_text() {
+        let length = |bound: Option<&str>| bound?.parse().ok();
+        value.min_length(length(min)).max_length(length(max))
+    } else {
+        let number = |bound: &str| bound.parse().map(Number::Int).or_else(|_| bound.parse().map(Number::Float)).ok();
+        let is_small = *kind == Type::Integer { bits: 16 };
+        value
+            .minimum(min.or(is_small.then_some("-32768")).and_then(number))
+            .maximum(max.or(is_small.then_some("32767")).and_then(number))
+    };
+    let as_json = |text: &String| {
+        serde_json::from_str(text)
+            .ok()
+            .filter(|_| kind.is_number() || *kind == Type::Bool)
+            .unwrap_or_else(|| Value::from(text.clone()))
+    };
+    let default: Option<Vec<Value>> =
+        if let Absent::Default(values) = &param.absent { Some(values.iter().map(as_json).collect()) } else { None };
+    let is_required = param.absent == Absent::Refused;
+    let schema: RefOr<Schema> = match param.kind.is_array() {
+        true => ArrayBuilder::new()
+            .items(value)
+            .min_items(is_required.then_some(1))
+            .max_items(Some(MAX_ARRAY_LENGTH))
+            .default(default.map(Value::from))
+            .into(),
+        false => value.default(default.and_then(|mut values| values.pop())).into(),
+    };
+    let (name, location) = match &param.location {
+        Location::Path(_) => (param.name.as_str(), ParameterIn::Path),
+        Location::Query => (param.name.as_str(), ParameterIn::Query),
+        Location::Header(name) => (name.as_str(), ParameterIn::Header),
+    };
+    let required = if is_required { Required::True } else { Required::False };
+    ParameterBuilder::new()
+        .name(name)
+        .parameter_in(location)
+        .required(required)
+        .description(param.description.clone())
+        .schema(Some(schema))
+        .build()
+}
+
+fn or_null(kind: JsonType, nullable: bool) -> SchemaType {
+    if nullable { SchemaType::from_iter([kind, JsonType::Null]) } else { kind.into() }
+}
+
+/// What `to_json` makes of a value. Postgres promises nothing about NULL inside one.
+fn schema(kind: &Type, nullable: bool) -> RefOr<Schema> {
+    match kind {
+        Type::Array(element) => {
+            ArrayBuilder::new().schema_type(or_null(JsonType::Array, nullable)).items(schema(element, true)).into()
+        }
+        Type::Composite(fields) => {
+            let object = ObjectBuilder::new().schema_type(or_null(JsonType::Object, nullable));
+            fields
+                .iter()
+                .fold(object, |object, (name, kind)| object.property(name, schema(kind, true)).required(name))
+                .into()
+        }
+        _ => scalar(kind, nullable).into(),
+    }
+}
+
+fn scalar(kind: &Type, nullable: bool) -> ObjectBuilder {
+    let known = |format| Some(SchemaFormat::KnownFormat(format));
+    let (json_type, format) = match kind {
+        Type::Json => return ObjectBuilder::new().schema_type(SchemaType::AnyValue),
+        Type::Bool => (JsonType::Boolean, None),
+        Type::Integer { bits } => {
+            (JsonType::Integer, known(if *bits == 64 { KnownFormat::Int64 } else { KnownFormat::Int32 }))
+        }
+        Type::Numeric => (JsonType::Number, None),
+        Type::Float4 => (JsonType::Number, known(KnownFormat::Float)),
+        Type::Float8 => (JsonType::Number, known(KnownFormat::Double)),
+        Type::Uuid => (JsonType::String, Some(SchemaFormat::Custom("uuid".into()))),
+        Type::Date => (JsonType::String, known(KnownFormat::Date)),
+        Type::Timestamptz => (JsonType::String, known(KnownFormat::DateTime)),
+        // `date-time` would promise an offset that these do not have.
+        Type::Timestamp => (JsonType::String, Some(SchemaFormat::Custom("date-time-local".into()))),
+        Type::Time => (JsonType::String, Some(SchemaFormat::Custom("time-local".into()))),
+        _ => (JsonType::String, None),
+    };
+    let labels = if let Type::Enum(labels) = kind {
+        Some(labels.iter().map(|label| Value::from(label.clone())).chain(nullable.then_some(Value::Null)))
+    } else {
+        None
+    };
+    ObjectBuilder::new().schema_type(or_null(json_type, nullable)).format(format).enum_values(labels)
+}

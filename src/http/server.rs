@@ -1,0 +1,199 @@
+//! Accepts connections, speaks HTTP/1.1 and HTTP/2 on them, and bounds their number and idleness.
+//!
+//! One sweep over all connections replaces hyper's timer for each request.
+
+use std::convert::Infallible;
+use std::io::Write;
+use std::net::{IpAddr, SocketAddr};
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use http::{Request, StatusCode};
+use hyper::body::Incoming;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use hyper_util::server::conn::auto::Builder;
+use parking_lot::Mutex;
+use prometheus::IntCounter;
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::sync::oneshot;
+use tokio::time::{Instant, MissedTickBehavior, interval, sleep, timeout};
+use tokio_util::task::TaskTracker;
+
+use super::Response;
+use super::problem::{PROBLEM_JSON, Problem};
+
+const BACKLOG: u32 = 4096;
+/// hyper answers a bare 431 past this. Below it, our own lower limits give a problem.
+const MAX_HEAD_BYTES: usize = 64 << 10;
+const MAX_STREAMS: u32 = 256;
+/// For a new connection's first request, unless `idle_timeout` is shorter.
+const FIRST_REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
+const SWEEP_EVERY: Duration = Duration::from_millis(250);
+/// For an idle HTTP/2 client to take note of the GOAWAY.
+const CLOSING_TIME: Duration = Duration::from_secs(1);
+
+/// Requests begun and answered on one connection.
+#[derive(Default)]
+struct Activity {
+    begun: AtomicU64,
+    ended: AtomicU64,
+}
+
+struct InFlight(Arc<Activity>);
+
+impl Drop for InFlight {
+    fn drop(&mut self) {
+        self.0.ended.fetch_add(1, Ordering::Relaxed);
+    }
+}
+
+struct Tracked {
+    activity: Arc<Activity>,
+    seen: (u64, Instant),
+    /// Tells the connection to close within the given time.
+    close: oneshot::Sender<Duration>,
+}
+
+pub struct Listener {
+    socket: Mutex<Option<TcpListener>>,
+    pub address: SocketAddr,
+    max_connections: usize,
+    idle_timeout: Duration,
+    tracked: Mutex<Vec<Tracked>>,
+    tasks: TaskTracker,
+    /// Connections accepted and refused.
+    counters: Option<[IntCounter; 2]>,
+}
+
+impl Listener {
+    pub fn bind(
+        address: SocketAddr,
+        max_connections: usize,
+        idle_timeout: Duration,
+        counters: Option<[IntCounter; 2]>,
+    ) -> std::io::Result<Self> {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        let socket = socket.listen(BACKLOG)?;
+        Ok(Self {
+            address: socket.local_addr()?,
+            socket: Mutex::new(Some(socket)),
+            max_connections,
+            idle_timeout,
+            tracked: Mutex::default(),
+            tasks: TaskTracker::new(),
+            counters,
+        })
+    }
+
+    pub fn open_connections(&self) -> usize {
+        self.tasks.len()
+    }
+
+    /// Dropping this future closes the port and leaves the open connections running.
+    pub async fn serve<H, F>(&self, handler: H)
+    where
+        H: Fn(IpAddr, Request<Incoming>) -> F + Clone + Send + 'static,
+        F: Future<Output = Result<Response, Infallible>> + Send + 'static,
+    {
+        let Some(socket) = self.socket.lock().take() else { return };
+        let mut builder = Builder::new(TokioExecutor::new());
+        // For small bodies, one copy into the header buffer is cheaper than a vectored write.
+        builder.http1().writev(false).max_buf_size(MAX_HEAD_BYTES).header_read_timeout(None);
+        builder.http2().max_concurrent_streams(MAX_STREAMS).max_header_list_size(MAX_HEAD_BYTES as u32);
+        let mut sweeps = interval(SWEEP_EVERY);
+        sweeps.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            tokio::select! {
+                _ = sweeps.tick() => self.close_idle(),
+                accepted = socket.accept() => match accepted {
+                    Ok((stream, _)) if self.tasks.len() >= self.max_connections => self.turn_away(stream),
+                    Ok((stream, peer)) => self.spawn(stream, peer.ip(), builder.clone(), handler.clone()),
+                    Err(error) => {
+                        // Most likely out of file descriptors, which only time can cure.
+                        tracing::warn!(%error, "a connection could not be accepted");
+                        sleep(SWEEP_EVERY).await;
+                    }
+                },
+            }
+        }
+    }
+
+    /// Lets running requests finish. Returns how many connections were still busy at the end.
+    pub async fn drain(&self, patience: Duration) -> usize {
+        for tracked in self.tracked.lock().drain(..) {
+            let _ = tracked.close.send(patience);
+        }
+        self.tasks.close();
+        let _ = timeout(patience, self.tasks.wait()).await;
+        self.tasks.len()
+    }
+
+    fn spawn<H, F>(&self, stream: TcpStream, peer: IpAddr, builder: Builder<TokioExecutor>, handler: H)
+    where
+        H: Fn(IpAddr, Request<Incoming>) -> F + Send + 'static,
+        F: Future<Output = Result<Response, Infallible>> + Send + 'static,
+    {
+        let _ = stream.set_nodelay(true);
+        self.counters.iter().for_each(|[accepted, _]| accepted.inc());
+        let (activity, (close, closing)) = (Arc::<Activity>::default(), oneshot::channel());
+        self.tracked.lock().push(Tracked { activity: activity.clone(), seen: (0, Instant::now()), close });
+        let service = service_fn(move |request| {
+            activity.begun.fetch_add(1, Ordering::Relaxed);
+            let in_flight = InFlight(activity.clone());
+            handler(peer, request).inspect(move |_| drop(in_flight))
+        });
+        self.tasks.spawn(async move {
+            let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
+            tokio::select! {
+                biased;
+                _ = connection.as_mut() => {}
+                patience = closing => {
+                    connection.as_mut().graceful_shutdown();
+                    let _ = timeout(patience.unwrap_or_default(), connection).await;
+                }
+            }
+        });
+    }
+
+    /// A client that trickles its request, or does not read its answer, looks the same as an idle one.
+    fn close_idle(&self) {
+        let now = Instant::now();
+        let is_over = |tracked: &mut Tracked| {
+            let (begun, ended) =
+                (tracked.activity.begun.load(Ordering::Relaxed), tracked.activity.ended.load(Ordering::Relaxed));
+            if ended != begun || ended != tracked.seen.0 {
+                tracked.seen = (ended, now);
+            }
+            let allowed = if begun == 0 { self.idle_timeout.min(FIRST_REQUEST_TIMEOUT) } else { self.idle_timeout };
+            tracked.close.is_closed() || now - tracked.seen.1 > allowed
+        };
+        for tracked in self.tracked.lock().extract_if(.., is_over) {
+            let _ = tracked.close.send(CLOSING_TIME);
+        }
+    }
+
+    fn turn_away(&self, stream: TcpStream) {
+        self.counters.iter().for_each(|[_, refused]| refused.inc());
+        let body = Problem::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "too_many_connections",
+            "this instance has server.max_connections open",
+        )
+        .to_json();
+        let head = format!(
+            "HTTP/1.1 503 Service Unavailable\r\ncontent-type: {PROBLEM_JSON}\r\nretry-after: 1\r\nconnection: close\r\ncontent-length: {}",
+            body.len()
+        );
+        if let Ok(mut stream) = stream.into_std() {
+            // Closing with unread input would reset the connection before the answer is read.
+            let _ = std::io::Read::read(&mut stream, &mut [0; 4096]);
+            let _ = stream.write(format!("{head}\r\n\r\n{body}").as_bytes());
+        }
+    }
+}

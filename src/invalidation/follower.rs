@@ -1,0 +1,182 @@
+//! Follows the log into the tag index, and lets callers wait until it has caught up.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use tokio::sync::{Notify, watch};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+
+use super::{Invalidation, LogError, LogStore, Position, TagIndex};
+
+/// However many callers wait, polls keep this far apart on average: 4,000 a second.
+const POLL_SPACING: Duration = Duration::from_micros(250);
+/// Timers are coarser than the spacing, so it is enforced over this window.
+const SPACING_WINDOW: Duration = Duration::from_millis(10);
+const RETRY_EVERY: Duration = Duration::from_millis(100);
+const LONGEST_WAIT: Duration = Duration::from_secs(3);
+
+/// Hears of each record before the poll that brought it is reported done.
+pub trait Listener: Send + Sync {
+    /// `restarted` says that records may have been missed before this one.
+    fn heard(&self, invalidation: &Invalidation, restarted: bool);
+}
+
+#[derive(Clone, Copy)]
+struct Progress {
+    /// The number of the last poll that succeeded.
+    poll: u64,
+    failed: bool,
+    cursor: Option<Position>,
+    /// When the last successful poll began.
+    current_as_of: Instant,
+}
+
+pub struct Log {
+    store: Arc<dyn LogStore>,
+    index: TagIndex,
+    polls_begun: AtomicU64,
+    /// The highest poll that a caller waits for.
+    poll_wanted: AtomicU64,
+    wake: Notify,
+    progress: watch::Sender<Progress>,
+}
+
+impl Log {
+    pub fn new(store: Arc<dyn LogStore>, index: TagIndex) -> Self {
+        let progress = Progress { poll: 0, failed: false, cursor: None, current_as_of: Instant::now() };
+        Self {
+            store,
+            index,
+            polls_begun: AtomicU64::new(0),
+            poll_wanted: AtomicU64::new(0),
+            wake: Notify::new(),
+            progress: watch::Sender::new(progress),
+        }
+    }
+
+    pub fn index(&self) -> &TagIndex {
+        &self.index
+    }
+
+    pub fn position(&self) -> Option<Position> {
+        self.progress.borrow().cursor
+    }
+
+    pub fn is_reachable(&self) -> bool {
+        !self.progress.borrow().failed
+    }
+
+    /// The age of the newest invalidation that this instance could have missed.
+    pub fn lag(&self) -> Duration {
+        self.progress.borrow().current_as_of.elapsed()
+    }
+
+    /// When this returns `Ok`, the invalidation is in the log and applied here.
+    pub async fn invalidate(&self, invalidation: &Invalidation) -> Result<(), LogError> {
+        self.store.append(invalidation).await?;
+        self.index.apply_here(invalidation);
+        // Reading it back applies it once more. Let that pass, or it would hit the next load.
+        self.confirm().await;
+        Ok(())
+    }
+
+    /// Waits for a poll that begins after this call, and says whether it succeeded.
+    pub async fn confirm(&self) -> bool {
+        let mut progress = self.progress.subscribe();
+        if progress.borrow().failed {
+            return false;
+        }
+        let wanted = self.polls_begun.load(Ordering::SeqCst) + 1;
+        if self.poll_wanted.fetch_max(wanted, Ordering::SeqCst) < wanted {
+            self.wake.notify_one();
+        }
+        let done = timeout(LONGEST_WAIT, progress.wait_for(|progress| progress.poll >= wanted || progress.failed));
+        matches!(done.await, Ok(Ok(progress)) if !progress.failed)
+    }
+
+    pub async fn follow(&self, poll_every: Duration, listener: &dyn Listener) {
+        let mut not_before = Instant::now();
+        loop {
+            let began = Instant::now();
+            if !self.poll(listener).await {
+                sleep(poll_every.max(RETRY_EVERY)).await;
+                continue;
+            }
+            not_before = (not_before + POLL_SPACING).max(began - SPACING_WINDOW);
+            if not_before > Instant::now() {
+                sleep_until(not_before).await;
+            }
+            // Lets the callers that the last poll released come back and share the next one.
+            tokio::task::yield_now().await;
+            while !self.is_poll_wanted() && began.elapsed() < poll_every {
+                tokio::select! {
+                    () = self.wake.notified() => {}
+                    () = sleep_until(began + poll_every) => {}
+                }
+            }
+        }
+    }
+
+    fn is_poll_wanted(&self) -> bool {
+        self.poll_wanted.load(Ordering::SeqCst) > self.progress.borrow().poll
+    }
+
+    /// Reads and applies all that the log holds. Only one task may call this.
+    pub async fn poll(&self, listener: &dyn Listener) -> bool {
+        let mut progress = *self.progress.borrow();
+        let began = Instant::now();
+        // A caller takes its number from `polls_begun` and announces it a moment later. A poll
+        // that began in between did not know to be thorough, so it must not count for anyone:
+        // only polls that somebody asked for take a new number.
+        let thorough = self.is_poll_wanted();
+        let number = self.polls_begun.fetch_add(thorough.into(), Ordering::SeqCst) + 1;
+        let outcome = self.catch_up(&mut progress.cursor, thorough, listener).await;
+        match (&outcome, progress.failed) {
+            (Err(error), false) => tracing::warn!(%error, "the log is unreachable; only ttl bounds the age of answers"),
+            (Ok(()), true) => tracing::info!("the log is reachable again"),
+            _ => {}
+        }
+        progress.failed = outcome.is_err();
+        if outcome.is_ok() {
+            progress.current_as_of = began;
+            progress.poll = if thorough { number } else { progress.poll };
+        }
+        self.progress.send_replace(progress);
+        outcome.is_ok()
+    }
+
+    async fn catch_up(
+        &self,
+        cursor: &mut Option<Position>,
+        thorough: bool,
+        listener: &dyn Listener,
+    ) -> Result<(), LogError> {
+        let began = self.index.applied();
+        loop {
+            let page = self.store.read_after(*cursor, thorough).await?;
+            if page.has_gap && page.records.is_empty() {
+                return Err(LogError("the log was emptied while it was read".into()));
+            }
+            for (index, record) in page.records.iter().enumerate() {
+                let follows = index > 0 || !page.has_gap;
+                let restarted = self.index.apply(record.position, &record.invalidation, follows);
+                if restarted && cursor.is_some() {
+                    tracing::warn!(
+                        epoch = record.position.epoch,
+                        "the log has a gap or a new epoch; all that is cached has expired"
+                    );
+                }
+                listener.heard(&record.invalidation, restarted);
+                *cursor = Some(record.position);
+            }
+            if !page.local.is_empty() {
+                self.index.apply_here(&Invalidation { tags: page.local, soft: false });
+            }
+            if !page.has_more {
+                self.index.set_caught_up(began);
+                return Ok(());
+            }
+        }
+    }
+}

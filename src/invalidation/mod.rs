@@ -1,0 +1,57 @@
+//! The log of invalidations, its follower, and the index that judges entries by it.
+
+mod follower;
+mod index;
+mod memory;
+mod tag;
+
+use async_trait::async_trait;
+
+pub use follower::{Listener, Log};
+pub use index::{Stamp, Standing, TagIndex};
+pub use memory::MemoryLog;
+pub use tag::{ROW_VALUE_CHARS, Tag, Tags};
+
+/// A place in the log. Numbers rise within an epoch, with gaps.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Position {
+    pub epoch: u64,
+    pub number: u64,
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct Invalidation {
+    pub tags: Vec<Tag>,
+    pub soft: bool,
+}
+
+#[derive(Debug, Clone)]
+pub struct Record {
+    pub position: Position,
+    pub invalidation: Invalidation,
+}
+
+/// The records after a cursor, oldest first.
+#[derive(Debug, Default)]
+pub struct Page {
+    pub records: Vec<Record>,
+    /// The cursor's record is gone, so some that followed it may be too.
+    pub has_gap: bool,
+    pub has_more: bool,
+    /// To invalidate on this instance alone.
+    pub local: Vec<Tag>,
+}
+
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("{0}")]
+pub struct LogError(pub String);
+
+/// Where the log is kept. Every call ends within a time that the store sets.
+#[async_trait]
+pub trait LogStore: Send + Sync {
+    async fn append(&self, invalidation: &Invalidation) -> Result<(), LogError>;
+
+    /// A log is never empty: a store that finds itself lost or rolled back first appends a
+    /// record of a new epoch. `thorough` says that a strict read waits for the answer.
+    async fn read_after(&self, cursor: Option<Position>, thorough: bool) -> Result<Page, LogError>;
+}

@@ -1,0 +1,113 @@
+//! Tags as 64-bit numbers. The log stores them, so these hashes are part of its format.
+//!
+//! The top 16 bits are the tag's family: 0 for the few tags that cover many entries, 1 for
+//! keys and names, and any other value for the rows of one column.
+
+use sha2::{Digest, Sha256};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+const LOW_BITS: u64 = (1 << 48) - 1;
+const NAMED_FAMILY: u64 = 1 << 48;
+
+/// A trigger keeps this many characters of a value. Longer ones may share a tag.
+pub const ROW_VALUE_CHARS: usize = 200;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Tag(pub u64);
+
+fn hash(kind: u8, text: &str) -> u64 {
+    xxh3_64_with_seed(text.as_bytes(), kind.into())
+}
+
+impl Tag {
+    pub const ALL: Tag = Tag(0);
+    /// Changes were discarded while no instance ran, so any table may have changed.
+    pub const ANY_TABLE: Tag = Tag(1);
+
+    pub fn route(name: &str) -> Self {
+        Self(hash(b'r', name) & LOW_BITS)
+    }
+
+    /// Carried by no entry. It asks every instance to rebuild the route's filter.
+    pub fn rebuild(route: &str) -> Self {
+        Self(hash(b'b', route) & LOW_BITS)
+    }
+
+    pub fn entry(description: &str) -> Self {
+        Self(NAMED_FAMILY | hash(b'e', description) & LOW_BITS)
+    }
+
+    /// One of a route's `tags`. Case is ignored, as a `citext` or UUID inside it would need.
+    pub fn named(name: &str) -> Self {
+        Self(NAMED_FAMILY | hash(b'n', &name.to_lowercase()) & LOW_BITS)
+    }
+
+    /// Something in this table changed.
+    pub fn table(qualified_name: &str) -> Self {
+        Self(hash(b't', qualified_name) & LOW_BITS & !1)
+    }
+
+    /// So much of this table changed that its rows are not named.
+    pub fn bulk(qualified_name: &str) -> Self {
+        Self(Self::table(qualified_name).0 | 1)
+    }
+
+    /// The base from which the tags of a column's values are made.
+    pub fn column(qualified_table: &str, column: &str) -> Self {
+        let hash = hash(b'c', &format!("{qualified_table}\0{column}"));
+        Self(hash.max(2 << 48 | hash & LOW_BITS))
+    }
+
+    /// The rows in which this column has `value`. `levee.cut` computes the same in SQL.
+    pub fn row(self, value: &str) -> Self {
+        let kept = value.char_indices().nth(ROW_VALUE_CHARS).map_or(value, |(end, _)| &value[..end]);
+        Self(self.0 ^ Sha256::digest(kept)[..6].iter().fold(0, |number, byte| number << 8 | u64::from(*byte)))
+    }
+
+    pub fn family(self) -> u64 {
+        self.0 >> 48
+    }
+}
+
+/// An entry's tags.
+#[derive(Debug, Clone, Default)]
+pub struct Tags {
+    all: Box<[Tag]>,
+    lenient_from: usize,
+}
+
+impl Tags {
+    /// Even a hard invalidation of a `lenient` tag only expires the entry.
+    pub fn new(mut ordinary: Vec<Tag>, lenient: Vec<Tag>) -> Self {
+        let lenient_from = ordinary.len();
+        ordinary.extend(lenient);
+        Self { all: ordinary.into(), lenient_from }
+    }
+
+    /// Each tag, and whether it is lenient.
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = (Tag, bool)> {
+        self.all.iter().enumerate().map(|(index, tag)| (*tag, index >= self.lenient_from))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_stored_hashes_never_change() {
+        let column = Tag::column("public.album", "id");
+        let tags = [
+            Tag::route("album"),
+            Tag::rebuild("album"),
+            Tag::entry("album\0id=1"),
+            Tag::named("Catalog"),
+            Tag::bulk("public.album"),
+            column.row("1"),
+        ];
+        assert_eq!(
+            tags.map(|tag| format!("{:016x}", tag.0)).join(" "),
+            "0000751a6886d6fe 000018e070820cc6 0001e814069d9596 000137abb5f4a040 0000b86b1fe1dad5 f94d74665db0fe83"
+        );
+    }
+}

@@ -1,0 +1,22 @@
+//! Levee, an HTTP read-through cache for Postgres. `docs/architecture.md` is the map.
+
+mod breaker;
+mod cache;
+mod cli;
+mod config;
+mod http;
+mod invalidation;
+mod postgres;
+mod route;
+mod service;
+mod telemetry;
+#[cfg(test)]
+mod testing;
+mod valkey;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> std::process::ExitCode {
+    cli::run()
+}

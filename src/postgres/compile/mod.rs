@@ -1,0 +1,261 @@
+//! Compiles the file's routes against the database, on a connection of its own.
+
+mod blind_spots;
+mod params;
+mod plan;
+mod relations;
+mod types;
+
+use std::time::Duration;
+
+use sqlx::Row;
+use tokio::time::timeout;
+
+use super::migrate::SCHEMA_VERSION;
+use super::{Connector, Error, Purpose, Session};
+use crate::config::{Findings, Place, RouteSpec};
+use crate::route::{Bloom, Fingerprint, Param, Query, ResponseHeaders, Route, Watch};
+use crate::telemetry::Metrics;
+
+const BEGIN: &str =
+    "begin read only; set local lock_timeout = '2s'; set local statement_timeout = '10s'; set local jit = off";
+const DEADLINE: Duration = Duration::from_secs(15);
+
+pub struct Compiled {
+    pub route: Route,
+    /// The relations that it reads.
+    pub relation_ids: Vec<u32>,
+}
+
+pub struct Compiler {
+    session: Session,
+    /// Says which database and role the entries come from.
+    identity: String,
+    /// Why the Postgres log cannot be used yet, and what to do about it.
+    pub log_obstacle: Option<(String, String)>,
+}
+
+/// Findings about one route.
+struct Report<'a> {
+    route: &'a str,
+    findings: &'a mut Findings,
+}
+
+impl Report<'_> {
+    fn error(&mut self, place: Place, cause: impl std::fmt::Display, help: impl Into<String>) {
+        self.findings.error(place, format!("route `{}` {cause}", self.route), help);
+    }
+
+    fn warn(&mut self, place: Place, cause: impl std::fmt::Display, help: impl Into<String>) {
+        self.findings.warn(place, format!("route `{}` {cause}", self.route), help);
+    }
+}
+
+impl Compiler {
+    pub async fn connect(connector: &Connector) -> Result<Self, Error> {
+        let mut session = connector.connect(Purpose::Other).await?;
+        timeout(DEADLINE, async {
+            // The server's own address, so that the way to it does not matter but a clone differs.
+            let row = session
+                .row(
+                    "select concat_ws(' ', inet_server_addr(), current_setting('port'), oid, datname, current_user, current_setting('search_path')), \
+                     has_function_privilege('pg_control_system()', 'execute'), pg_is_in_recovery(), \
+                     (select has_schema_privilege(n.oid, 'usage') and has_table_privilege(c.oid, 'select') from pg_class c \
+                      join pg_namespace n on n.oid = relnamespace where nspname = 'levee' and relname = 'migrations') \
+                     from pg_database where datname = current_database()",
+                )
+                .await?;
+            let mut identity = format!("{} {} ", row.try_get::<&str, _>(0)?, connector.session_options());
+            if row.try_get(1)? {
+                identity += session.row("select system_identifier::text from pg_control_system()").await?.try_get(0)?;
+            }
+            let obstacle = |cause: &str, help: &str| Some((cause.to_owned(), help.to_owned()));
+            let log_obstacle = match (row.try_get(2)?, row.try_get(3)?) {
+                (true, _) => obstacle("this server is a standby", "connect to the primary"),
+                (_, None) => obstacle("the schema `levee` is missing", "run `levee migrate`"),
+                (_, Some(false)) => obstacle("this role may not use the schema `levee`", &format!("as its owner, run `levee migrate --grant {}`", connector.role())),
+                (_, Some(true)) => match session.row("select max(version) from levee.migrations").await?.try_get(0)? {
+                    Some(SCHEMA_VERSION..) => None,
+                    _ => obstacle("the schema `levee` is of an older version", "run `levee migrate`"),
+                },
+            };
+            Ok(Self { session, identity, log_obstacle })
+        })
+        .await?
+    }
+
+    /// `Ok(None)` if the route has mistakes, which are then among the findings.
+    pub async fn compile(
+        &mut self,
+        spec: &RouteSpec,
+        metrics: &Metrics,
+        findings: &mut Findings,
+    ) -> Result<Option<Compiled>, Error> {
+        let errors_before = findings.errors();
+        let mut report = Report { route: &spec.name, findings };
+        let compiled = timeout(DEADLINE, self.try_compile(spec, metrics, &mut report)).await??;
+        Ok(compiled.filter(|_| findings.errors() == errors_before))
+    }
+
+    async fn try_compile(
+        &mut self,
+        spec: &RouteSpec,
+        metrics: &Metrics,
+        report: &mut Report<'_>,
+    ) -> Result<Option<Compiled>, Error> {
+        self.session.run(BEGIN).await?;
+        let described = types::describe(&mut self.session, &spec.statement).await;
+        self.session.run("rollback").await?;
+        let (types, columns) = match described {
+            Ok(described) => described,
+            Err(error) => return reject(spec, &types::for_inference(&spec.statement), error, report),
+        };
+        let params = params::compile(spec, &types, report);
+        let query = params::query(spec, &types);
+        if let Some((_, column)) = (columns.iter().enumerate())
+            .find(|(index, column)| columns[..*index].iter().any(|other| other.name == column.name))
+        {
+            report.warn(
+                spec.sql_place,
+                format!("returns two columns named `{}`, and most JSON readers keep only one", column.name),
+                "rename one with `as`",
+            );
+        }
+
+        // A prepared statement outlives a rollback, and behind a pooler our connection too.
+        let name = format!("levee_{:016x}", fastrand::u64(..));
+        self.session.run(format!("{BEGIN}; savepoint start")).await?;
+        let inspected = self.inspect(spec, &name, &query, &params, report).await;
+        let _ = self.session.run(format!("rollback to start; deallocate {name}")).await;
+        self.session.run("rollback").await?;
+        let (relation_ids, watch, bloom) = match inspected {
+            Ok(inspected) => inspected,
+            Err(error) => return reject(spec, &query.sql, error, report),
+        };
+        let mut route = Route {
+            name: spec.name.clone(),
+            path: spec.path.clone(),
+            description: spec.description.clone(),
+            returns: spec.returns,
+            fingerprint: Fingerprint::default(),
+            headers: ResponseHeaders::new(&spec.policy, &params),
+            tag_templates: spec.tags.iter().map(|(template, _)| template.clone()).collect(),
+            policy: spec.policy.clone(),
+            fallback: spec.fallback.clone(),
+            metrics: metrics.route(&spec.name),
+            suspect: false.into(),
+            params,
+            columns,
+            query,
+            watch,
+            bloom,
+        };
+        route.fingerprint = route.compute_fingerprint(&self.identity);
+        Ok(Some(Compiled { route, relation_ids }))
+    }
+
+    async fn inspect(
+        &mut self,
+        spec: &RouteSpec,
+        name: &str,
+        query: &Query,
+        params: &[Param],
+        report: &mut Report<'_>,
+    ) -> Result<(Vec<u32>, Option<Watch>, Option<Bloom>), Error> {
+        let session = &mut self.session;
+        session.run(format!("prepare {name} as {}", query.sql)).await?;
+        // The savepoint lets go of the locks that our own look at the catalog takes.
+        let mut ids = plan::locked_relations(session).await?;
+        let mut found = Vec::new();
+        if spec.watch.is_some() || spec.bloom.is_some() {
+            session.run("savepoint catalog").await?;
+            found = relations::load(session, &ids).await?;
+            session.run("rollback to catalog").await?;
+        }
+        let sources =
+            spec.watch.iter().flat_map(|watch| &watch.sources).chain(spec.bloom.iter().map(|bloom| &bloom.key));
+        let unread: Vec<_> = sources.filter(|source| relations::find(&found, source).is_none()).collect();
+        for source in &unread {
+            let table = relations::quoted_table(source);
+            match session
+                .run(format!(
+                    "savepoint source; prepare {name}_source as select from {table}; deallocate {name}_source"
+                ))
+                .await
+            {
+                Err(error) if !error.is_transient() => {
+                    session.run("rollback to source").await?;
+                    report.error(
+                        source.place,
+                        format!("cannot watch {table}: {error}"),
+                        crate::config::suggest(
+                            &source.table.join("."),
+                            found.iter().map(|relation| relation.name.name.as_str()),
+                        ),
+                    );
+                }
+                other => drop(other?),
+            }
+        }
+        if !unread.is_empty() {
+            ids = plan::locked_relations(session).await?;
+            found = relations::load(session, &ids).await?;
+        }
+
+        let bloom =
+            spec.bloom.as_ref().and_then(|bloom| relations::bloom(bloom, &found, params, spec.watch.is_some(), report));
+        let mut watch = None;
+        if let Some(watch_spec) = &spec.watch {
+            let watched = relations::watched(watch_spec, bloom.as_ref(), &found, params, report);
+            let watch = watch.insert(if self.log_obstacle.is_none() {
+                relations::with_shapes(session, watched).await?
+            } else {
+                Watch::new(watched)
+            });
+            blind_spots::warn(session, &spec.statement, &found, watch, watch_spec.place, report).await?;
+        }
+
+        let plan = plan::explain(session, name, params.len()).await?;
+        if plan.locks_rows {
+            report.error(spec.sql_place, "locks rows, but route SQL runs read-only", "remove FOR UPDATE or FOR SHARE");
+        }
+        for (table, rows) in plan.large_scans {
+            report.warn(
+                spec.sql_place,
+                format!("may scan all of {table} (about {rows} rows) on each miss"),
+                "add an index that fits the query, or give the route a long `ttl`",
+            );
+        }
+        Ok((ids, watch, bloom))
+    }
+}
+
+fn reject(spec: &RouteSpec, sent: &str, error: Error, report: &mut Report<'_>) -> Result<Option<Compiled>, Error> {
+    if error.is_transient() {
+        return Err(error);
+    }
+    let names = spec.statement.names();
+    let cause = (names.iter().enumerate().rev())
+        .fold(error.to_string(), |text, (index, name)| text.replace(&format!("${}", index + 1), &format!(":{name}")));
+    let only_reads = matches!(spec.statement.words().next(), Some("select" | "values" | "table"))
+        || !spec
+            .statement
+            .words()
+            .any(|word| ["insert", "update", "delete", "merge", "call", "create", "drop", "truncate"].contains(&word));
+    let help = match error.code() {
+        _ if !only_reads => "route SQL runs read-only; write one SELECT",
+        "" if cause.contains("typtype") => {
+            "sqlx cannot describe multirange types; select `to_json(column) as column`, and pass a parameter as `:name::text::int4multirange`"
+        }
+        "42P18" | "42P08" | "42725" => "say the parameter's type with a cast, such as `:name::text`",
+        "42501" => "grant this role SELECT on what the route reads",
+        "42P01" => "check the name, its schema, and that the URL names the right database",
+        _ => error.hint().unwrap_or("try the statement in psql as the same role"),
+    };
+    report.error(
+        spec.sql_place.lines_down(error.line_in(sent)),
+        format!("has SQL that Postgres refuses: {cause}"),
+        help,
+    );
+    Ok(None)
+}

@@ -1,0 +1,77 @@
+//! Joins what the file says of a parameter with the type that Postgres gives it.
+
+use super::Report;
+use super::types::ParamType;
+use crate::config::{ParamSpec, RouteSpec};
+use crate::route::{Absent, Param, Query, Returns};
+
+pub fn compile(spec: &RouteSpec, types: &[ParamType], report: &mut Report<'_>) -> Vec<Param> {
+    let params: Vec<Param> =
+        spec.params.iter().zip(types).map(|(param, known)| compile_one(spec, param, known, report)).collect();
+    for (template, place) in &spec.tags {
+        let arrays =
+            params.iter().filter(|param| param.kind.is_array() && template.holes().any(|hole| hole == param.name));
+        if arrays.count() > 1 {
+            report.error(*place, "has a tag with two array parameters in it", "give each its own tag");
+        }
+    }
+    params
+}
+
+fn compile_one(route: &RouteSpec, spec: &ParamSpec, known: &ParamType, report: &mut Report<'_>) -> Param {
+    let ParamSpec { name, place, .. } = spec;
+    let counts_rows =
+        route.statement.uses().iter().any(|each| each.name == *name && each.counts_rows) && known.kind.is_number();
+    let mut param = Param {
+        name: name.clone(),
+        location: spec.location.clone(),
+        kind: known.kind.clone(),
+        absent: if spec.optional { Absent::Null } else { Absent::Refused },
+        min: spec.min.clone().or(counts_rows.then(|| "0".into())),
+        max: spec.max.clone(),
+        description: spec.description.clone(),
+    };
+    let element = known.kind.element();
+    if (spec.min.is_some() || spec.max.is_some()) && !element.is_number() && !element.is_text() {
+        report.error(
+            *place,
+            format!("bounds `{name}`, which is of type {}", known.cast),
+            "`min` and `max` apply to numbers and to the length of text; remove them",
+        );
+        (param.min, param.max) = (None, None);
+    }
+    match &spec.default {
+        Some(values) if values.len() != 1 && !param.kind.is_array() => report.error(
+            *place,
+            format!("gives `{name}` a list as its default, but it is of type {}", known.cast),
+            "give one value",
+        ),
+        Some(values) => match values.iter().map(|value| Ok(param.canonical(value)?.into_owned())).collect() {
+            Ok(values) => param.absent = Absent::Default(values),
+            Err(crate::route::BadParam { complaint, .. }) => {
+                report.error(*place, format!("has a default for `{name}` that {complaint}"), "change the default")
+            }
+        },
+        None => {}
+    }
+    param
+}
+
+/// One row of JSON text for each row of the route's own SQL.
+pub fn query(spec: &RouteSpec, types: &[ParamType]) -> Query {
+    let names = spec.statement.names();
+    let inner = spec.statement.render(|each| {
+        let index = names.partition_point(|name| **name < *each.name);
+        format!("(${}::pg_catalog.text::{})", index + 1, types.get(index).map_or("text", |known| &known.cast))
+    });
+    // A second row is enough to know that there are several. Either clause also keeps Postgres
+    // from merging the two levels, which would render each row twice.
+    let fence = if spec.returns == Returns::One { "limit 2" } else { "offset 0" };
+    let sql = format!(
+        "select case when pg_catalog.octet_length(body) <= {} then body end from (\
+         select pg_catalog.to_json(levee_row.*)::pg_catalog.text as body from ({inner}) levee_row {fence}) levee_rows",
+        spec.policy.max_body
+    );
+    let probe = |(index, known): (usize, &ParamType)| Some((index, known.probe.as_deref()?.into()));
+    Query { sql: sql.into(), probes: types.iter().enumerate().filter_map(probe).collect() }
+}

@@ -1,0 +1,147 @@
+//! Opens connections, and finds out whether a pooler such as PgBouncer stands in between.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use prometheus::IntCounter;
+use sqlx::postgres::{PgConnectOptions, PgConnection, PgRow};
+use sqlx::{AssertSqlSafe, ConnectOptions, Executor, Row};
+use tokio::time::timeout;
+
+use super::Error;
+use crate::config::PostgresSettings;
+
+/// Enough for every route's statement to stay prepared.
+const PREPARED_STATEMENTS: usize = 2048;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    Routes,
+    /// Introspection, the log, migrations. Each says itself whether it writes.
+    Other,
+}
+
+pub struct Connector {
+    options: PgConnectOptions,
+    connect_timeout: Duration,
+    refuses_options: AtomicBool,
+    opened: IntCounter,
+}
+
+pub struct Session {
+    pub connection: PgConnection,
+    /// False behind a pooler. There each transaction may get another server connection, and a
+    /// session setting would leak to other clients, so none is made.
+    pub is_direct: bool,
+    pub backend_pid: i32,
+    /// The session's `statement_timeout`, once one is set.
+    pub timeout: Option<Duration>,
+}
+
+impl Connector {
+    pub fn new(settings: &PostgresSettings, opened: IntCounter) -> Result<Self, Error> {
+        let options: PgConnectOptions = settings.url.0.parse()?;
+        let name = options.get_application_name().unwrap_or("levee").to_owned();
+        // PgBouncer refuses `extra_float_digits`, and the server's default is already exact.
+        let options = options.extra_float_digits(None).application_name(&name).disable_statement_logging();
+        Ok(Self { options, connect_timeout: settings.connect_timeout, refuses_options: AtomicBool::new(false), opened })
+    }
+
+    pub fn address(&self) -> String {
+        match self.options.get_socket() {
+            Some(socket) => socket.display().to_string(),
+            None => format!("{}:{}", self.options.get_host(), self.options.get_port()),
+        }
+    }
+
+    pub fn role(&self) -> &str {
+        self.options.get_username()
+    }
+
+    /// Settings from the URL, which can change what a query returns.
+    pub fn session_options(&self) -> &str {
+        self.options.get_options().unwrap_or_default()
+    }
+
+    pub async fn connect(&self, purpose: Purpose) -> Result<Session, Error> {
+        timeout(self.connect_timeout, self.open(purpose)).await?
+    }
+
+    async fn open(&self, purpose: Purpose) -> Result<Session, Error> {
+        // sqlx caches statements by their SQL alone, so introspection must not cache.
+        let plain = self.options.clone().statement_cache_capacity(if purpose == Purpose::Routes {
+            PREPARED_STATEMENTS
+        } else {
+            0
+        });
+        let mut connection = match self.refuses_options.load(Ordering::Relaxed) {
+            true => plain.connect().await?,
+            // A pooler refuses or drops these, so the marker shows that the session is ours.
+            false => match plain
+                .clone()
+                .options([("levee.direct", "on"), ("default_transaction_read_only", "on")])
+                .connect()
+                .await
+            {
+                Err(error) if error.to_string().contains("unsupported startup parameter") => {
+                    self.refuses_options.store(true, Ordering::Relaxed);
+                    plain.connect().await?
+                }
+                other => other?,
+            },
+        };
+        self.opened.inc();
+        let row = connection
+            .fetch_one("select pg_backend_pid(), current_setting('levee.direct', true) is not distinct from 'on'")
+            .await?;
+        Ok(Session { connection, backend_pid: row.try_get(0)?, is_direct: row.try_get(1)?, timeout: None })
+    }
+}
+
+impl Session {
+    /// Runs statements that Levee wrote, in one round trip, and returns the rows of all of them.
+    pub async fn run(&mut self, sql: impl Into<String>) -> Result<Vec<PgRow>, Error> {
+        Ok(self.connection.fetch_all(sqlx::raw_sql(AssertSqlSafe(sql.into()))).await?)
+    }
+
+    /// Like [`Session::run`], for one row.
+    pub async fn row(&mut self, sql: impl Into<String>) -> Result<PgRow, Error> {
+        Ok(self.run(sql).await?.pop().ok_or(sqlx::Error::RowNotFound)?)
+    }
+}
+
+/// A connection for one background job, opened when first needed and again after it fails.
+pub struct JobConnection {
+    session: Option<Session>,
+    deadline: Duration,
+}
+
+impl JobConnection {
+    pub fn new(deadline: Duration) -> Self {
+        Self { session: None, deadline }
+    }
+
+    pub async fn run(&mut self, connector: &Connector, sql: &str) -> Result<Vec<PgRow>, Error> {
+        // The session is out of its place while in use, so a cancelled call leaves none half-read.
+        if let Some(session) = self.session.take() {
+            match self.run_on(session, sql).await {
+                // It may have been closed long ago. Whatever Levee sends this way can be sent twice.
+                Err(error @ Error::Sqlx(_)) if error.is_outage() => {}
+                other => return other,
+            }
+        }
+        self.run_on(connector.connect(Purpose::Other).await?, sql).await
+    }
+
+    async fn run_on(&mut self, mut session: Session, sql: &str) -> Result<Vec<PgRow>, Error> {
+        let result = timeout(self.deadline, session.run(sql)).await?;
+        if result.as_ref().is_err_and(Error::is_outage) {
+            return result;
+        }
+        if result.is_err() {
+            timeout(self.deadline, session.run("rollback")).await??;
+        }
+        self.session = Some(session);
+        result
+    }
+}

@@ -1,0 +1,237 @@
+//! The cache's way to Postgres: breaker, budget, connections.
+//!
+//! sqlx's own pool pings before and after each query, and retries a refused connection until its
+//! timeout. The budget already decides who gets a connection, so a stack of idle ones is enough.
+
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures_util::TryStreamExt;
+use parking_lot::Mutex;
+use sqlx::{AssertSqlSafe, Row};
+use tokio::time::{Instant, timeout};
+
+use super::admission::{Admission, Permit};
+use super::query::{self, Reply};
+use super::{Connector, Error, Purpose, Session, quote};
+use crate::breaker::{Breaker, Guarded};
+use crate::cache::{Failure, Origin, Urgency};
+use crate::config::PostgresSettings;
+use crate::invalidation::ROW_VALUE_CHARS;
+use crate::route::{Bloom, Key, Route};
+
+/// How long past a route's `timeout` we wait for Postgres to report that it was reached.
+const GRACE: Duration = Duration::from_millis(500);
+const TRIAL_TIMEOUT: Duration = Duration::from_millis(500);
+/// Shorter than the time after which load balancers commonly drop a connection in silence.
+const LONGEST_IDLE: Duration = Duration::from_secs(180);
+const SCAN_TIMEOUT: Duration = Duration::from_secs(1800);
+
+pub struct Database {
+    pub connector: Arc<Connector>,
+    pub admission: Arc<Admission>,
+    breaker: Breaker,
+    /// The most recently used is last.
+    idle: Mutex<Vec<(Session, Instant)>>,
+    this: Weak<Self>,
+}
+
+impl Database {
+    pub fn new(connector: Arc<Connector>, settings: &PostgresSettings) -> Arc<Self> {
+        Arc::new_cyclic(|this| Self {
+            connector,
+            admission: Admission::new(settings),
+            breaker: Breaker::new(settings.breaker),
+            idle: Mutex::default(),
+            this: this.clone(),
+        })
+    }
+
+    pub fn close_idle_connections(&self) {
+        self.idle.lock().retain(|(_, since)| since.elapsed() < LONGEST_IDLE);
+    }
+
+    fn report(&self, route: &Route, fault: Option<&Error>) {
+        if let Some(error) = fault.filter(|_| route.metrics.query_log.allows()) {
+            tracing::warn!(route = route.name, %error, "Postgres cannot be asked");
+        }
+        if let Some(this) = self.this.upgrade() {
+            this.record(fault.is_none());
+        }
+    }
+
+    async fn execute(
+        &self,
+        route: &Route,
+        key: &Key,
+        permit: Permit,
+        sending: &mut (dyn FnMut() + Send),
+    ) -> Result<Result<Option<Bytes>, Failure>, Error> {
+        let mut idle = self.idle.lock().pop().map(|(session, _)| session);
+        loop {
+            let was_idle = idle.is_some();
+            let mut session = match idle.take() {
+                Some(session) => session,
+                None => self.connector.connect(Purpose::Routes).await?,
+            };
+            sending();
+            let began = Instant::now();
+            let reply = timeout(route.policy.timeout + GRACE, query::run(&mut session, route, key)).await;
+            let error = match reply {
+                Ok(Ok(Reply { result, reusable })) => {
+                    route.metrics.query_seconds.observe(began.elapsed().as_secs_f64());
+                    if reusable {
+                        self.idle.lock().push((session, Instant::now()));
+                    } else {
+                        self.abandon(session, permit);
+                    }
+                    return Ok(result);
+                }
+                Ok(Err(error)) => error,
+                Err(_) => {
+                    self.idle.lock().clear();
+                    self.abandon(session, permit);
+                    self.report(route, Some(&Error::NoAnswer));
+                    return Ok(Err(Failure::TimedOut));
+                }
+            };
+            self.idle.lock().clear();
+            // A connection that died while idle fails at once, and never delivered the query.
+            if !was_idle || began.elapsed() > GRACE {
+                return Err(error);
+            }
+        }
+    }
+
+    /// Closing a connection does not stop its query, so its backend is ended from another one.
+    /// The permit is kept until then.
+    fn abandon(&self, session: Session, permit: Permit) {
+        let (connector, pid) = (self.connector.clone(), session.backend_pid);
+        if !session.is_direct {
+            return;
+        }
+        tokio::spawn(async move {
+            drop(session);
+            if let Ok(mut other) = connector.connect(Purpose::Other).await {
+                let sql = format!(
+                    "select pg_terminate_backend(pid) from pg_stat_activity where pid = {pid} and pid <> pg_backend_pid() \
+                     and usename = session_user and query like '%levee_row%'"
+                );
+                let _ = timeout(TRIAL_TIMEOUT, other.run(sql)).await;
+            }
+            drop(permit);
+        });
+    }
+
+    /// Row security would hide keys that a view or a later policy reveals, so it makes this fail.
+    async fn scan(&self, select: &str, visit: &mut (dyn for<'a> FnMut(&'a str) + Send)) -> Result<(), String> {
+        let limit = SCAN_TIMEOUT.as_millis();
+        let sql = format!(
+            "begin read only; set local row_security = off; set local lock_timeout = '2s'; set local statement_timeout = {limit}; {select}; commit"
+        );
+        let scan = async {
+            let mut session = self.connector.connect(Purpose::Other).await?;
+            let mut rows = sqlx::raw_sql(AssertSqlSafe(sql)).fetch(&mut session.connection);
+            while let Some(row) = rows.try_next().await? {
+                visit(row.try_get(0)?);
+                // Rows are mostly ready at once, and hits share this thread.
+                tokio::task::consume_budget().await;
+            }
+            Ok(())
+        };
+        timeout(SCAN_TIMEOUT, scan).await.unwrap_or(Err(Error::NoAnswer)).map_err(|error| error.to_string())
+    }
+}
+
+impl Guarded for Database {
+    fn breaker(&self) -> &Breaker {
+        &self.breaker
+    }
+
+    fn label(&self) -> String {
+        "postgres".into()
+    }
+
+    async fn trial(&self) -> bool {
+        // When the server is out of connections, those that we hold still work.
+        let idle = self.idle.lock().pop();
+        if let Some((mut session, _)) = idle {
+            if matches!(timeout(TRIAL_TIMEOUT, session.run("select")).await, Ok(Ok(_))) {
+                self.idle.lock().push((session, Instant::now()));
+                return true;
+            }
+            self.idle.lock().clear();
+        }
+        let Ok(session) = self.connector.connect(Purpose::Routes).await else { return false };
+        self.idle.lock().push((session, Instant::now()));
+        true
+    }
+}
+
+#[async_trait]
+impl Origin for Database {
+    fn is_available(&self) -> bool {
+        !self.breaker.is_open()
+    }
+
+    async fn query(
+        &self,
+        route: &Route,
+        key: &Key,
+        urgency: &Urgency,
+        sending: &mut (dyn FnMut() + Send),
+    ) -> Result<Option<Bytes>, Failure> {
+        if !self.is_available() {
+            return Err(Failure::Unavailable);
+        }
+        let Some(permit) = self.admission.admit(&route.name, urgency).await else {
+            route.metrics.shed.inc();
+            return Err(Failure::Overloaded);
+        };
+        if !self.is_available() {
+            return Err(Failure::Unavailable);
+        }
+        let result = match self.execute(route, key, permit, sending).await {
+            // Whether Postgres reported it or fell silent, a timeout is no sign of health.
+            Ok(Err(Failure::TimedOut)) => Err(Failure::TimedOut),
+            Ok(result) => {
+                self.report(route, None);
+                result
+            }
+            Err(error) => {
+                self.report(route, Some(&error));
+                Err(Failure::Unavailable)
+            }
+        };
+        let [ok, error, timed_out, unavailable] = &route.metrics.queries;
+        match &result {
+            Ok(_) => ok.inc(),
+            Err(Failure::TimedOut) => timed_out.inc(),
+            Err(Failure::Unavailable) => unavailable.inc(),
+            Err(_) => error.inc(),
+        }
+        result
+    }
+
+    async fn count_keys(&self, bloom: &Bloom) -> Result<u64, String> {
+        let select = format!(
+            "select count({})::text from {}",
+            quote::identifier(&bloom.key.column),
+            quote::relation(&bloom.table)
+        );
+        let mut count = 0;
+        self.scan(&select, &mut |text| count = text.parse().unwrap_or(0)).await?;
+        Ok(count)
+    }
+
+    async fn scan_keys(&self, bloom: &Bloom, visit: &mut (dyn for<'a> FnMut(&'a str) + Send)) -> Result<(), String> {
+        let (column, table) = (quote::identifier(&bloom.key.column), quote::relation(&bloom.table));
+        self.scan(
+            &format!("select left({column}::text, {ROW_VALUE_CHARS}) from {table} where {column} is not null"),
+            visit,
+        )
+        .await
+    }
+}

@@ -1,0 +1,78 @@
+//! Sorts Postgres's errors by whose fault they are.
+
+use sqlx::postgres::{PgDatabaseError, PgErrorPosition};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{}", describe(.0))]
+    Sqlx(#[from] sqlx::Error),
+    #[error("Postgres did not answer in time")]
+    NoAnswer,
+}
+
+fn describe(error: &sqlx::Error) -> String {
+    error.as_database_error().map_or_else(|| error.to_string(), |error| error.message().to_owned())
+}
+
+impl From<tokio::time::error::Elapsed> for Error {
+    fn from(_: tokio::time::error::Elapsed) -> Self {
+        Self::NoAnswer
+    }
+}
+
+impl Error {
+    fn reported(&self) -> Option<&PgDatabaseError> {
+        match self {
+            Self::Sqlx(error) => error.as_database_error()?.try_downcast_ref(),
+            Self::NoAnswer => None,
+        }
+    }
+
+    /// The SQLSTATE, or nothing if the error did not come from the server.
+    pub fn code(&self) -> &str {
+        self.reported().map_or("", PgDatabaseError::code)
+    }
+
+    pub fn hint(&self) -> Option<&str> {
+        self.reported()?.hint()
+    }
+
+    /// How many lines into `sql` the server points.
+    pub fn line_in(&self, sql: &str) -> usize {
+        match self.reported().and_then(PgDatabaseError::position) {
+            Some(PgErrorPosition::Original(position)) => {
+                sql.chars().take(position.saturating_sub(1)).filter(|letter| *letter == '\n').count()
+            }
+            _ => 0,
+        }
+    }
+
+    /// The server or the way to it has failed, and the connection is of no more use.
+    /// A statement's own error, even about a foreign server's connection, is not that.
+    pub fn is_outage(&self) -> bool {
+        use sqlx::postgres::PgSeverity::{Fatal, Panic};
+        match (self, self.reported()) {
+            (_, Some(reported)) => matches!(reported.severity(), Fatal | Panic) || reported.code() == "08P01",
+            (Self::Sqlx(error), None) => {
+                matches!(error, sqlx::Error::Io(_) | sqlx::Error::Tls(_) | sqlx::Error::Protocol(_))
+            }
+            (Self::NoAnswer, None) => true,
+        }
+    }
+
+    /// A statement or lock timeout.
+    pub fn is_timeout(&self) -> bool {
+        matches!(self.code(), "57014" | "55P03")
+    }
+
+    /// Whether the same thing may work later with no change to the config.
+    pub fn is_transient(&self) -> bool {
+        let refused = match self {
+            Self::Sqlx(sqlx::Error::Tls(_)) => true,
+            // rustls reports a certificate that it does not trust this way.
+            Self::Sqlx(sqlx::Error::Io(error)) => error.kind() == std::io::ErrorKind::InvalidData,
+            _ => ["28", "3D", "42"].iter().any(|class| self.code().starts_with(class)),
+        };
+        !refused && (self.is_outage() || self.is_timeout() || self.code() == "40P01")
+    }
+}

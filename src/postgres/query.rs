@@ -1,0 +1,128 @@
+//! Runs one route's query on one connection.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::TryStreamExt;
+use sqlx::{AssertSqlSafe, Row};
+
+use super::{Error, Session};
+use crate::cache::Failure;
+use crate::route::{BadParam, Bound, Key, Param, Returns, Route};
+
+/// What Postgres answered, and whether the connection can serve another query.
+pub struct Reply {
+    pub result: Result<Option<Bytes>, Failure>,
+    pub reusable: bool,
+}
+
+/// `Err` is a fault of the backend. A fault of the route or the caller is in the reply.
+pub async fn run(session: &mut Session, route: &Route, key: &Key) -> Result<Reply, Error> {
+    let values: Vec<Option<String>> =
+        route.params.iter().zip(key.values()).map(|(param, bound)| as_text(param, bound)).collect();
+    let failure = match fetch(session, route, &route.query.sql, &values).await {
+        Ok(reply) => return Ok(reply),
+        Err(error) if error.is_outage() => return Err(error),
+        Err(error) if error.is_timeout() => Failure::TimedOut,
+        Err(error) => match blame_a_param(session, route, &values, &error).await? {
+            Some(bad) => Failure::BadParam(bad),
+            None => {
+                // Class 42 is what a changed column or table causes.
+                if error.code().starts_with("42") {
+                    route.suspect();
+                }
+                if route.metrics.query_log.allows() {
+                    tracing::error!(route = route.name, code = error.code(), %error, "the route's SQL failed");
+                }
+                Failure::QueryFailed
+            }
+        },
+    };
+    Ok(Reply { result: Err(failure), reusable: true })
+}
+
+async fn fetch(
+    session: &mut Session,
+    route: &Route,
+    sql: &Arc<str>,
+    values: &[Option<String>],
+) -> Result<Reply, Error> {
+    let limit = route.policy.timeout;
+    if !session.is_direct {
+        session.run(format!("begin read only; set local statement_timeout = {}", limit.as_millis())).await?;
+    } else if session.timeout != Some(limit) {
+        session.run(format!("set statement_timeout = {}", limit.as_millis())).await?;
+        session.timeout = Some(limit);
+    }
+    let reply = collect(session, route, sql, values).await;
+    if !session.is_direct && reply.as_ref().map_or_else(|error| !error.is_outage(), |reply| reply.reusable) {
+        session.run("rollback").await?;
+    }
+    reply
+}
+
+async fn collect(
+    session: &mut Session,
+    route: &Route,
+    sql: &Arc<str>,
+    values: &[Option<String>],
+) -> Result<Reply, Error> {
+    let query = sqlx::query(AssertSqlSafe(sql.clone())).persistent(session.is_direct);
+    let mut rows =
+        values.iter().fold(query, |query, value| query.bind(value.as_deref())).fetch(&mut session.connection);
+    let is_list = route.returns == Returns::Many;
+    let (mut body, mut count) = (Vec::new(), 0);
+    while let Some(row) = rows.try_next().await? {
+        // The SQL sends NULL in place of a row that is too large by itself.
+        let json = row.try_get::<Option<&str>, _>(0)?;
+        let length = |json: &str| if is_list { body.len() + json.len() + 2 } else { json.len() };
+        let Some(json) = json.filter(|json| length(json) <= route.policy.max_body) else {
+            // Closing the connection is the only way to stop the rest from coming.
+            return Ok(Reply { result: Err(Failure::TooLarge), reusable: false });
+        };
+        if is_list {
+            body.push(if count == 0 { b'[' } else { b',' });
+        }
+        body.extend_from_slice(json.as_bytes());
+        count += 1;
+    }
+    if is_list {
+        body.extend_from_slice(if count == 0 { b"[]" } else { b"]" });
+    }
+    let result = match count {
+        0 if !is_list => Ok(None),
+        2.. if !is_list => Err(Failure::SeveralRows),
+        _ => Ok(Some(body.into_boxed_slice().into())),
+    };
+    Ok(Reply { result, reusable: true })
+}
+
+/// An error about data may come from a value that only Postgres can judge, or from the SQL
+/// itself. Casting each such value alone tells which.
+async fn blame_a_param(
+    session: &mut Session,
+    route: &Route,
+    values: &[Option<String>],
+    error: &Error,
+) -> Result<Option<BadParam>, Error> {
+    for (index, sql) in &route.query.probes {
+        match fetch(session, route, sql, &values[*index..=*index]).await {
+            Err(again) if again.is_outage() => return Err(again),
+            Err(again) if again.code() == error.code() => {
+                return Ok(Some(BadParam::new(&route.params[*index].name, "is not a valid value of its type")));
+            }
+            _ => {}
+        }
+    }
+    Ok(None)
+}
+
+fn as_text(param: &Param, bound: Bound<'_>) -> Option<String> {
+    let values = bound?;
+    if !param.kind.is_array() {
+        return values.first().map(|value| (*value).to_owned());
+    }
+    let elements: Vec<String> =
+        values.iter().map(|value| format!("\"{}\"", value.replace('\\', "\\\\").replace('"', "\\\""))).collect();
+    Some(format!("{{{}}}", elements.join(",")))
+}

@@ -1,0 +1,45 @@
+//! Lists the tables of a database, for `levee init`.
+
+use sqlx::Row;
+
+use super::{Error, Session};
+
+pub struct Table {
+    pub schema: String,
+    pub name: String,
+    /// As SQL must spell it: quoted if need be, and with its schema unless that is on the path.
+    pub sql_name: String,
+    pub is_on_search_path: bool,
+    pub columns: Vec<TableColumn>,
+}
+
+#[derive(serde::Deserialize)]
+pub struct TableColumn {
+    pub name: String,
+    pub sql_name: String,
+    /// Its place in the primary key, from 1.
+    pub key_order: Option<usize>,
+    pub is_readable: bool,
+    /// The type that both sides of `=` must be cast to, where Postgres could not infer it.
+    pub cast: Option<String>,
+    /// sqlx cannot describe such a column.
+    pub has_multirange: bool,
+    /// Whether `watch` can match rows by it.
+    pub is_exact: bool,
+}
+
+pub async fn list_tables(session: &mut Session) -> Result<Vec<Table>, Error> {
+    (session.run(include_str!("tables.sql")).await?.iter())
+        .map(|row| {
+            let columns =
+                serde_json::from_str(row.try_get("columns")?).map_err(|error| sqlx::Error::Decode(error.into()))?;
+            Ok(Table {
+                schema: row.try_get("schema")?,
+                name: row.try_get("name")?,
+                sql_name: row.try_get("sql_name")?,
+                is_on_search_path: row.try_get("is_on_search_path")?,
+                columns,
+            })
+        })
+        .collect()
+}

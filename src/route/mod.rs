@@ -1,0 +1,112 @@
+//! A compiled route: its parameters, key, tags and policy. No I/O.
+
+pub mod decimal;
+mod fingerprint;
+mod headers;
+mod key;
+mod param;
+mod policy;
+mod sql;
+mod table;
+mod tags;
+mod template;
+mod temporal;
+mod url;
+mod value;
+mod watch;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use bytes::Bytes;
+use http::HeaderMap;
+
+pub use headers::ResponseHeaders;
+pub use key::{Bound, Fingerprint, Key, KeyBuffer};
+pub use param::{Absent, BadParam, Given, Location, MAX_ARRAY_LENGTH, Param};
+pub use policy::{Allow, Policy};
+pub use sql::Statement;
+pub use table::{RESERVED_PATHS, RouteTable};
+pub use template::{PathTemplate, Template};
+pub use value::Type;
+pub use watch::{Bloom, RelationName, RowMatch, Sight, Watch, WatchedRelation};
+
+use crate::telemetry::RouteMetrics;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Returns {
+    One,
+    Many,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Column {
+    pub name: String,
+    pub kind: Type,
+    pub nullable: bool,
+}
+
+/// The SQL that runs for a route. Every parameter is bound as text and cast by Postgres.
+#[derive(Debug, Clone, Default)]
+pub struct Query {
+    pub sql: Arc<str>,
+    /// For each parameter that only Postgres can judge: its index, and SQL that casts it alone.
+    pub probes: Vec<(usize, Arc<str>)>,
+}
+
+pub struct Route {
+    pub name: String,
+    pub path: PathTemplate,
+    pub description: Option<String>,
+    pub returns: Returns,
+    /// Sorted by name.
+    pub params: Vec<Param>,
+    pub columns: Vec<Column>,
+    pub query: Query,
+    pub fingerprint: Fingerprint,
+    pub tag_templates: Vec<Template>,
+    pub policy: Policy,
+    pub watch: Option<Watch>,
+    pub bloom: Option<Bloom>,
+    pub fallback: Option<Bytes>,
+    pub headers: ResponseHeaders,
+    pub metrics: RouteMetrics,
+    /// Something suggests that the schema changed since the route was compiled.
+    pub suspect: AtomicBool,
+}
+
+impl Route {
+    /// Asks for the route to be compiled again.
+    pub fn suspect(&self) {
+        self.suspect.store(true, Ordering::Relaxed);
+    }
+
+    pub fn sight(&self) -> Option<Sight> {
+        self.watch.as_ref().map(Watch::sight)
+    }
+
+    /// The key of a request, given the text in its path's holes.
+    pub fn bind(&self, segments: &[&str], query: &str, headers: &HeaderMap) -> Result<KeyBuffer, BadParam> {
+        let given = param::gather(&self.params, segments, query, headers)?;
+        self.bind_given(&given, |_| false)
+    }
+
+    /// Like [`Route::bind`] for a URL alone: header parameters count as NULL.
+    pub fn bind_url(&self, segments: &[&str], query: &str) -> Result<KeyBuffer, BadParam> {
+        let headers = HeaderMap::new();
+        self.bind_given(&param::gather(&self.params, segments, query, &headers)?, Param::is_header)
+    }
+
+    pub fn bind_given(&self, given: &Given<'_>, skip: impl Fn(&Param) -> bool) -> Result<KeyBuffer, BadParam> {
+        let mut key = KeyBuffer::new(&self.fingerprint);
+        for (index, param) in self.params.iter().enumerate() {
+            if skip(param) {
+                key.push_null();
+                continue;
+            }
+            let values = given.iter().filter(|(owner, _)| *owner == index);
+            param.bind(values.map(|(_, text)| &**text), &mut key)?;
+        }
+        Ok(key)
+    }
+}

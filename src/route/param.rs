@@ -1,0 +1,222 @@
+//! A route's parameters, and how a request's text becomes their values.
+
+use std::borrow::Cow;
+
+use http::{HeaderMap, HeaderName};
+use percent_encoding::percent_decode_str;
+use smallvec::SmallVec;
+
+use super::key::{Bound, KeyBuffer};
+use super::{Type, decimal};
+
+pub const MAX_VALUE_BYTES: usize = 4096;
+pub const MAX_ARRAY_LENGTH: usize = 256;
+
+#[derive(Debug, Clone)]
+pub struct Param {
+    pub name: String,
+    pub location: Location,
+    pub kind: Type,
+    pub absent: Absent,
+    /// Canonical decimals. They bound a number's value or a text's length.
+    pub min: Option<String>,
+    pub max: Option<String>,
+    pub description: Option<String>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Location {
+    /// The n-th hole of the path.
+    Path(usize),
+    Query,
+    Header(HeaderName),
+}
+
+/// What is bound when the request does not give the parameter.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Absent {
+    Refused,
+    Null,
+    Default(Vec<String>),
+}
+
+#[derive(Debug, Clone, PartialEq, thiserror::Error)]
+#[error("parameter `{name}` {complaint}")]
+pub struct BadParam {
+    pub name: String,
+    pub complaint: String,
+    /// The database may since have gained the label, or widened the column.
+    pub type_may_be_outdated: bool,
+}
+
+impl BadParam {
+    pub fn new(name: &str, complaint: impl Into<String>) -> Self {
+        Self { name: name.chars().take(64).collect(), complaint: complaint.into(), type_may_be_outdated: false }
+    }
+}
+
+/// Decoded values, each with the index of its parameter.
+pub type Given<'a> = SmallVec<[(usize, Cow<'a, str>); 4]>;
+
+impl Param {
+    pub fn is_header(&self) -> bool {
+        matches!(self.location, Location::Header(_))
+    }
+
+    pub fn is_at_default(&self, bound: &Bound<'_>) -> bool {
+        matches!((&self.absent, bound), (Absent::Default(default), Some(values)) if default == values)
+    }
+
+    pub fn canonical<'a>(&self, text: &'a str) -> Result<Cow<'a, str>, BadParam> {
+        if text.len() > MAX_VALUE_BYTES {
+            return Err(self.bad(format!("must be at most {MAX_VALUE_BYTES} bytes long")));
+        }
+        let kind = self.kind.element();
+        let value = kind.canonical(text).map_err(|complaint| BadParam {
+            type_may_be_outdated: matches!(kind, Type::Enum(_)) || (kind.is_number() && text.parse::<i64>().is_ok()),
+            ..self.bad(complaint)
+        })?;
+        if self.min.is_some() || self.max.is_some() {
+            self.check_bounds(&value)?;
+        }
+        Ok(value)
+    }
+
+    fn check_bounds(&self, value: &str) -> Result<(), BadParam> {
+        let mut digits = itoa::Buffer::new();
+        let (measure, unit) = match self.kind.element().is_text() {
+            true => (digits.format(value.chars().count()), " characters long"),
+            false => (value, ""),
+        };
+        match (&self.min, &self.max) {
+            _ if measure.contains(char::is_alphabetic) => Err(self.bad("must be a finite number")),
+            (Some(min), _) if decimal::compare(measure, min).is_lt() => {
+                Err(self.bad(format!("must be at least {min}{unit}")))
+            }
+            (_, Some(max)) if decimal::compare(measure, max).is_gt() => {
+                Err(self.bad(format!("must be at most {max}{unit}")))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Checks this parameter's values and appends them to the key.
+    pub fn bind<'a>(&self, values: impl Iterator<Item = &'a str>, key: &mut KeyBuffer) -> Result<(), BadParam> {
+        let mut count = 0;
+        for text in values {
+            count += 1;
+            if count > 1 && !self.kind.is_array() {
+                return Err(self.bad("is given more than once"));
+            }
+            if count > MAX_ARRAY_LENGTH {
+                return Err(self.bad(format!("must have at most {MAX_ARRAY_LENGTH} values")));
+            }
+            key.push_value(&self.canonical(text)?);
+        }
+        match (count, &self.absent) {
+            (0, Absent::Refused) => return Err(self.bad("is missing")),
+            (0, Absent::Null) => key.push_null(),
+            (0, Absent::Default(values)) => {
+                values.iter().for_each(|value| key.push_value(value));
+                key.end_values();
+            }
+            _ => key.end_values(),
+        }
+        Ok(())
+    }
+
+    fn bad(&self, complaint: impl Into<String>) -> BadParam {
+        let complaint = complaint.into();
+        match &self.location {
+            Location::Header(header) => BadParam::new(&self.name, format!("(header {header}) {complaint}")),
+            _ => BadParam::new(&self.name, complaint),
+        }
+    }
+
+    /// A path segment or a header holds an array as a comma-separated list.
+    fn items<'a>(&self, text: &'a str) -> impl Iterator<Item = &'a str> {
+        text.splitn(if self.kind.is_array() { usize::MAX } else { 1 }, ',')
+    }
+}
+
+/// Sorts the parts of a request by parameter and undoes their percent-encoding.
+pub fn gather<'a>(
+    params: &[Param],
+    segments: &[&'a str],
+    query: &'a str,
+    headers: &'a HeaderMap,
+) -> Result<Given<'a>, BadParam> {
+    const NOT_UTF8: &str = "is not valid UTF-8";
+    let mut given = Given::new();
+    for (index, param) in params.iter().enumerate() {
+        match &param.location {
+            Location::Path(hole) => {
+                for item in param.items(segments.get(*hole).unwrap_or(&"")) {
+                    given.push((index, percent_decode_str(item).decode_utf8().map_err(|_| param.bad(NOT_UTF8))?));
+                }
+            }
+            Location::Header(name) => {
+                for line in headers.get_all(name) {
+                    let text = str::from_utf8(line.as_bytes()).map_err(|_| param.bad(NOT_UTF8))?;
+                    given.extend(param.items(text).map(|item| (index, item.trim_ascii().into())));
+                }
+            }
+            Location::Query => {}
+        }
+    }
+    for pair in query.split('&').filter(|pair| !pair.is_empty()) {
+        let (raw_name, raw_value) = pair.split_once('=').unwrap_or((pair, ""));
+        let name = decode_query(raw_name).ok_or_else(|| BadParam::new(raw_name, NOT_UTF8))?;
+        let index = (params.iter().position(|param| param.name == name && param.location == Location::Query))
+            .ok_or_else(|| BadParam::new(&name, "is not a query parameter of this route"))?;
+        given.push((index, decode_query(raw_value).ok_or_else(|| BadParam::new(&name, NOT_UTF8))?));
+    }
+    Ok(given)
+}
+
+fn decode_query(text: &str) -> Option<Cow<'_, str>> {
+    if text.contains('+') {
+        let spaced = text.replace('+', " ");
+        return Some(percent_decode_str(&spaced).decode_utf8().ok()?.into_owned().into());
+    }
+    percent_decode_str(text).decode_utf8().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    fn query_param(name: &str) -> Param {
+        Param {
+            name: name.into(),
+            location: Location::Query,
+            kind: Type::Text,
+            absent: Absent::Refused,
+            min: None,
+            max: None,
+            description: None,
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(512))]
+
+        #[test]
+        fn a_query_string_gives_back_what_a_client_encoded(pairs in prop::collection::vec((0usize..2, r"[&=+% a\PC]{0,6}"), 0..5)) {
+            let params = [query_param("a"), query_param("é")];
+            let mut encoder = url::form_urlencoded::Serializer::new(String::new());
+            let query = encoder.extend_pairs(pairs.iter().map(|(index, value)| (&params[*index].name, value))).finish();
+            let headers = HeaderMap::new();
+            let given = gather(&params, &[], &query, &headers).unwrap();
+            prop_assert_eq!(given.into_iter().map(|(index, value)| (index, value.into_owned())).collect::<Vec<_>>(), pairs);
+        }
+
+        #[test]
+        fn a_malformed_query_names_a_parameter(query in "[a&=+%0cF]{0,12}") {
+            if let Err(bad) = gather(&[query_param("a")], &[], &query, &HeaderMap::new()) {
+                prop_assert!(bad.name != "a" || bad.complaint.contains("UTF-8"));
+            }
+        }
+    }
+}

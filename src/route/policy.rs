@@ -1,0 +1,72 @@
+//! How a route is cached.
+
+use std::time::Duration;
+
+/// Who may call a route.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Allow {
+    Public,
+    AnyKey,
+    Keys(Vec<String>),
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Policy {
+    pub ttl: Duration,
+    pub jitter: f64,
+    pub early_refresh: f64,
+    pub stale_while_revalidate: Duration,
+    pub stale_if_error: Duration,
+    pub not_found_ttl: Option<Duration>,
+    pub l1_ttl: Option<Duration>,
+    pub timeout: Duration,
+    pub max_body: usize,
+    pub client_max_age: Option<Duration>,
+    pub allow: Allow,
+    pub refresh_on_change: bool,
+    pub strict: bool,
+    pub verify: f64,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self {
+            ttl: Duration::from_secs(60),
+            jitter: 0.2,
+            early_refresh: 1.0,
+            stale_while_revalidate: Duration::from_secs(60),
+            stale_if_error: Duration::from_secs(3600),
+            not_found_ttl: None,
+            l1_ttl: None,
+            timeout: Duration::from_secs(5),
+            max_body: 8 << 20,
+            client_max_age: None,
+            allow: Allow::Public,
+            refresh_on_change: false,
+            strict: false,
+            verify: 0.0,
+        }
+    }
+}
+
+impl Policy {
+    pub fn caches(&self) -> bool {
+        !self.ttl.is_zero()
+    }
+
+    /// The longest that an entry is fresh. Unless told otherwise, a 404 does not outlast a row.
+    pub fn longest_life(&self, found: bool) -> Duration {
+        match found {
+            true => self.ttl,
+            false => self.not_found_ttl.unwrap_or(self.ttl.min(Duration::from_secs(10))),
+        }
+    }
+
+    /// How long after its expiry an entry can still be of use.
+    pub fn grace(&self, found: bool) -> Duration {
+        match found {
+            true => self.stale_while_revalidate.max(self.stale_if_error),
+            false => Duration::ZERO,
+        }
+    }
+}

@@ -1,0 +1,286 @@
+//! Finds the `:name` parameters in a route's SQL, skipping strings, comments, casts and slices.
+
+use std::ops::Range;
+
+/// One statement, without its closing semicolon.
+#[derive(Debug, Clone)]
+pub struct Statement {
+    text: String,
+    uses: Vec<Use>,
+    /// Keywords and names as Postgres reads them, each with whether `(` follows.
+    words: Vec<(String, bool)>,
+}
+
+/// One place where a parameter stands.
+#[derive(Debug, Clone)]
+pub struct Use {
+    pub name: String,
+    span: Range<usize>,
+    /// Followed by `IS NULL` or `IS NOT NULL`, which tells Postgres nothing about its type.
+    pub is_null_test: bool,
+    /// Follows `LIMIT` or `OFFSET`, where a negative number is an error.
+    pub counts_rows: bool,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct ScanError {
+    pub offset: usize,
+    pub cause: &'static str,
+    pub help: &'static str,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Kind {
+    Word,
+    Parameter,
+    Semicolon,
+    Other,
+}
+
+type Token = (Kind, Range<usize>);
+
+impl Statement {
+    pub fn scan(sql: &str) -> Result<Self, ScanError> {
+        let mut tokens = tokenize(sql)?;
+        while tokens.last().is_some_and(|(kind, _)| *kind == Kind::Semicolon) {
+            tokens.pop();
+        }
+        if let Some((_, span)) = tokens.iter().find(|(kind, _)| *kind == Kind::Semicolon) {
+            return Err(error(
+                span.start,
+                "the SQL holds more than one statement",
+                "a route runs one SELECT; combine them with WITH or UNION",
+            ));
+        }
+        let Some((_, last)) = tokens.last() else {
+            return Err(error(0, "the SQL is empty", "write one SELECT statement"));
+        };
+        let word = |index: usize| match tokens.get(index) {
+            Some((Kind::Word, span)) => sql[span.clone()].to_ascii_lowercase(),
+            _ => String::new(),
+        };
+        let uses = (tokens.iter().enumerate())
+            .filter(|(_, (kind, _))| *kind == Kind::Parameter)
+            .map(|(index, (_, span))| Use {
+                name: sql[span.start + 1..span.end].to_owned(),
+                span: span.clone(),
+                is_null_test: matches!(
+                    [&*word(index + 1), &*word(index + 2), &*word(index + 3)],
+                    ["is", "null", _] | ["is", "not", "null"] | ["isnull" | "notnull", _, _]
+                ),
+                counts_rows: matches!(&*word(index.wrapping_sub(1)), "limit" | "offset"),
+            })
+            .collect();
+        let words = (tokens.iter().enumerate())
+            .filter_map(|(index, (kind, span))| {
+                let name = match sql[span.clone()].strip_prefix('"') {
+                    Some(quoted) => quoted[..quoted.len() - 1].replace("\"\"", "\""),
+                    None if *kind == Kind::Word => word(index),
+                    None => return None,
+                };
+                Some((name, tokens.get(index + 1).is_some_and(|(_, next)| &sql[next.clone()] == "(")))
+            })
+            .collect();
+        Ok(Self { text: sql[..last.end].to_owned(), uses, words })
+    }
+
+    pub fn uses(&self) -> &[Use] {
+        &self.uses
+    }
+
+    /// The distinct parameter names, sorted: the order of binding and of keys.
+    pub fn names(&self) -> Vec<&str> {
+        let mut names: Vec<&str> = self.uses.iter().map(|each| &*each.name).collect();
+        names.sort_unstable();
+        names.dedup();
+        names
+    }
+
+    pub fn words(&self) -> impl Iterator<Item = &str> {
+        self.words.iter().map(|(word, _)| word.as_str())
+    }
+
+    /// The words that could name a function.
+    pub fn calls(&self) -> impl Iterator<Item = &str> {
+        self.words.iter().filter(|(_, is_called)| *is_called).map(|(word, _)| word.as_str())
+    }
+
+    /// The statement with each parameter replaced. Line breaks stay where they were.
+    pub fn render(&self, replacement: impl Fn(&Use) -> String) -> String {
+        let mut rendered = String::new();
+        let mut copied = 0;
+        for each in &self.uses {
+            rendered.push_str(&self.text[copied..each.span.start]);
+            rendered.push_str(&replacement(each));
+            copied = each.span.end;
+        }
+        rendered + &self.text[copied..]
+    }
+}
+
+fn error(offset: usize, cause: &'static str, help: &'static str) -> ScanError {
+    ScanError { offset, cause, help }
+}
+
+fn starts_name(byte: u8) -> bool {
+    byte.is_ascii_alphabetic() || byte == b'_' || byte >= 0x80
+}
+
+fn continues_name(byte: u8) -> bool {
+    starts_name(byte) || byte.is_ascii_digit()
+}
+
+fn tokenize(sql: &str) -> Result<Vec<Token>, ScanError> {
+    let bytes = sql.as_bytes();
+    let run = |from: usize, keep: fn(u8) -> bool| from + bytes[from..].iter().take_while(|byte| keep(**byte)).count();
+    let mut tokens = Vec::new();
+    let mut open_brackets: Vec<usize> = Vec::new();
+    let mut at = 0;
+    while let Some(&byte) = bytes.get(at) {
+        let next = bytes.get(at + 1).copied().unwrap_or(0);
+        let unclosed = |cause| error(at, cause, "close it");
+        let quoted =
+            |from, backslashes| end_of_quoted(bytes, from, backslashes).ok_or(unclosed("a quote is never closed"));
+        let (kind, end) = match (byte, next) {
+            (0, _) => return Err(error(at, "the SQL holds a NUL character", "remove it")),
+            _ if byte.is_ascii_whitespace() => (None, at + 1),
+            (b'-', b'-') => (None, run(at, |byte| byte != b'\n' && byte != b'\r')),
+            (b'/', b'*') => (None, end_of_comment(bytes, at).ok_or(unclosed("a comment is never closed"))?),
+            (b'\'' | b'"', _) => (Some(Kind::Other), quoted(at, false)?),
+            (b'e' | b'E', b'\'') => (Some(Kind::Other), quoted(at + 1, true)?),
+            (b'$', b'0'..=b'9') => {
+                return Err(error(at, "the SQL has a numbered parameter", "name it instead, such as `:id`"));
+            }
+            (b'$', _) if bytes.get(run(at + 1, continues_name)) == Some(&b'$') => {
+                let body = run(at + 1, continues_name) + 1;
+                let length = sql[body..].find(&sql[at..body]).ok_or(unclosed("a dollar quote is never closed"))?;
+                (Some(Kind::Other), body + length + (body - at))
+            }
+            (b':', b':') => (Some(Kind::Other), at + 2),
+            (b':', _) if starts_name(next) && !is_separator(bytes, at, &open_brackets) => {
+                (Some(Kind::Parameter), run(at + 1, continues_name))
+            }
+            (b';', _) => (Some(Kind::Semicolon), at + 1),
+            (b'(' | b'[', _) => {
+                open_brackets.push(at);
+                (Some(Kind::Other), at + 1)
+            }
+            (b')' | b']', _) => {
+                open_brackets.pop().ok_or(error(at, "a bracket is closed but never opened", "remove it"))?;
+                (Some(Kind::Other), at + 1)
+            }
+            _ if starts_name(byte) => (Some(Kind::Word), run(at, |byte| continues_name(byte) || byte == b'$')),
+            _ => (Some(Kind::Other), at + 1),
+        };
+        tokens.extend(kind.map(|kind| (kind, at..end)));
+        at = end;
+    }
+    match open_brackets.pop() {
+        Some(offset) => Err(error(offset, "a bracket is never closed", "close it")),
+        None => Ok(tokens),
+    }
+}
+
+/// Whether this colon is the one in `arr[low:high]` or `json_object('key':value)`.
+fn is_separator(bytes: &[u8], colon: usize, open_brackets: &[usize]) -> bool {
+    let Some(&before) = bytes[..colon].last() else {
+        return false;
+    };
+    let in_subscript = open_brackets.last().is_some_and(|open| bytes[*open] == b'[');
+    before == b'\'' || (in_subscript && (continues_name(before) || b")]\"".contains(&before)))
+}
+
+fn end_of_quoted(bytes: &[u8], open: usize, backslashes: bool) -> Option<usize> {
+    let quote = bytes[open];
+    let mut at = open + 1;
+    loop {
+        match *bytes.get(at)? {
+            b'\\' if backslashes => at += 2,
+            byte if byte == quote && bytes.get(at + 1) == Some(&quote) => at += 2,
+            byte if byte == quote => return Some(at + 1),
+            _ => at += 1,
+        }
+    }
+}
+
+fn end_of_comment(bytes: &[u8], open: usize) -> Option<usize> {
+    let (mut at, mut depth) = (open + 2, 1);
+    while depth > 0 {
+        match bytes.get(at..at + 2)? {
+            b"/*" => (at, depth) = (at + 2, depth + 1),
+            b"*/" => (at, depth) = (at + 2, depth - 1),
+            _ => at += 1,
+        }
+    }
+    Some(at)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    const INERT: &[&str] = &[
+        "x::int",
+        "':a'",
+        "'it''s :a'",
+        r"E'\' :a'",
+        r"'\'",
+        "\":a\"",
+        "$$ :a $$",
+        "$t$ $$ :a $t$",
+        "-- :a ' \n",
+        "/* :a /* :b */ ' */",
+        "arr[1:2]",
+        "arr[lo:hi]",
+        "arr[f(1):hi]",
+        "f(a := 1)",
+        "a$b$",
+        "';'",
+        "é",
+        "json_object('k':v)",
+    ];
+
+    #[test]
+    fn a_closing_semicolon_and_comment_are_dropped() {
+        let statement = Statement::scan("select :b, :a, :b::int; -- done").unwrap();
+        assert_eq!(statement.names(), ["a", "b"]);
+        assert_eq!(statement.render(|each| each.name.to_uppercase()), "select B, A, B::int");
+    }
+
+    #[test]
+    fn null_tests_and_row_counts_are_recognised() {
+        let statement = Statement::scan("select :a IS NOT NULL, :b is true, arr[:c] limit :d").unwrap();
+        let found: Vec<_> = statement.uses().iter().map(|each| (each.is_null_test, each.counts_rows)).collect();
+        assert_eq!(found, [(true, false), (false, false), (false, false), (false, true)]);
+    }
+
+    #[test]
+    fn what_could_escape_the_wrapping_query_is_refused() {
+        for sql in
+            ["select 1; select 2", "select 1) x, (select 2", "select '", "select /*", "select $1", " ; ", "select $a$"]
+        {
+            assert!(Statement::scan(sql).is_err(), "{sql}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(512))]
+
+        #[test]
+        fn only_real_parameters_are_found(pieces in prop::collection::vec((prop::sample::select(INERT), prop::option::of("[a-z_][a-z0-9]{0,3}")), 1..8)) {
+            let spell = |mark: &str| pieces.iter().map(|(inert, name)| format!("{inert} {} x ", name.as_ref().map_or(String::new(), |name| format!("{mark}{name}")))).collect::<String>();
+            let rendered = Statement::scan(&spell(":")).unwrap().render(|each| format!("@{}", each.name));
+            let expected = spell("@");
+            prop_assert_eq!(rendered, expected.trim_end());
+        }
+
+        #[test]
+        fn any_text_scans_without_a_panic(sql in r#"[:'"$\\eE/*\-\[\]();a1é \n]{0,24}"#) {
+            if let Ok(statement) = Statement::scan(&sql) {
+                let unchanged = statement.render(|each| format!(":{}", each.name));
+                prop_assert!(sql.starts_with(&unchanged));
+            }
+        }
+    }
+}

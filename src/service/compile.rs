@@ -1,0 +1,67 @@
+//! Compiles a whole config against its database, for every command that needs it.
+
+use crate::config::{Config, Findings, LogStoreKind};
+use crate::postgres::{Compiled, Compiler, Connector, Error};
+use crate::telemetry::Metrics;
+
+pub struct Compilation {
+    /// Those without mistakes.
+    pub routes: Vec<Compiled>,
+    pub compiler: Compiler,
+}
+
+pub async fn compile(
+    config: &Config,
+    connector: &Connector,
+    metrics: &Metrics,
+    findings: &mut Findings,
+) -> Result<Compilation, Error> {
+    let mut compiler = Compiler::connect(connector).await?;
+    let mut routes = Vec::new();
+    for spec in &config.routes {
+        routes.extend(compiler.compile(spec, metrics, findings).await?);
+    }
+    Ok(Compilation { routes, compiler })
+}
+
+impl Compilation {
+    /// Adds an error for whatever `levee migrate` has yet to create.
+    pub fn require_capture(self, config: &Config, findings: &mut Findings) -> Self {
+        if let Some((cause, help)) =
+            self.compiler.log_obstacle.as_ref().filter(|_| config.log.store == LogStoreKind::Postgres)
+        {
+            let place = config.routes.iter().find_map(|route| Some(route.watch.as_ref()?.place));
+            findings.error(
+                place.unwrap_or(config.postgres_url_place),
+                format!("the log cannot be kept in Postgres: {cause}"),
+                help,
+            );
+            return self;
+        }
+        for (spec, watch_spec) in config.routes.iter().filter_map(|spec| Some((spec, spec.watch.as_ref()?))) {
+            let watches = self
+                .routes
+                .iter()
+                .filter(|compiled| compiled.route.name == spec.name)
+                .filter_map(|compiled| compiled.route.watch.as_ref());
+            for table in watches.flat_map(|watch| watch.tables()).filter(|table| table.shape.is_none()) {
+                let cause = format!(
+                    "route `{}` watches {}, whose trigger is missing or not enabled always",
+                    spec.name, table.name
+                );
+                findings.error(watch_spec.place, cause, "run `levee migrate` as the table's owner");
+            }
+        }
+        self
+    }
+}
+
+pub fn unreachable_database(config: &Config, connector: &Connector, error: &Error, findings: &mut Findings) {
+    let help = match error.code() {
+        "28P01" | "28000" => "check the role and password in the URL, and pg_hba.conf",
+        "3D000" => "check the database's name at the end of the URL",
+        _ if error.is_timeout() => "another session holds a lock on a table that a route reads; try again",
+        _ => "check the host, port and `sslmode` in the URL, and that the server is running",
+    };
+    findings.error(config.postgres_url_place, format!("cannot use Postgres at {}: {error}", connector.address()), help);
+}

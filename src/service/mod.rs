@@ -1,0 +1,162 @@
+//! A running instance: wires the cache to its backends, and keeps its routes current.
+
+mod compile;
+mod credentials;
+mod reload;
+mod status;
+mod upkeep;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use tokio::time::Instant;
+
+pub use compile::{Compilation, compile, unreachable_database};
+pub use credentials::Credentials;
+pub use reload::{ReloadError, Reloaded};
+pub use status::Status;
+
+use crate::cache::{Cache, L1, L2};
+use crate::config::{Config, Findings, LogStoreKind};
+use crate::invalidation::{Log, LogStore, MemoryLog, TagIndex};
+use crate::postgres::{Connector, Database, PostgresLog};
+use crate::route::RouteTable;
+use crate::telemetry::{HotKeys, Metrics, Tracer};
+use crate::valkey::{NodeStatus, Valkey, ValkeyLog};
+
+const RETRY_START_EVERY: Duration = Duration::from_millis(500);
+
+pub struct Service {
+    /// The settings that this process started with. Routes and credentials may have been reloaded.
+    pub config: Config,
+    pub routes: Arc<ArcSwap<RouteTable>>,
+    pub credentials: ArcSwap<Credentials>,
+    pub cache: Arc<Cache>,
+    pub metrics: Metrics,
+    pub hot_keys: HotKeys,
+    pub tracer: Option<Tracer>,
+    config_path: PathBuf,
+    /// What the routes were compiled from. Locked by whoever replaces them.
+    specs: tokio::sync::Mutex<Vec<crate::config::RouteSpec>>,
+    database: Arc<Database>,
+    valkey: Option<Arc<Valkey>>,
+    valkey_nodes: ArcSwap<Vec<NodeStatus>>,
+    instance: String,
+    started_at: Instant,
+    has_started: AtomicBool,
+    is_draining: AtomicBool,
+}
+
+impl Service {
+    /// Connects to nothing yet. The service lives as long as the process, which spares every
+    /// request a reference count.
+    pub fn new(
+        config: Config,
+        config_path: PathBuf,
+        metrics: Metrics,
+        connector: Connector,
+        valkey: Option<Valkey>,
+    ) -> &'static Self {
+        let (connector, valkey) = (Arc::new(connector), valkey.map(Arc::new));
+        let database = Database::new(connector.clone(), &config.postgres);
+        let routes = Arc::new(ArcSwap::default());
+        let store: Arc<dyn LogStore> = match (config.log.store, &valkey) {
+            (LogStoreKind::Postgres, _) => Arc::new(PostgresLog::new(connector, routes.clone())),
+            (LogStoreKind::Valkey, Some(valkey)) => Arc::new(ValkeyLog::new(valkey.clone())),
+            _ => Arc::new(MemoryLog::new(fastrand::u64(..))),
+        };
+        let log = Arc::new(Log::new(store, TagIndex::new(TagIndex::SLOTS)));
+        let l1 = L1::new(config.l1_size, metrics.l1_evictions.clone());
+        let cache = Cache::new(l1, valkey.clone().map(|valkey| valkey as Arc<dyn L2>), database.clone(), log);
+        Box::leak(Box::new(Self {
+            routes,
+            credentials: ArcSwap::from_pointee(Credentials::of(&config)),
+            cache: Arc::new(cache),
+            metrics,
+            hot_keys: HotKeys::new(),
+            tracer: config.traces.as_ref().map(Tracer::start),
+            config_path,
+            specs: config.routes.clone().into(),
+            database,
+            valkey,
+            valkey_nodes: ArcSwap::default(),
+            instance: format!("{:016x}", fastrand::u64(..)),
+            started_at: Instant::now(),
+            has_started: false.into(),
+            is_draining: false.into(),
+            config,
+        }))
+    }
+
+    /// Waits for Postgres, compiles the routes and starts the background work.
+    /// Returns the findings if the file has mistakes that waiting will not cure.
+    pub async fn start(&'static self, findings: Findings) -> Result<(), Findings> {
+        let specs = self.specs.lock().await;
+        let mut last_error = String::new();
+        let (Compilation { routes, .. }, findings) = loop {
+            let mut findings = findings.clone();
+            match compile(&self.config, &self.database.connector, &self.metrics, &mut findings).await {
+                Ok(compilation) => break (compilation.require_capture(&self.config, &mut findings), findings),
+                Err(error) if error.is_transient() => {
+                    if std::mem::replace(&mut last_error, error.to_string()) != error.to_string() {
+                        let place = format!("{}:{}", self.config_path.display(), self.config.postgres_url_place.line);
+                        tracing::warn!(place, address = self.database.connector.address(), %error, "waiting for Postgres");
+                    }
+                    tokio::time::sleep(RETRY_START_EVERY).await;
+                }
+                Err(error) => {
+                    unreachable_database(&self.config, &self.database.connector, &error, &mut findings);
+                    return Err(findings);
+                }
+            }
+        };
+        if findings.errors() > 0 {
+            return Err(findings);
+        }
+        self.log_findings(&findings);
+        if let Some(valkey) = &self.valkey
+            && let Err(error) = valkey.ping().await
+        {
+            tracing::warn!(error, "Valkey cannot be reached; serving without it");
+        }
+        // With the history loaded, the first request can already use a warm L2.
+        self.cache.log.poll(&self.cache.guards).await;
+        self.install(routes.into_iter().map(|compiled| Arc::new(compiled.route)).collect());
+        drop(specs);
+        self.start_upkeep().await;
+        self.has_started.store(true, Ordering::Release);
+        Ok(())
+    }
+
+    pub fn has_started(&self) -> bool {
+        self.has_started.load(Ordering::Acquire)
+    }
+
+    /// Stays true through a backend's outage: stale answers are worth having.
+    pub fn is_ready(&self) -> bool {
+        self.has_started() && !self.is_draining.load(Ordering::Acquire)
+    }
+
+    pub fn begin_draining(&self) {
+        self.is_draining.store(true, Ordering::Release);
+    }
+
+    pub async fn leave_fleet(&self) {
+        if let Some(valkey) = &self.valkey {
+            let _ = tokio::time::timeout(Duration::from_millis(200), valkey.leave_fleet(&self.instance)).await;
+        }
+    }
+
+    fn log_findings(&self, findings: &Findings) {
+        for finding in findings.iter() {
+            let place = format!("{}:{}", self.config_path.display(), finding.place.line);
+            match finding.is_error {
+                true => tracing::error!(place, help = finding.help, "{}", finding.cause),
+                false => tracing::warn!(place, help = finding.help, "{}", finding.cause),
+            }
+        }
+    }
+}

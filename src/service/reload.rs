@@ -1,0 +1,128 @@
+//! Replaces the routes while serving: when the file is reloaded, and when the schema changes.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use super::{Credentials, Service, compile};
+use crate::config::{Config, Findings, LogStoreKind};
+use crate::invalidation::{Invalidation, Tag};
+use crate::postgres::{Compiler, Error};
+use crate::route::{Route, RouteTable, Sight};
+
+#[derive(serde::Serialize, utoipa::ToSchema)]
+pub struct Reloaded {
+    /// The routes now served.
+    pub routes: usize,
+    /// Settings that differ in the file and take effect only after a restart.
+    pub restart_needed: Vec<String>,
+}
+
+pub enum ReloadError {
+    Mistakes(Findings),
+    DatabaseUnavailable,
+}
+
+impl Service {
+    /// Changes nothing unless the whole file is good.
+    pub async fn reload(&self) -> Result<Reloaded, ReloadError> {
+        let mut specs = self.specs.lock().await;
+        let (config, mut findings) = Config::load(&self.config_path);
+        let mut routes = Vec::new();
+        if let Some(config) = &config {
+            let compiled =
+                compile(config, &self.database.connector, &self.metrics, &mut findings).await.map_err(|error| {
+                    tracing::error!(%error, "not reloaded: Postgres cannot be asked");
+                    ReloadError::DatabaseUnavailable
+                })?;
+            routes = compiled.require_capture(config, &mut findings).routes;
+            for watch in config
+                .routes
+                .iter()
+                .filter_map(|route| route.watch.as_ref())
+                .filter(|_| self.config.log.store != LogStoreKind::Postgres)
+            {
+                findings.error(
+                    watch.place,
+                    "the first `watch` moves the log to Postgres, which needs a restart",
+                    "restart every instance with this file",
+                );
+            }
+        }
+        self.log_findings(&findings);
+        let Some(config) = config.filter(|_| findings.errors() == 0) else {
+            tracing::error!("not reloaded: the file has mistakes");
+            return Err(ReloadError::Mistakes(findings));
+        };
+        let restart_needed: Vec<String> =
+            self.config.needs_restart_for(&config).into_iter().map(String::from).collect();
+        if !restart_needed.is_empty() {
+            tracing::warn!(settings = restart_needed.join(", "), "these settings changed and need a restart");
+        }
+        self.credentials.store(Arc::new(Credentials::of(&config)));
+        self.install(routes.into_iter().map(|compiled| Arc::new(compiled.route)).collect());
+        *specs = config.routes;
+        tracing::info!(routes = specs.len(), "reloaded");
+        Ok(Reloaded { routes: specs.len(), restart_needed })
+    }
+
+    /// Compiles the suspect routes again, or all. One that no longer compiles stays as it is.
+    pub(super) async fn recompile(&self, all: bool) -> Result<(), Error> {
+        let specs = self.specs.lock().await;
+        let mut routes = self.routes.load().all().to_vec();
+        let mut compiler = Compiler::connect(&self.database.connector).await?;
+        let mut has_changed = false;
+        for (route, spec) in routes.iter_mut().zip(specs.iter()) {
+            if !route.suspect.swap(false, Ordering::Relaxed) && !all {
+                continue;
+            }
+            let mut findings = Findings::default();
+            match compiler.compile(spec, &self.metrics, &mut findings).await {
+                Ok(Some(compiled)) if !is_equivalent(route, &compiled.route) => {
+                    tracing::info!(route = route.name, "the schema changed; the route was compiled again");
+                    (*route, has_changed) = (Arc::new(compiled.route), true);
+                }
+                Ok(Some(_)) => {}
+                Ok(None) if all => self.log_findings(&findings),
+                Ok(None) => {}
+                // A migration may hold one table's lock for long. The other routes need not wait.
+                Err(error) if error.is_timeout() => route.suspect(),
+                Err(_) => {
+                    route.suspect();
+                    break;
+                }
+            }
+        }
+        if has_changed {
+            self.install(routes);
+        }
+        Ok(())
+    }
+
+    pub(super) fn install(&self, routes: Vec<Arc<Route>>) {
+        let table = match RouteTable::new(routes) {
+            Ok(table) => table,
+            Err(error) => return tracing::error!(%error, "the routes' paths clash"),
+        };
+        for old in self
+            .routes
+            .load()
+            .all()
+            .iter()
+            .filter(|old| table.named(&old.name).is_none_or(|new| !Arc::ptr_eq(old, new)))
+        {
+            // Polls are about to stop vouching for the old route, which a request may still hold.
+            if old.watch.as_ref().is_some_and(|watch| !watch.degrade(Sight::Outdated)) {
+                self.cache.log.index().apply_here(&Invalidation { tags: vec![Tag::route(&old.name)], soft: false });
+            }
+        }
+        self.database.admission.set_route_count(table.all().len());
+        self.cache.guards.adopt(&table);
+        self.routes.store(Arc::new(table));
+    }
+}
+
+fn is_equivalent(old: &Route, new: &Route) -> bool {
+    let same_types =
+        old.columns == new.columns && old.params.iter().zip(&new.params).all(|(old, new)| old.kind == new.kind);
+    same_types && old.fingerprint == new.fingerprint && old.sight() == new.sight()
+}

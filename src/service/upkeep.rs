@@ -1,0 +1,104 @@
+//! The background work of an instance.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use tokio::sync::oneshot;
+use tokio::time::{Instant, sleep};
+
+use super::Service;
+use crate::cache::Origin;
+use crate::config::LogStoreKind;
+use crate::postgres::{JobConnection, count_instances, trim_log};
+
+const SECOND: Duration = Duration::from_secs(1);
+const CENSUS_EVERY: Duration = Duration::from_millis(500);
+/// The fleet's size is the highest of this many counts, so it rises at once and falls slowly.
+/// After Valkey is flushed, the first instance to report would otherwise think itself alone.
+const COUNTS_KEPT: usize = 10;
+const TRIM_EVERY: Duration = Duration::from_secs(2);
+const SURVEY_EVERY: Duration = Duration::from_secs(2);
+const RECOMPILE_ALL_EVERY: Duration = Duration::from_secs(60);
+
+impl Service {
+    /// Returns once the fleet has been counted, so that the budget is right from the first query.
+    pub(super) async fn start_upkeep(&'static self) {
+        let (counted, first_count) = oneshot::channel();
+        tokio::spawn(self.cache.log.follow(self.config.log.poll_every, &self.cache.guards));
+        tokio::spawn(self.database.admission.refill());
+        tokio::spawn(self.take_census(counted));
+        tokio::spawn(self.follow_schema());
+        tokio::spawn(self.tidy());
+        if self.config.log.store == LogStoreKind::Postgres {
+            tokio::spawn(self.trim());
+        }
+        if let Some(valkey) = &self.valkey {
+            tokio::spawn(valkey.follow_topology());
+            tokio::spawn(async move {
+                loop {
+                    self.valkey_nodes.store(Arc::new(valkey.survey().await));
+                    sleep(SURVEY_EVERY).await;
+                }
+            });
+        }
+        let _ = first_count.await;
+    }
+
+    async fn take_census(&self, counted: oneshot::Sender<()>) {
+        let (mut counted, mut connection) = (Some(counted), JobConnection::new(SECOND));
+        let fleet = self.valkey.as_ref().map_or("", |valkey| &valkey.settings.prefix);
+        let mut counts: [VecDeque<u32>; 2] = Default::default();
+        while self.config.postgres.queries_per_second > 0 {
+            let in_valkey = async { self.valkey.as_ref()?.count_instances(&self.instance).await };
+            let in_postgres = async {
+                self.database.is_available().then_some(())?;
+                count_instances(&mut connection, &self.database.connector, fleet).await.ok()
+            };
+            // A backend that does not answer keeps its last counts.
+            for (counts, count) in counts.iter_mut().zip(<[_; 2]>::from(tokio::join!(in_valkey, in_postgres))) {
+                counts.extend(count);
+                counts.drain(..counts.len().saturating_sub(COUNTS_KEPT));
+            }
+            self.database.admission.set_instances(counts.iter().flatten().copied().max().unwrap_or(1));
+            counted.take();
+            sleep(CENSUS_EVERY).await;
+        }
+    }
+
+    async fn follow_schema(&self) {
+        let mut all_compiled_at = Instant::now();
+        loop {
+            sleep(SECOND / 10).await;
+            let all = all_compiled_at.elapsed() > RECOMPILE_ALL_EVERY;
+            let is_needed = all || self.routes.load().all().iter().any(|route| route.suspect.load(Ordering::Relaxed));
+            if is_needed && self.database.is_available() {
+                if self.recompile(all).await.is_ok() && all {
+                    all_compiled_at = Instant::now();
+                }
+                sleep(SECOND).await;
+            }
+        }
+    }
+
+    async fn trim(&self) {
+        let (mut connection, mut failing) = (JobConnection::new(SECOND * 60), false);
+        loop {
+            let result = trim_log(&mut connection, &self.database.connector).await;
+            if let (Err(error), false) = (&result, std::mem::replace(&mut failing, result.is_err())) {
+                tracing::warn!(%error, "the log cannot be trimmed");
+            }
+            sleep(TRIM_EVERY).await;
+        }
+    }
+
+    async fn tidy(&self) {
+        loop {
+            sleep(SECOND).await;
+            self.hot_keys.tick();
+            self.cache.l1.usage();
+            self.database.close_idle_connections();
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! An entry's bytes in Valkey, version 1. `docs/formats.md` has the layout.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use bytes::{Buf, BufMut, Bytes};
+use tokio::time::Instant;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+use crate::cache::{Content, Digest, SharedEntry, Timing};
+use crate::invalidation::Position;
+
+const VERSION: u8 = 1;
+const NOT_FOUND: u8 = 0;
+const PLAIN: u8 = 1;
+const COMPRESSED: u8 = 2;
+
+/// An entry from further in the future than this comes from a broken clock.
+const LARGEST_SKEW: Duration = Duration::from_secs(60);
+
+/// One moment on both clocks. Instances share wall time; within one, time is monotonic.
+#[derive(Clone, Copy)]
+pub struct Now {
+    instant: Instant,
+    unix: Duration,
+}
+
+impl Now {
+    pub fn read() -> Self {
+        Self { instant: Instant::now(), unix: SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default() }
+    }
+}
+
+/// Includes the key, so that a value under the wrong name is unreadable too.
+fn checksum(key: &[u8], bytes: &[u8]) -> u64 {
+    xxh3_64_with_seed(bytes, xxh3_64(key))
+}
+
+pub fn encode(key: &[u8], entry: &SharedEntry, now: Now) -> Vec<u8> {
+    let SharedEntry { content, timing, position } = entry;
+    let mut bytes = Vec::with_capacity(80 + content.as_ref().map_or(0, Content::size));
+    bytes.put_u8(VERSION);
+    bytes.put_u8(
+        content.as_ref().map_or(NOT_FOUND, |content| if content.compressed.is_some() { COMPRESSED } else { PLAIN }),
+    );
+    bytes.put_u64(position.epoch);
+    bytes.put_u64(position.number);
+    let read_at = now.unix.saturating_sub(now.instant.saturating_duration_since(timing.read_at));
+    for duration in [read_at, timing.life, timing.load_time] {
+        bytes.put_u64(duration.as_micros() as u64);
+    }
+    if let Some(content) = content {
+        bytes.put_slice(&content.digest);
+        for form in content.compressed.iter().flat_map(|forms| forms.iter()) {
+            bytes.put_u32(form.body.len() as u32);
+            bytes.put_slice(&form.body);
+        }
+        bytes.put_slice(&content.plain.body);
+    }
+    bytes.put_u64(checksum(key, &bytes));
+    bytes
+}
+
+pub fn decode(key: &[u8], mut bytes: Bytes, now: Now) -> Option<SharedEntry> {
+    let stored_checksum = bytes.split_off(bytes.len().checked_sub(8)?).get_u64();
+    if stored_checksum != checksum(key, &bytes) || bytes.try_get_u8().ok()? != VERSION {
+        return None;
+    }
+    let kind = bytes.try_get_u8().ok()?;
+    let position = Position { epoch: bytes.try_get_u64().ok()?, number: bytes.try_get_u64().ok()? };
+    let mut duration = || bytes.try_get_u64().ok().map(Duration::from_micros);
+    let (read_at, life, load_time) =
+        (duration().filter(|read_at| *read_at < now.unix + LARGEST_SKEW)?, duration()?, duration()?);
+    let timing = Timing { read_at: now.instant.checked_sub(now.unix.saturating_sub(read_at))?, life, load_time };
+    if kind == NOT_FOUND {
+        return Some(SharedEntry { content: None, timing, position });
+    }
+    let mut digest = Digest::default();
+    bytes.try_copy_to_slice(&mut digest).ok()?;
+    let mut part = || {
+        let length = bytes.try_get_u32().ok()? as usize;
+        (length <= bytes.len()).then(|| bytes.split_to(length))
+    };
+    let compressed = if kind == COMPRESSED { Some([part()?, part()?]) } else { None };
+    Some(SharedEntry { content: Some(Content::from_parts(digest, bytes, compressed)), timing, position })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    fn now() -> Now {
+        Now { instant: Instant::now(), unix: Duration::from_secs(1_800_000_000) }
+    }
+
+    fn entry(body: Option<Vec<u8>>, now: Now) -> SharedEntry {
+        let timing = Timing {
+            read_at: now.instant - Duration::from_millis(1500),
+            life: Duration::from_secs(60),
+            load_time: Duration::from_micros(250),
+        };
+        SharedEntry {
+            content: body.map(|body| Content::new(body.into())),
+            timing,
+            position: Position { epoch: 7, number: 9 },
+        }
+    }
+
+    #[test]
+    fn version_one_stays_readable() {
+        let now = now();
+        let stored = concat!(
+            "0101",
+            "0000000000000007",
+            "0000000000000009",
+            "0006651728819ca0",
+            "0000000003938700",
+            "00000000000000fa",
+            "6e46dd10defc9b56c29a6ec56b508c21",
+            "7b7d",
+            "7d1f9b04fe297042"
+        );
+        assert_eq!(
+            encode(b"key", &entry(Some(b"{}".to_vec()), now), now)
+                .iter()
+                .map(|byte| format!("{byte:02x}"))
+                .collect::<String>(),
+            stored
+        );
+    }
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(128))]
+
+        #[test]
+        fn an_entry_comes_back_whole_or_not_at_all(body in prop::option::of(prop::collection::vec(any::<u8>(), 0..2000)), damage: prop::sample::Index) {
+            let now = now();
+            let entry = entry(body, now);
+            let mut bytes = encode(b"key", &entry, now);
+            prop_assert_eq!(decode(b"key", bytes.clone().into(), now), Some(entry));
+            prop_assert_eq!(decode(b"other", bytes.clone().into(), now), None);
+            let at = damage.index(bytes.len());
+            prop_assert_eq!(decode(b"key", bytes[..at].to_vec().into(), now), None);
+            bytes[at] ^= 1;
+            prop_assert_eq!(decode(b"key", bytes.into(), now), None);
+        }
+    }
+}

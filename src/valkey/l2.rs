@@ -1,0 +1,91 @@
+//! L2 and the fleet lock.
+
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use redis::Value;
+
+use super::Valkey;
+use super::client::Script;
+use super::entry_format::{self, Now};
+use super::node::Lane;
+use crate::cache::{Claim, L2, L2Down, SharedEntry};
+use crate::invalidation::Position;
+use crate::route::Key;
+
+static LOCK: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/lock.lua")));
+static FINISH: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/finish.lua")));
+
+impl Valkey {
+    /// Hashed, so that callers' values neither show in Valkey nor choose its slot. The braces
+    /// keep the entry on one Cluster shard with its lock.
+    fn entry_name(&self, key: &Key) -> String {
+        [&self.settings.prefix, ":entry:{", &blake3::hash(key.bytes()).to_hex()[..32], "}"].concat()
+    }
+
+    async fn with_lock(&self, script: &Script, key: &Key, arguments: &[&[u8]]) -> Result<Value, L2Down> {
+        let entry = self.entry_name(key);
+        let (reply, _) = self
+            .eval(Lane::Entries, script, &[&entry, &format!("{entry}:lock")], arguments)
+            .await
+            .map_err(|_| L2Down)?;
+        Ok(reply)
+    }
+}
+
+fn read_entry(key: &Key, value: Value) -> Option<SharedEntry> {
+    let Value::BulkString(bytes) = value else { return None };
+    entry_format::decode(key.bytes(), bytes.into(), Now::read())
+}
+
+fn write_claim(claim: Claim) -> Vec<u8> {
+    [claim.token, claim.position.epoch, claim.position.number].map(u64::to_be_bytes).concat()
+}
+
+fn read_claim(value: &Value) -> Option<Claim> {
+    let Value::BulkString(bytes) = value else { return None };
+    let ([token, epoch, number], []) = bytes.as_chunks::<8>() else { return None };
+    Some(Claim {
+        token: u64::from_be_bytes(*token),
+        position: Position { epoch: u64::from_be_bytes(*epoch), number: u64::from_be_bytes(*number) },
+    })
+}
+
+fn milliseconds(duration: Duration) -> String {
+    duration.as_millis().max(1).to_string()
+}
+
+#[async_trait]
+impl L2 for Valkey {
+    async fn get(&self, key: &Key) -> Result<Option<SharedEntry>, L2Down> {
+        let name = self.entry_name(key);
+        let mut command = redis::Cmd::with_capacity(2, name.len() + 3);
+        match self.call(Lane::Entries, &name, command.arg("GET").arg(&name)).await {
+            Ok((value, _)) => Ok(read_entry(key, value)),
+            Err(error) if error.code() == "WRONGTYPE" => Ok(None),
+            Err(_) => Err(L2Down),
+        }
+    }
+
+    async fn lock(
+        &self,
+        key: &Key,
+        claim: Claim,
+        displace: Option<Claim>,
+        lease: Duration,
+    ) -> Result<(Claim, Option<SharedEntry>), L2Down> {
+        let arguments = [write_claim(claim), displace.map(write_claim).unwrap_or_default(), milliseconds(lease).into()];
+        let reply = self.with_lock(&LOCK, key, &arguments.each_ref().map(Vec::as_slice)).await?;
+        let mut parts = reply.into_sequence().map_err(|_| L2Down)?.into_iter();
+        let holder = parts.next().as_ref().and_then(read_claim).ok_or(L2Down)?;
+        Ok((holder, parts.next().and_then(|value| read_entry(key, value))))
+    }
+
+    async fn finish(&self, key: &Key, claim: Claim, entry: Option<(SharedEntry, Duration)>) -> Result<(), L2Down> {
+        let (bytes, keep) = entry
+            .map(|(entry, keep)| (entry_format::encode(key.bytes(), &entry, Now::read()), milliseconds(keep)))
+            .unwrap_or_default();
+        self.with_lock(&FINISH, key, &[&write_claim(claim), &bytes, keep.as_bytes()]).await.map(drop)
+    }
+}

@@ -1,0 +1,43 @@
+-- The log as a stream. Each record is: v <format> epoch <id> server <run id> kind <..> tags <..>
+local log = KEYS[1]
+local fresh_epoch, action = ARGV[1], ARGV[2]
+
+local function info(section)
+  local text = redis.pcall('INFO', section)
+  return type(text) == 'string' and text or ''
+end
+
+local function newest_up_to(id)
+  local record = redis.call('XREVRANGE', log, id, '-', 'COUNT', 1)[1]
+  return record and { id = record[1], epoch = record[2][4], server = record[2][6] }
+end
+
+local server = string.match(info('server'), 'run_id:(%x+)') or ''
+
+local function add(epoch, kind, tags)
+  redis.call('XADD', log, 'MAXLEN', '~', 10000, '*', 'v', 1, 'epoch', epoch, 'server', server, 'kind', kind, 'tags', tags)
+end
+
+-- Another server process may have lost the newest records, so it begins an epoch of its own.
+local head = newest_up_to('+')
+local is_lost = not head or head.server ~= server
+
+if action == 'append' then
+  add(is_lost and fresh_epoch or head.epoch, ARGV[3], ARGV[4])
+  local _, replicas = string.gsub(info('replication'), 'state=online', '')
+  return replicas
+end
+
+local at_epoch, at_id = ARGV[3], ARGV[4]
+local anchor = head
+if head and head.id ~= at_id then
+  anchor = at_id ~= '' and newest_up_to(at_id)
+end
+local is_known = anchor and anchor.epoch == at_epoch
+local is_exact = is_known and anchor.id == at_id
+-- Trimming takes the oldest records first. If older ones remain, the reader's was rolled back.
+local is_rolled_back = anchor and not is_exact and (not is_known or head.epoch == at_epoch)
+if is_lost or is_rolled_back then
+  add(fresh_epoch, 'hard', '')
+end
+return { is_exact and 0 or 1, redis.call('XRANGE', log, is_known and '(' .. anchor.id or '-', '+', 'COUNT', ARGV[5]) }

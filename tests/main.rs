@@ -1,0 +1,29 @@
+//! Levee's behaviour as its callers and operators see it, against real servers.
+
+pub mod support;
+
+mod access;
+mod bloom;
+mod budget;
+mod config;
+mod docs;
+mod http;
+mod init;
+mod l2;
+mod lifecycle;
+mod limits;
+mod loads;
+mod migrate;
+mod openapi;
+mod params;
+mod postgres_outages;
+mod purge;
+mod reload;
+mod restore;
+mod strict;
+mod telemetry;
+mod tls;
+mod topologies;
+mod valkey_outages;
+mod verify;
+mod watch;

@@ -1,0 +1,38 @@
+//! Real servers on free loopback ports, and a small HTTP client. The benchmark uses them too.
+
+pub mod http;
+pub mod levee;
+pub mod postgres;
+pub mod process;
+pub mod proxy;
+pub mod strict_check;
+pub mod traffic;
+pub mod valkey;
+
+use std::time::{Duration, Instant};
+
+pub use http::{Client, Reply};
+pub use levee::{Config, Levee, TOKEN};
+pub use postgres::Postgres;
+pub use process::{Process, free_port, tool};
+pub use proxy::Proxy;
+pub use traffic::Traffic;
+pub use valkey::{Cluster, SentinelGroup, Valkey};
+
+/// Only a failing test ever waits this long.
+pub const PATIENCE: Duration = Duration::from_secs(40);
+
+/// Polls until the condition holds.
+#[track_caller]
+pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
+    let began = Instant::now();
+    while !condition() {
+        assert!(began.elapsed() < PATIENCE, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(5).max(began.elapsed() / 50));
+    }
+}
+
+/// A file of this repository.
+pub fn repository(path: &str) -> std::path::PathBuf {
+    std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
+}

@@ -1,0 +1,137 @@
+//! Sentinel and Cluster.
+
+use crate::support::*;
+
+fn config(postgres: &Postgres, topology: &str, setting: String) -> Config {
+    Config::new(postgres)
+        .set(&format!("valkey.{topology}"), setting)
+        .set("valkey.timeout", "'300ms'")
+        .set("valkey.breaker", "{ failures = 3, open_for = '200ms' }")
+        .set("l1.size", "0")
+        .item("")
+        .one("/echo/{n}", "select :n::int", "")
+}
+
+fn traffic(instances: &[Levee; 2]) -> Traffic {
+    Traffic::paced(&instances.each_ref(), 2, std::time::Duration::from_millis(10), |n| format!("/echo/{}", n % 60))
+}
+
+/// Sixty keys lie on every shard.
+#[track_caller]
+fn wait_until_all_keys_come_from_l2(instances: &[Levee; 2]) {
+    let misses = |levee: &Levee| (0..60).filter(|n| levee.get(&format!("/echo/{n}")).source() != "l2").count();
+    eventually("L2 is in use on every shard", || instances.iter().map(misses).sum::<usize>() == 0);
+}
+
+/// Purges until `is_over`, and returns the tags of those that were acknowledged.
+fn purge_throughout(levee: &Levee, mut is_over: impl FnMut() -> bool) -> Vec<Vec<u8>> {
+    let (mut acknowledged, mut n) = (Vec::new(), 0);
+    eventually("the failover is over and a purge succeeds", || {
+        n += 1;
+        let (was_over, succeeded) = (is_over(), levee.try_purge(&format!(r#"{{"tags": ["{n}"]}}"#)).status == 200);
+        // The hash of a named tag, as docs/formats.md gives it.
+        let tag =
+            1 << 48 | xxhash_rust::xxh3::xxh3_64_with_seed(n.to_string().as_bytes(), b'n'.into()) & ((1 << 48) - 1);
+        acknowledged.extend(succeeded.then(|| tag.to_be_bytes().to_vec()));
+        was_over && succeeded
+    });
+    acknowledged
+}
+
+#[track_caller]
+fn assert_log_holds(primary: &Valkey, tags: &[Vec<u8>]) {
+    let records: Vec<(String, Vec<Vec<u8>>)> = primary.call("XRANGE levee:log - +");
+    let lost = tags.iter().filter(|tag| !records.iter().any(|(_, fields)| fields.last() == Some(tag))).count();
+    assert_eq!(lost, 0, "of {} acknowledged purges", tags.len());
+}
+
+#[test]
+fn a_sentinel_failover_costs_callers_nothing_and_loses_no_acknowledged_purge() {
+    for is_killed in [true, false] {
+        let (postgres, mut group) = (Postgres::start(), SentinelGroup::start());
+        let config = config(&postgres, "sentinel", group.setting());
+        let instances = [config.serve(), config.serve()];
+        wait_until_all_keys_come_from_l2(&instances);
+        let traffic = traffic(&instances);
+        let mut acknowledged = purge_throughout(&instances[0], || true);
+        if is_killed {
+            group.servers[0].process.kill();
+        } else {
+            // The old primary stays up, and takes writes for some seconds after it is replaced.
+            eventually("a failover begins", || group.sentinels[0].try_call::<()>("SENTINEL FAILOVER main").is_ok());
+        }
+        let promoted = format!("address=127.0.0.1:{}", group.servers[1].port);
+        acknowledged.extend(purge_throughout(&instances[0], || {
+            group.sentinels.iter().all(|sentinel| sentinel.info("master0").contains(&promoted))
+        }));
+        assert_log_holds(&group.servers[1], &acknowledged);
+        wait_until_all_keys_come_from_l2(&instances);
+        assert_eq!(traffic.stop().unexpected(&[200]), Vec::<String>::new());
+        instances[1].catch_up_with(&instances[0]);
+    }
+}
+
+#[test]
+fn a_killed_or_paused_cluster_primary_costs_callers_nothing_and_loses_no_acknowledged_purge() {
+    for is_killed in [true, false] {
+        let (postgres, mut cluster) = (Postgres::start(), Cluster::start(1500));
+        let config = config(&postgres, "cluster", cluster.setting());
+        let instances = [config.serve(), config.serve()];
+        wait_until_all_keys_come_from_l2(&instances);
+        let (traffic, victim) = (traffic(&instances), cluster.log_holder());
+        let mut acknowledged = purge_throughout(&instances[0], || true);
+        match is_killed {
+            true => cluster.0[victim].process.kill(),
+            false => cluster.0[victim].process.freeze(),
+        }
+        acknowledged.extend(purge_throughout(&instances[0], || cluster.0[victim + 3].info("role") == "master"));
+        if !is_killed {
+            cluster.0[victim].process.thaw();
+            acknowledged.extend(purge_throughout(&instances[1], || cluster.0[victim].info("role") == "slave"));
+        }
+        assert_log_holds(&cluster.0[victim + 3], &acknowledged);
+        wait_until_all_keys_come_from_l2(&instances);
+        assert_eq!(traffic.stop().unexpected(&[200]), Vec::<String>::new());
+    }
+}
+
+#[test]
+fn one_dead_shard_does_not_switch_off_the_others() {
+    let (postgres, cluster) = (Postgres::start(), Cluster::start(600_000));
+    let levee = config(&postgres, "cluster", cluster.setting()).serve();
+    let from_l2 = || (0..150).filter(|n| levee.get(&format!("/echo/{n}")).source() == "l2").count();
+    eventually("all are in L2", || from_l2() == 150);
+    let held: Vec<usize> = cluster.0[..3].iter().map(|node| node.entries().len()).collect();
+    assert!(held.iter().all(|count| *count > 20), "keys must spread over the shards: {held:?}");
+
+    let dead = (cluster.log_holder() + 1) % 3;
+    cluster.0[dead].process.freeze();
+    from_l2();
+    levee.wait_for_breaker("valkey", true);
+    eventually("the other shards serve all of theirs", || from_l2() == 150 - held[dead]);
+    levee.purge_path("/echo/1");
+}
+
+#[test]
+fn entries_and_the_log_are_followed_through_a_live_reshard() {
+    let (postgres, cluster) = (Postgres::start(), Cluster::start(600_000));
+    let config = config(&postgres, "cluster", cluster.setting()).set("valkey.timeout", "'10s'");
+    let instances = [config.serve(), config.serve()];
+    wait_until_all_keys_come_from_l2(&instances);
+    let (traffic, from, queries) = (traffic(&instances), cluster.log_holder(), postgres.queries());
+    let (to, slot_of) = ((from + 1) % 3, |key: &str| cluster.0[from].call::<u16>(&format!("CLUSTER KEYSLOT {key}")));
+    let mut slots: Vec<u16> =
+        cluster.0[from].entries().iter().map(|key| slot_of(key)).filter(|slot| *slot != slot_of("levee:log")).collect();
+    slots.sort_unstable();
+    slots.dedup();
+
+    cluster.move_slots(&slots, from, to, || wait_until_all_keys_come_from_l2(&instances));
+    wait_until_all_keys_come_from_l2(&instances);
+    assert!(!cluster.0[from].info("errorstat_ASK").is_empty() && cluster.0[from].entries().len() <= 1);
+    assert!(postgres.queries() - queries <= 1, "every moved entry was found at its new shard");
+
+    cluster.move_slots(&[slot_of("levee:log")], from, to, || traffic.wait_for_more(50));
+    assert_log_holds(&cluster.0[to], &purge_throughout(&instances[0], || true));
+    wait_until_all_keys_come_from_l2(&instances);
+    assert_eq!(traffic.stop().unexpected(&[200]), Vec::<String>::new());
+}

@@ -1,0 +1,363 @@
+//! Invalidation by the database's own changes.
+
+use crate::support::*;
+
+const BY_ROW: &str = "watch = ['item.id = :id']";
+
+fn pair(config: Config) -> [Levee; 2] {
+    let config = config.migrate();
+    [config.serve(), config.serve()]
+}
+
+/// Loads the path on each instance, makes the change, and waits for each to show it unasked.
+#[track_caller]
+fn assert_invalidates(instances: &[Levee], path: &str, change: impl FnOnce()) {
+    let before: Vec<Vec<u8>> = instances.iter().map(|levee| levee.get_strict(path).body).collect();
+    change();
+    for (levee, before) in instances.iter().zip(before) {
+        eventually("the change shows", || levee.get(path).body != before);
+    }
+}
+
+#[test]
+fn a_change_invalidates_its_rows_on_every_instance_and_no_others() {
+    let (postgres, valkey) = (Postgres::start(), Valkey::start());
+    let instances = pair(Config::new(&postgres).valkey(&valkey).item(BY_ROW));
+    instances.iter().for_each(|levee| _ = levee.get("/items/2"));
+    assert_invalidates(&instances, "/items/1", || _ = postgres.sql("update item set value = 'new' where id = 1"));
+    postgres.sql("begin; update item set value = 'never' where id = 2; rollback");
+    assert!(instances.iter().all(|levee| levee.get_strict("/items/2").summary() == "old from l1"));
+}
+
+#[test]
+fn every_way_of_writing_invalidates() {
+    let postgres = Postgres::start();
+    postgres.sql(
+        "create table owner (id int primary key); insert into owner values (1);
+         alter table item add owner int references owner on delete cascade;
+         update item set owner = 1 where id = 3",
+    );
+    postgres.as_superuser("create role writer login; grant insert, update on item to writer");
+    for watch in [BY_ROW, "watch = true"] {
+        let instances = pair(Config::new(&postgres).item(watch));
+        let check = |id: u32, role: &str, sql: &str| {
+            assert_invalidates(&instances, &format!("/items/{id}"), || _ = postgres.session_as(role).run(sql))
+        };
+        check(1, "keeper", "delete from item where id = 1");
+        check(2, "keeper", "update item set id = 202 where id = 2");
+        check(203, "keeper", "update item set id = 203 where id = 202");
+        check(3, "keeper", "delete from owner");
+        check(4, "keeper", "insert into item values (4, 'x') on conflict (id) do update set value = 'upsert'");
+        check(
+            5,
+            "keeper",
+            "begin; savepoint s; update item set value = 'undone' where id = 5; rollback to s; update item set value = 'kept' where id = 5; commit",
+        );
+        check(6, "postgres", "set session_replication_role = replica; update item set value = 'replica' where id = 6");
+        check(204, "postgres", "copy item (id, value) from program 'printf \"204\\tcopied\"'");
+        check(205, "writer", "set search_path = ''; insert into public.item values (205, 'no grant')");
+        check(7, "keeper", "truncate item");
+        postgres.sql("insert into owner values (1); insert into item select n, 'old', case n when 3 then 1 end from generate_series(1, 100) n");
+        drop(instances);
+        Config::new(&postgres).run(&["migrate", "--revert"]).succeeded();
+    }
+}
+
+#[test]
+fn tables_are_found_through_views_joins_subqueries_partitions_and_policies() {
+    let postgres = Postgres::start();
+    postgres.sql(
+        "create schema other; grant usage on schema other to reader;
+         create table other.deep (n int); create view inner_view as select * from other.deep; create view outer_view as select * from inner_view;
+         create table parts (n int) partition by list (n); create table part_1 partition of parts for values in (1);
+         create table parent (n int); create table child () inherits (parent);
+         create table secret (n int); insert into secret values (1); create table allowed (n int);
+         alter table secret enable row level security; create policy p on secret using (n in (select n from allowed))",
+    );
+    let sql = "select (select count(*) from outer_view) a, (select count(*) from parts) b, (select count(*) from parent) c, (select count(*) from secret) d from item where id = 1";
+    let config = Config::new(&postgres).one("/all", sql, "watch = true").migrate();
+    let listed = config.run(&["check"]).succeeded().stdout;
+    let tables: Vec<&str> = listed.lines().filter_map(|line| line.strip_prefix("  watches ")).collect();
+    assert_eq!(
+        tables,
+        ["other.deep", "public.allowed", "public.item", "public.parent", "public.parts", "public.secret"]
+    );
+
+    let instances = [config.serve(), config.serve()];
+    for sql in [
+        "insert into other.deep values (1)",
+        "insert into part_1 values (1)",
+        "insert into child values (1)",
+        "insert into allowed values (1)",
+        "truncate part_1",
+        "create table part_2 partition of parts for values in (2); insert into part_2 values (2)",
+        "insert into part_2 values (2)",
+        "truncate part_2",
+        "create table part_3 (n int); insert into part_3 values (3); alter table parts attach partition part_3 for values in (3)",
+        "alter table parts detach partition part_3",
+        "create or replace view inner_view as select * from other.deep where false",
+    ] {
+        assert_invalidates(&instances, "/all", || _ = postgres.sql(sql));
+    }
+}
+
+#[test]
+fn a_table_that_the_list_leaves_out_is_watched_whole() {
+    let postgres = Postgres::start();
+    postgres.sql(
+        "create table label (text text); insert into label values ('a'); create table hidden (n int);
+         create function hidden_count() returns bigint language plpgsql as 'begin return (select count(*) from hidden); end'",
+    );
+    let sql = "select value, text, hidden_count() from item, label where id = :id";
+    let instances = pair(Config::new(&postgres).one("/joined/{id}", sql, "watch = ['item.id = :id', 'hidden']"));
+    assert_invalidates(&instances, "/joined/1", || _ = postgres.sql("update label set text = 'b'"));
+    assert_invalidates(&instances, "/joined/1", || _ = postgres.sql("insert into hidden values (1)"));
+}
+
+#[test]
+fn rows_are_matched_by_every_exact_type_and_by_arrays() {
+    let postgres = Postgres::start();
+    postgres.sql(
+        r#"create type mood as enum ('sad', 'glad');
+           create table "Odd $t" ("Key $capture$" text, u uuid, m mood, b bool, n bigint, value text default 'old');
+           insert into "Odd $t" values ('é''' || repeat('x', 300), 'a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a11', 'sad', true, -5)"#,
+    );
+    let long = format!("%C3%A9%27{}", "x".repeat(300));
+    let cases = [
+        ("text", r#""Key $capture$""#, &*long),
+        ("uuid", "u", "A0EEBC99-9C0B-4EF8-BB6D-6BB9BD380A11"),
+        ("enum", "m", "sad"),
+        ("bool", "b", "1"),
+        ("number", "n", "-05"),
+    ];
+    let route = |config: Config, (name, column, _): &(&str, &str, &str)| {
+        config.one(
+            &format!("/{name}"),
+            &format!(r#"select value from "Odd $t" where :x is null or {column} = any (:x)"#),
+            &format!("params.x = {{ optional = true }}\nwatch = ['\"Odd $t\".{column} = :x']"),
+        )
+    };
+    let config = cases.iter().fold(Config::new(&postgres), route).migrate();
+    assert_eq!(config.run(&["check"]).stdout.matches(" = :x").count(), 5);
+    let levee = [config.serve()];
+    for path in cases
+        .iter()
+        .map(|(name, _, value)| format!("/{name}?x={value}"))
+        .chain(["/number?x=1&x=-5".into(), "/number".into()])
+    {
+        assert_invalidates(&levee, &path, || _ = postgres.sql(r#"update "Odd $t" set value = value || '!'"#));
+    }
+}
+
+#[test]
+fn check_warns_of_what_it_cannot_see() {
+    let postgres = Postgres::start();
+    postgres.sql("create materialized view frozen as select 1 n; create view timed as select now() at; create table person (email citext, boss citext)");
+    let warnings = |sql: &str, watch: &str| {
+        Config::new(&postgres).route("/r", sql, watch).migrate().run(&["check"]).succeeded().stderr
+    };
+    for (sql, watch, warning) in [
+        ("select * from frozen", "watch = true", "the materialized view public.frozen"),
+        ("select * from timed", "watch = true", "uses now()"),
+        ("select current_date from item", "watch = true", "uses current_date"),
+        ("select gate(value) from item", "watch = true", "calls the function gate()"),
+        (
+            "select * from person where email = :e",
+            "watch = ['person.email = :e']",
+            "watches the whole table public.person",
+        ),
+        (
+            "select b.id from item a join item b on b.value = a.value where a.id = :id",
+            BY_ROW,
+            "reads public.item 2 times",
+        ),
+    ] {
+        assert!(warnings(sql, watch).contains(warning), "{sql}: {}", warnings(sql, watch));
+    }
+    assert_eq!(warnings("select upper(value) from item where id = :id", BY_ROW), "");
+
+    postgres.as_superuser("create extension file_fdw; create server files foreign data wrapper file_fdw; create foreign table far (n int) server files options (filename '/dev/null'); grant select on far to public");
+    assert!(warnings("select * from far", "watch = true").contains("the foreign table public.far"));
+}
+
+#[test]
+fn a_transaction_that_writes_first_and_commits_last_is_not_missed() {
+    let postgres = Postgres::start();
+    let instances = pair(Config::new(&postgres).item(BY_ROW));
+    let mut slow = postgres.session();
+    slow.run("begin; update item set value = 'slow' where id = 1");
+
+    // The open transaction holds up no other change, through several trims.
+    for round in 0..3 {
+        assert_invalidates(&instances, "/items/2", || {
+            _ = postgres.sql(&format!("update item set value = 'fast {round}' where id = 2"))
+        });
+        eventually("the change is trimmed", || postgres.sql("select count(*) from levee.changes") == "0");
+    }
+    assert_invalidates(&instances, "/items/1", || _ = slow.run("commit"));
+}
+
+#[test]
+fn a_change_during_a_load_is_not_lost() {
+    let (postgres, valkey) = (Postgres::start(), Valkey::start());
+    let instances = pair(Config::new(&postgres).valkey(&valkey).item(BY_ROW));
+    let gate = postgres.close_gate("old");
+    let mut held = instances[0].send("/items/1");
+    postgres.wait_until_blocked(1);
+    postgres.sql("update item set value = 'new' where id = 1");
+    instances[0].get_strict("/items/101");
+    drop(gate);
+    assert_eq!(held.reply().value(), "old");
+    assert!(instances.iter().all(|levee| levee.get_strict("/items/1").value() == "new"));
+}
+
+#[test]
+fn a_bulk_write_and_a_huge_key_take_little_room() {
+    let postgres = Postgres::start_with("log_statement = none");
+    postgres.sql("insert into item select n, 'old' from generate_series(101, 1000000) n; create table wide (key text, value text); insert into wide values (repeat('k', 9000), 'old')");
+    let config = Config::new(&postgres)
+        .item(BY_ROW)
+        .one("/wide", "select value from wide where key like :k || '%'", "watch = ['wide.key = :k']")
+        .migrate();
+    let levee = [config.serve()];
+    let pending = "select count(*) || ' ' || coalesce(max(length(new_value)), 0) from levee.changes where xid = pg_current_xact_id()";
+    let mut writer = postgres.session();
+    assert_invalidates(&levee, "/items/999999", || {
+        assert_eq!(writer.run(&format!("begin; update item set value = 'new'; {pending}")), "1002 4");
+        writer.run("commit");
+    });
+    assert_invalidates(&levee, &format!("/wide?k={}", "k".repeat(250)), || {
+        assert_eq!(writer.run(&format!("begin; update wide set value = 'new'; {pending}")), "1 200");
+        writer.run("commit");
+    });
+}
+
+#[test]
+fn on_change_refresh_serves_the_old_row_while_it_reloads() {
+    let postgres = Postgres::start();
+    let [levee, _] = pair(Config::new(&postgres).item(&format!("{BY_ROW}\non_change = 'refresh'")));
+    levee.get("/items/1");
+    let gate = postgres.close_gate("new");
+    postgres.sql("update item set value = 'new' where id = 1");
+    eventually("it expires", || levee.get("/items/1").summary() == "old from l1, stale");
+    postgres.wait_until_blocked(1);
+    let mut strict = levee.client();
+    strict.send("GET", "/items/1", &[("cache-control", "max-age=0")], "");
+    eventually("the strict read joins the refresh", || levee.metric("levee_loads_collapsed_total") == 1.0);
+    drop(gate);
+    assert_eq!(strict.reply().value(), "new");
+}
+
+#[test]
+fn a_missing_trigger_is_noticed_and_strict_reads_refuse_until_it_is_back() {
+    for sabotage in [
+        "alter table item disable trigger user; insert into item values (101, 'new')",
+        "drop table item; create table item (id int primary key, value text); insert into item values (101, 'new')",
+    ] {
+        let (postgres, valkey) = (Postgres::start(), Valkey::start());
+        let config = Config::new(&postgres)
+            .valkey(&valkey)
+            .item(&format!("{BY_ROW}\nbloom = {{ key = 'item.id = :id' }}\nfallback = '{{}}'"));
+        let instances = pair(config.clone());
+        instances.iter().for_each(Levee::wait_for_filter);
+        postgres.sql(sabotage);
+        for levee in &instances {
+            assert_eq!(levee.get("/items/101").value(), "new", "the guard must let it through");
+            assert_eq!(levee.get_strict("/items/101").value(), "freshness_unconfirmed");
+            assert!(levee.process.log().contains("levee migrate") && levee.metric("levee_watch_broken") == 1.0);
+        }
+        postgres.sql("update item set value = 'unseen'");
+        config.migrate();
+        for levee in &instances {
+            eventually("strict reads work again", || levee.get_strict("/items/101").status == 200);
+            assert_eq!(levee.get_strict("/items/101").value(), "unseen");
+        }
+    }
+}
+
+#[test]
+fn schema_changes_that_fire_no_trigger_do_not_make_a_strict_read_wrong() {
+    let (postgres, valkey) = (Postgres::start(), Valkey::start());
+    let config = Config::new(&postgres).valkey(&valkey).item(BY_ROW).migrate();
+    let mut levee = config.serve();
+    let behind_its_back = |value: &str| {
+        let name = postgres.sql("select tgname from pg_trigger where tgname like '%rows%'");
+        format!(
+            "alter table item disable trigger {name}; update item set value = '{value}'; alter table item enable always trigger {name}"
+        )
+    };
+    levee.get("/items/1");
+    postgres.sql("alter table item alter value type text using 'rewritten'");
+    assert_eq!(levee.get_strict("/items/1").value(), "rewritten");
+    eventually("it is cached again", || levee.get_strict("/items/1").source() == "l1");
+    postgres.sql(&behind_its_back("quick"));
+    assert_eq!(levee.get_strict("/items/1").value(), "quick");
+    eventually("it is cached again", || levee.get_strict("/items/1").source() == "l1");
+
+    levee.process.kill();
+    postgres.sql(&behind_its_back("while away"));
+    assert_eq!(config.serve().get_strict("/items/1").value(), "while away");
+}
+
+#[test]
+fn a_renamed_or_retyped_column_does_not_fail_the_writer() {
+    let postgres = Postgres::start();
+    Config::new(&postgres).item(BY_ROW).migrate();
+    let mut writer = postgres.session();
+    for change in [
+        "select",
+        "alter table item alter id type text",
+        "alter table item rename id to other",
+        "alter table item drop other",
+    ] {
+        writer.run(change);
+        let captured = writer.run("begin; delete from item where ctid = (select min(ctid) from item); select count(*) > 0 from levee.changes where xid = pg_current_xact_id()");
+        writer.run("commit");
+        assert_eq!(captured, "t", "{change}");
+    }
+}
+
+#[test]
+fn the_tables_stay_bounded_while_no_instance_runs_and_nothing_is_missed() {
+    let (postgres, valkey) = (Postgres::start(), Valkey::start());
+    let config = Config::new(&postgres).valkey(&valkey).item(BY_ROW).migrate();
+    config.serve().get("/items/1");
+    // The last instance left a week ago.
+    eventually("its connections are gone", || {
+        postgres.as_superuser("select count(*) from pg_stat_activity where usename = 'reader'") == "0"
+    });
+    postgres.sql("select setval('levee.heartbeat', extract(epoch from now() - interval '7 days')::bigint); update item set value = 'new' where id = 1");
+    postgres.sql(
+        "do $$ begin for n in 1..15000 loop update item set value = n where id = 2 + n % 90; commit; end loop; end $$",
+    );
+    let left: u32 = postgres.sql("select count(*) from levee.changes").parse().unwrap();
+    assert!(left < 4000, "{left}");
+    assert_eq!(postgres.sql("select count(*) from levee.changes where new_value = '1'"), "0");
+    assert_eq!(config.serve().get("/items/1").summary(), "new from db");
+}
+
+#[test]
+fn the_log_is_trimmed_and_an_instance_that_fell_behind_is_not_wrong() {
+    let postgres = Postgres::start();
+    let [sleeper, _awake] = pair(Config::new(&postgres).item(BY_ROW));
+    sleeper.get("/items/1");
+    sleeper.process.freeze();
+    postgres.sql("update item set value = 'new' where id = 1");
+    postgres.sql("select levee.append(array(select (1::bigint << 50) + n from generate_series(1, 30000) n), true) from generate_series(1, 20)");
+    eventually("the log is trimmed", || {
+        postgres.sql("select max(position) - min(position) <= 500000 from levee.log") == "t"
+    });
+    sleeper.process.thaw();
+    eventually("it reads the log again", || sleeper.get_strict("/items/2").status == 200);
+    assert_eq!(sleeper.get_strict("/items/1").value(), "new");
+}
+
+#[test]
+fn two_fleets_with_separate_valkeys_share_one_log() {
+    let (postgres, valkeys) = (Postgres::start(), [Valkey::start(), Valkey::start()]);
+    let fleets = valkeys.each_ref().map(|valkey| Config::new(&postgres).valkey(valkey).item(BY_ROW).migrate().serve());
+    assert_invalidates(&fleets, "/items/1", || _ = postgres.sql("update item set value = 'new' where id = 1"));
+    fleets[0].purge_path("/items/1");
+    fleets[1].catch_up_with(&fleets[0]);
+    assert!(fleets.iter().all(|levee| levee.get("/items/1").source() == "db"));
+}
