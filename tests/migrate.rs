@@ -100,11 +100,11 @@ fn only_roles_that_read_the_tables_may_use_the_log() {
     let config = Config::new(&postgres).item("watch = true").migrate();
     postgres.as_superuser("create role late login; grant select on item to late");
     assert!(postgres.session_as("late").try_run("select levee.append('{0}', false)").is_err());
-    assert!(postgres.session_as("reader").try_run("select * from levee.changes").is_err());
 
     let late = config.set("postgres.url", format!("'{}'", postgres.url_as("late")));
     assert!(late.run(&["check"]).stderr.contains("levee migrate --grant late"));
-    late.run(&["migrate", "--grant", "late"]).succeeded();
+    Config::new(&postgres).run(&["migrate", "--grant", "late"]).succeeded();
+    assert!(postgres.session_as("late").try_run("select * from levee.changes").is_err(), "it holds the tables' values");
     assert_eq!(late.serve().get_strict("/items/1").status, 200);
 }
 

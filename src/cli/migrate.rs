@@ -15,10 +15,10 @@ pub struct Options {
     /// Remove the schema `levee` and the triggers of every config file
     #[arg(long)]
     revert: bool,
-    /// Connect with this URL, as the tables' owner, in place of the file's
+    /// Make the changes through this URL, as the tables' owner, in place of the file's
     #[arg(long, env = "LEVEE_MIGRATE_URL", hide_env_values = true)]
     database_url: Option<String>,
-    /// Let this role use the log, besides those that can read the routes' tables now
+    /// Let this role use the log, besides the file's and those that can read the routes' tables now
     #[arg(long, value_name = "ROLE")]
     grant: Vec<String>,
     /// How long to keep trying for each table's lock
@@ -28,14 +28,19 @@ pub struct Options {
 
 pub async fn run(path: PathBuf, options: Options) -> Result<(), Fatal> {
     let mut project = Project::open(path)?;
-    let connector = project.connector(options.database_url);
+    // Routes are compiled as the role that serves them: an owner is not bound by row policies,
+    // and would not see the tables that those read.
+    let (reader, owner) = (project.connector(None), project.connector(options.database_url));
     // Reverting must work even when the routes no longer do.
-    let routes = if options.revert { None } else { project.compile(connector.as_ref()).await };
+    let routes = if options.revert { None } else { project.compile(reader.as_ref()).await };
     project.report()?;
-    let connector = connector.ok_or_else(|| Fatal("error: the database's URL is empty\n".into()))?;
-    let mut session = connector.connect(Purpose::Other).await?;
+    let (reader, owner) = reader.zip(owner).ok_or_else(|| Fatal("error: the database's URL is empty\n".into()))?;
+    let mut session = (owner.connect(Purpose::Other).await)
+        .map_err(|error| Fatal(format!("error: cannot use Postgres at {}: {error}\n", owner.address())))?;
+    let mut roles = options.grant;
+    roles.extend((reader.role() != owner.role()).then(|| reader.role().to_owned()));
     let migration = match routes {
-        Some(compilation) => Migration::up(&mut session, &compilation.routes, &options.grant).await?,
+        Some(compilation) => Migration::up(&mut session, &compilation.routes, &roles).await?,
         None => Migration::down(&mut session).await?,
     };
     if options.print {

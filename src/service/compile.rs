@@ -49,7 +49,7 @@ impl Compilation {
                     "route `{}` watches {}, whose trigger is missing or not enabled always",
                     spec.name, table.name
                 );
-                findings.error(watch_spec.place, cause, "run `levee migrate` as the table's owner");
+                findings.error(watch_spec.place, cause, "run `levee migrate`, with `--database-url` for the table's owner if this role is not");
             }
         }
         self

@@ -73,7 +73,7 @@ impl Compiler {
             let log_obstacle = match (row.try_get(2)?, row.try_get(3)?) {
                 (true, _) => obstacle("this server is a standby", "connect to the primary"),
                 (_, None) => obstacle("the schema `levee` is missing", "run `levee migrate`"),
-                (_, Some(false)) => obstacle("this role may not use the schema `levee`", &format!("as its owner, run `levee migrate --grant {}`", connector.role())),
+                (_, Some(false)) => obstacle("this role may not use the schema `levee`", &format!("run `levee migrate --grant {}`, with `--database-url` for the schema's owner", connector.role())),
                 (_, Some(true)) => match session.row("select max(version) from levee.migrations").await?.try_get(0)? {
                     Some(SCHEMA_VERSION..) => None,
                     _ => obstacle("the schema `levee` is of an older version", "run `levee migrate`"),
