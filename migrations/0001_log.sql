@@ -210,11 +210,17 @@ end $$;
 
 -- Called now and then by the triggers. When no instance has run for a minute, it replaces old
 -- changes with tag 1, "any table may have changed". Both commit together, so nothing is missed.
--- It never waits, and keeps clear of the newest rows, where it would disturb serializable writers.
+-- It never waits.
 create function levee.compact() returns void language plpgsql
 set search_path = pg_catalog, pg_temp set enable_seqscan = off set enable_bitmapscan = off set jit = off as $$
 begin
     if pg_sequence_last_value('levee.heartbeat') > extract(epoch from clock_timestamp()) - 60 then
+        return;
+    end if;
+    -- Reading near the newest rows would make serializable writers conflict with each other,
+    -- so those leave the table alone until it is large.
+    if current_setting('transaction_isolation') = 'serializable'
+        and pg_relation_size('levee.changes') < 16 * 1024 * 1024 then
         return;
     end if;
     begin
@@ -257,13 +263,24 @@ declare
 begin
     return (
         select hashtextextended(concat_ws('/',
-            string_agg(concat_ws(' ', member, link, relfilenode, relrowsecurity, relforcerowsecurity, reloptions, versions), ',' order by member),
+            string_agg(concat_ws(' ', member, link, version, relfilenode, triggers_found), ',' order by member),
             (select sum(a.xmin::text::bigint) from pg_attribute a where attrelid = root and attnum > 0),
+            (
+                select sum(e.xmin::text::bigint) from pg_attribute a
+                cross join lateral (select typelem, typbasetype from pg_type t where t.oid = atttypid offset 0) t
+                cross join lateral (
+                    select e.xmin from pg_enum e where enumtypid = any (array[atttypid, typelem, typbasetype]) offset 0
+                ) e
+                -- Lower ids are built-in types.
+                where attrelid = root and attnum > 0 and atttypid >= 16384
+            ),
             (select sum(r.xmin::text::bigint) from pg_rewrite r where ev_class = root),
             (select sum(p.xmin::text::bigint) from pg_policy p where polrelid = root)
         ), 0)
         from levee.tree(root)
-        cross join lateral (select * from pg_class c where c.oid = member offset 0) c
+        cross join lateral (
+            select c.xmin as version, relfilenode, relkind from pg_class c where c.oid = member offset 0
+        ) c
         cross join lateral (
             select array(
                 select (
@@ -271,9 +288,9 @@ begin
                     where tgrelid = member and starts_with(tgname::text, wanted) and tgenabled = 'A'
                     order by t.oid limit 1
                 ) from unnest(triggers) wanted where relkind in ('r', 'p')
-            ) as versions offset 0
+            ) as triggers_found offset 0
         ) t
-        having bool_and(array_position(versions, null) is null)
+        having bool_and(array_position(triggers_found, null) is null)
     );
 end $$;
 
@@ -285,6 +302,13 @@ declare
     target regclass;
     enabled "char";
 begin
+    -- The function runs as its owner. Were that refused `levee.changes`, every write would fail.
+    if not pg_has_role(
+        (select proowner from pg_proc where oid = format('levee.%I()', trigger_name)::regprocedure),
+        (select relowner from pg_class where oid = 'levee.changes'::regclass), 'usage'
+    ) then
+        raise insufficient_privilege using message = 'this role is not a member of the one that owns the schema levee';
+    end if;
     for target in
         select member from levee.tree(root) join pg_class c on c.oid = member
         where relkind in ('r', 'p') order by depth, member

@@ -139,3 +139,19 @@ fn a_released_migration_is_never_edited() {
     let hash = blake3::hash(&std::fs::read(repository("migrations/0001_log.sql")).unwrap());
     assert_eq!(&hash.to_hex()[..16], "GOLDEN", "add a new migration instead");
 }
+
+#[test]
+fn another_owner_cannot_install_a_trigger_that_would_fail_its_writes() {
+    let postgres = Postgres::start();
+    Config::new(&postgres).item("watch = true").migrate();
+    postgres.as_superuser("create role other login; create table theirs (n int); alter table theirs owner to other; grant create on database postgres to other; grant all on schema levee to other; grant all on levee.migrations to other");
+    let url = postgres.url_as("other");
+    let theirs = Config::new(&postgres).set("postgres.url", format!("'{url}'")).route(
+        "/theirs",
+        "select * from theirs",
+        "watch = true",
+    );
+    let output = theirs.run(&["migrate", "--database-url", &url]);
+    assert!(output.code == 1 && output.stderr.contains("not a member"), "{}", output.stderr);
+    postgres.session_as("other").run("insert into theirs values (1)");
+}

@@ -114,3 +114,19 @@ fn restoring_valkey_from_an_older_dump_brings_no_old_row_back() {
         assert_eq!(config.serve().get_strict("/items/1").summary(), "new from db");
     }
 }
+
+#[test]
+fn a_standby_is_never_read_for_a_watched_route() {
+    let mut postgres = Postgres::start();
+    let config = Config::new(&postgres).set("postgres.breaker.open_for", "'100ms'").item("watch = true").migrate();
+    let levee = config.serve();
+    postgres.process.stop(Signal::INT);
+    std::fs::write(postgres.data().join("standby.signal"), "").unwrap();
+    postgres.process.start_again();
+    postgres.process.wait_for_log("ready to accept read-only connections");
+    assert_eq!(levee.get("/items/1").value(), "database_unavailable");
+    assert!(config.run(&["check"]).stderr.contains("is a standby"));
+
+    postgres.as_superuser("select pg_promote()");
+    eventually("it is served again", || levee.get_strict("/items/1").status == 200);
+}

@@ -294,6 +294,12 @@ fn schema_changes_that_fire_no_trigger_do_not_make_a_strict_read_wrong() {
     assert_eq!(levee.get_strict("/items/1").value(), "quick");
     eventually("it is cached again", || levee.get_strict("/items/1").source() == "l1");
 
+    postgres.sql("alter table item enable row level security");
+    levee.get("/items/2");
+    postgres.sql("alter table item disable row level security");
+    assert_eq!(levee.get_strict("/items/2").status, 200);
+    eventually("it is cached again", || levee.get_strict("/items/1").source() == "l1");
+
     levee.process.kill();
     postgres.sql(&behind_its_back("while away"));
     assert_eq!(config.serve().get_strict("/items/1").value(), "while away");
@@ -360,4 +366,44 @@ fn two_fleets_with_separate_valkeys_share_one_log() {
     fleets[0].purge_path("/items/1");
     fleets[1].catch_up_with(&fleets[0]);
     assert!(fleets.iter().all(|levee| levee.get("/items/1").source() == "db"));
+}
+
+#[test]
+fn a_renamed_enum_label_shows_in_a_strict_read() {
+    let postgres = Postgres::start();
+    postgres.sql("create type age as enum ('old'); alter table item alter value type age using value::age");
+    let levee = Config::new(&postgres)
+        .one("/aged", "select value::text from item where id = 1", "watch = true")
+        .migrate()
+        .serve();
+    levee.get("/aged");
+    postgres.sql("alter type age rename value 'old' to 'vintage'");
+    assert_eq!(levee.get_strict("/aged").value(), "vintage");
+}
+
+/// Postgres 18 makes this column virtual, and earlier versions store it.
+#[test]
+fn rows_matched_by_a_generated_column_are_invalidated() {
+    let postgres = Postgres::start();
+    let storage =
+        if postgres.sql("select current_setting('server_version_num')::int < 180000") == "t" { "stored" } else { "" };
+    postgres.sql(&format!("alter table item add code int generated always as (id + 100) {storage}"));
+    let instances = pair(Config::new(&postgres).one(
+        "/coded/{code}",
+        "select value from item where code = :code",
+        "watch = ['item.code = :code']",
+    ));
+    assert_invalidates(&instances, "/coded/101", || _ = postgres.sql("update item set value = 'new' where id = 1"));
+}
+
+#[test]
+fn serializable_writers_do_not_conflict_through_the_triggers() {
+    let postgres = Postgres::start();
+    Config::new(&postgres).item(BY_ROW).migrate();
+    let mut writers = [postgres.session(), postgres.session()];
+    writers.iter_mut().for_each(|writer| _ = writer.run("begin isolation level serializable"));
+    for batch in 1..=4 {
+        writers[batch % 2].run(&format!("insert into item select {batch}000 + n, 'x' from generate_series(1, 450) n"));
+    }
+    assert!(writers.iter_mut().all(|writer| writer.try_run("commit").is_ok()));
 }

@@ -103,9 +103,10 @@ impl Cache {
             return self.read_uncached(route, key).await;
         }
         let result = match self.read_through(route, &key, Need::Servable, false).await {
-            Ok(answer) if needs_confirming(route, &answer) && self.log.confirm().await => {
-                self.read_through(route, &key, Need::Servable, true).await
-            }
+            Ok(answer) if needs_confirming(route, &answer) => match self.log.confirm().await {
+                true => self.read_through(route, &key, Need::Servable, true).await,
+                false => return self.read_uncached(route, key).await.or(Ok(answer)),
+            },
             other => other,
         };
         let (failure, expired_in_l2) = match result {

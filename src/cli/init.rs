@@ -51,7 +51,7 @@ pub async fn run(database_url: String) -> Result<(), Fatal> {
         ))
     };
     let settings = PostgresSettings::at(Secret(database_url.trim().into()));
-    let connector = Connector::new(&settings, Metrics::new()?.connections_opened("postgres")).map_err(failed)?;
+    let connector = Connector::new(&settings, false, Metrics::new()?.connections_opened("postgres")).map_err(failed)?;
     let tables = list_tables(&mut connector.connect(Purpose::Other).await.map_err(failed)?).await.map_err(failed)?;
     let mut names = Vec::new();
     print(&tables.iter().fold(HEADER.to_owned(), |config, table| config + "\n" + &route(table, &mut names)))

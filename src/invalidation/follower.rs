@@ -100,7 +100,7 @@ impl Log {
         loop {
             let began = Instant::now();
             if !self.poll(listener).await {
-                sleep(poll_every.max(RETRY_EVERY)).await;
+                sleep(RETRY_EVERY).await;
                 continue;
             }
             not_before = (not_before + POLL_SPACING).max(began - SPACING_WINDOW);

@@ -129,6 +129,11 @@ impl Admission {
         timeout(self.max_wait, turn).await.ok()?.ok()
     }
 
+    /// Takes tokens for queries that were sent on another's permit.
+    pub fn charge(&self, queries: usize) {
+        self.state.lock().tokens -= queries as f64;
+    }
+
     /// Serves the queues as tokens come in. Runs for the life of the process.
     pub async fn refill(self: &Arc<Self>) {
         loop {

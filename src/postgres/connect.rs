@@ -24,6 +24,8 @@ pub enum Purpose {
 pub struct Connector {
     options: PgConnectOptions,
     connect_timeout: Duration,
+    /// A lagging standby would give rows older than the stamp that the log vouches for.
+    needs_primary: bool,
     refuses_options: AtomicBool,
     opened: IntCounter,
 }
@@ -39,12 +41,18 @@ pub struct Session {
 }
 
 impl Connector {
-    pub fn new(settings: &PostgresSettings, opened: IntCounter) -> Result<Self, Error> {
+    pub fn new(settings: &PostgresSettings, needs_primary: bool, opened: IntCounter) -> Result<Self, Error> {
         let options: PgConnectOptions = settings.url.0.parse()?;
         let name = options.get_application_name().unwrap_or("levee").to_owned();
         // PgBouncer refuses `extra_float_digits`, and the server's default is already exact.
         let options = options.extra_float_digits(None).application_name(&name).disable_statement_logging();
-        Ok(Self { options, connect_timeout: settings.connect_timeout, refuses_options: AtomicBool::new(false), opened })
+        Ok(Self {
+            options,
+            connect_timeout: settings.connect_timeout,
+            needs_primary,
+            refuses_options: AtomicBool::new(false),
+            opened,
+        })
     }
 
     pub fn address(&self) -> String {
@@ -92,8 +100,10 @@ impl Connector {
         };
         self.opened.inc();
         let row = connection
-            .fetch_one("select pg_backend_pid(), current_setting('levee.direct', true) is not distinct from 'on'")
-            .await?;
+            .fetch_one("select pg_backend_pid(), current_setting('levee.direct', true) is not distinct from 'on', pg_is_in_recovery()").await?;
+        if self.needs_primary && row.try_get(2)? {
+            return Err(Error::Standby);
+        }
         Ok(Session { connection, backend_pid: row.try_get(0)?, is_direct: row.try_get(1)?, timeout: None })
     }
 }

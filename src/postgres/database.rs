@@ -27,6 +27,8 @@ const GRACE: Duration = Duration::from_millis(500);
 const TRIAL_TIMEOUT: Duration = Duration::from_millis(500);
 /// Shorter than the time after which load balancers commonly drop a connection in silence.
 const LONGEST_IDLE: Duration = Duration::from_secs(180);
+/// The longest wait for the count, and for each next key.
+const SCAN_SILENCE: Duration = Duration::from_secs(120);
 const SCAN_TIMEOUT: Duration = Duration::from_secs(1800);
 
 pub struct Database {
@@ -85,14 +87,14 @@ impl Database {
                     if reusable {
                         self.idle.lock().push((session, Instant::now()));
                     } else {
-                        self.abandon(session, permit);
+                        self.abandon(session, permit, began + route.policy.timeout);
                     }
                     return Ok(result);
                 }
                 Ok(Err(error)) => error,
                 Err(_) => {
                     self.idle.lock().clear();
-                    self.abandon(session, permit);
+                    self.abandon(session, permit, began + route.policy.timeout);
                     self.report(route, Some(&Error::NoAnswer));
                     return Ok(Err(Failure::TimedOut));
                 }
@@ -106,15 +108,15 @@ impl Database {
     }
 
     /// Closing a connection does not stop its query, so its backend is ended from another one.
-    /// The permit is kept until then.
-    fn abandon(&self, session: Session, permit: Permit) {
+    /// The permit is kept until then. Behind a pooler the backend is unknown, and times out instead.
+    fn abandon(&self, session: Session, permit: Permit, times_out_at: Instant) {
         let (connector, pid) = (self.connector.clone(), session.backend_pid);
-        if !session.is_direct {
-            return;
-        }
         tokio::spawn(async move {
+            let is_direct = session.is_direct;
             drop(session);
-            if let Ok(mut other) = connector.connect(Purpose::Other).await {
+            if !is_direct {
+                tokio::time::sleep_until(times_out_at).await;
+            } else if let Ok(mut other) = connector.connect(Purpose::Other).await {
                 let sql = format!(
                     "select pg_terminate_backend(pid) from pg_stat_activity where pid = {pid} and pid <> pg_backend_pid() \
                      and usename = session_user and query like '%levee_row%'"
@@ -134,7 +136,7 @@ impl Database {
         let scan = async {
             let mut session = self.connector.connect(Purpose::Other).await?;
             let mut rows = sqlx::raw_sql(AssertSqlSafe(sql)).fetch(&mut session.connection);
-            while let Some(row) = rows.try_next().await? {
+            while let Some(row) = timeout(SCAN_SILENCE, rows.try_next()).await?? {
                 visit(row.try_get(0)?);
                 // Rows are mostly ready at once, and hits share this thread.
                 tokio::task::consume_budget().await;
@@ -205,6 +207,9 @@ impl Origin for Database {
                 Err(Failure::Unavailable)
             }
         };
+        if matches!(result, Err(Failure::BadParam(_) | Failure::QueryFailed)) {
+            self.admission.charge(route.query.probes.len());
+        }
         let [ok, error, timed_out, unavailable] = &route.metrics.queries;
         match &result {
             Ok(_) => ok.inc(),

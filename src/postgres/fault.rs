@@ -8,6 +8,8 @@ pub enum Error {
     Sqlx(#[from] sqlx::Error),
     #[error("Postgres did not answer in time")]
     NoAnswer,
+    #[error("this server is a standby, and a log in Postgres needs the primary")]
+    Standby,
 }
 
 fn describe(error: &sqlx::Error) -> String {
@@ -24,7 +26,7 @@ impl Error {
     fn reported(&self) -> Option<&PgDatabaseError> {
         match self {
             Self::Sqlx(error) => error.as_database_error()?.try_downcast_ref(),
-            Self::NoAnswer => None,
+            Self::NoAnswer | Self::Standby => None,
         }
     }
 
@@ -56,7 +58,7 @@ impl Error {
             (Self::Sqlx(error), None) => {
                 matches!(error, sqlx::Error::Io(_) | sqlx::Error::Tls(_) | sqlx::Error::Protocol(_))
             }
-            (Self::NoAnswer, None) => true,
+            (Self::NoAnswer | Self::Standby, None) => true,
         }
     }
 

@@ -20,7 +20,9 @@ const DEADLINE: Duration = Duration::from_millis(1500);
 /// How often the watched relations' shapes are read when no strict read asks for it.
 const SHAPES_EVERY: Duration = Duration::from_millis(250);
 
-const BEGIN: &str = "begin isolation level read committed read write; set local lock_timeout = '1s'";
+/// A cut of a long backlog may outlast our patience, but it must be allowed to finish.
+const BEGIN: &str =
+    "begin isolation level read committed read write; set local lock_timeout = '1s'; set local statement_timeout = 0";
 /// The same twice means that nothing has committed in between.
 const MOMENT: &str = "select pg_current_snapshot()::text || pg_postmaster_start_time()::text as moment";
 

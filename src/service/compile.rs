@@ -49,7 +49,11 @@ impl Compilation {
                     "route `{}` watches {}, whose trigger is missing or not enabled always",
                     spec.name, table.name
                 );
-                findings.error(watch_spec.place, cause, "run `levee migrate`, with `--database-url` for the table's owner if this role is not");
+                findings.error(
+                    watch_spec.place,
+                    cause,
+                    "run `levee migrate`, with `--database-url` for the table's owner if this role is not",
+                );
             }
         }
         self

@@ -129,6 +129,16 @@ impl Postgres {
         Self::start_from(settings, |data| _ = run(Command::new("cp").arg("-a").arg(template).arg(data)))
     }
 
+    /// With the usual WAL size and no statement log, for benchmarks.
+    pub fn start_for_load(settings: &str) -> Self {
+        let template = template();
+        let usual = "log_statement = none\nshared_buffers = 512MB\nmin_wal_size = 80MB\nmax_wal_size = 4GB";
+        Self::start_from(&format!("{usual}\n{settings}"), |data| {
+            run(Command::new("cp").arg("-a").arg(template).arg(data));
+            run(program("pg_resetwal").arg("--wal-segsize=16").arg(data));
+        })
+    }
+
     fn start_from(settings: &str, create: impl FnOnce(&Path)) -> Self {
         let (folder, port) = (tempfile::Builder::new().prefix("levee-postgres").tempdir().unwrap(), free_port());
         give_away(folder.path());

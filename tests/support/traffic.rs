@@ -57,6 +57,10 @@ impl Traffic {
         Self { sent, stop, callers }
     }
 
+    pub fn sent(&self) -> usize {
+        self.sent.load(Ordering::Relaxed)
+    }
+
     pub fn wait_for_more(&self, requests: usize) {
         let target = self.sent.load(Ordering::Relaxed) + requests;
         eventually("more requests were sent", || self.sent.load(Ordering::Relaxed) >= target);

@@ -83,7 +83,7 @@ impl Guard {
             if let Err(error) = built {
                 self.filters.lock().building = None;
                 tracing::warn!(route = self.route, error, "the Bloom filter could not be built");
-                sleep(rest.max(RETRY_AFTER)).await;
+                sleep(rest.clamp(RETRY_AFTER, RETRY_AFTER * 12)).await;
                 continue;
             }
             sleep(rest).await;

@@ -59,7 +59,7 @@ impl Compiler {
             let row = session
                 .row(
                     "select concat_ws(' ', inet_server_addr(), current_setting('port'), oid, datname, current_user, current_setting('search_path')), \
-                     has_function_privilege('pg_control_system()', 'execute'), pg_is_in_recovery(), \
+                     has_function_privilege('pg_control_system()', 'execute'), \
                      (select has_schema_privilege(n.oid, 'usage') and has_table_privilege(c.oid, 'select') from pg_class c \
                       join pg_namespace n on n.oid = relnamespace where nspname = 'levee' and relname = 'migrations') \
                      from pg_database where datname = current_database()",
@@ -70,11 +70,11 @@ impl Compiler {
                 identity += session.row("select system_identifier::text from pg_control_system()").await?.try_get(0)?;
             }
             let obstacle = |cause: &str, help: &str| Some((cause.to_owned(), help.to_owned()));
-            let log_obstacle = match (row.try_get(2)?, row.try_get(3)?) {
-                (true, _) => obstacle("this server is a standby", "connect to the primary"),
-                (_, None) => obstacle("the schema `levee` is missing", "run `levee migrate`"),
-                (_, Some(false)) => obstacle("this role may not use the schema `levee`", &format!("run `levee migrate --grant {}`, with `--database-url` for the schema's owner", connector.role())),
-                (_, Some(true)) => match session.row("select max(version) from levee.migrations").await?.try_get(0)? {
+            let log_obstacle = match row.try_get(2)? {
+                
+                None => obstacle("the schema `levee` is missing", "run `levee migrate`"),
+                Some(false) => obstacle("this role may not use the schema `levee`", &format!("run `levee migrate --grant {}`, with `--database-url` for the schema's owner", connector.role())),
+                Some(true) => match session.row("select max(version) from levee.migrations").await?.try_get(0)? {
                     Some(SCHEMA_VERSION..) => None,
                     _ => obstacle("the schema `levee` is of an older version", "run `levee migrate`"),
                 },

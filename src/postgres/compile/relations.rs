@@ -83,7 +83,9 @@ fn match_rows(
             column_tag: Tag::column(&relation.name.to_string(), column),
         })),
         (Some(_), _) => Err(format!("{}.{column} and `:{param_name}` are of different types", relation.name)),
-        (None, _) => Err(format!("equal values of {}.{column} can be spelled differently", relation.name)),
+        (None, _) => {
+            Err(format!("the values of {}.{column} have no one spelling that a trigger could record", relation.name))
+        }
     }
 }
 

@@ -20,6 +20,8 @@ join pg_namespace n on n.oid = relnamespace
 cross join lateral (
     select array_agg(attname::text order by attnum) as columns, array_agg(
         case
+            -- A trigger cannot read a virtual generated column.
+            when attgenerated = 'v' then null
             when base.oid in ('int2'::regtype, 'int4'::regtype, 'int8'::regtype) then 'integer'
             when base.oid in ('uuid'::regtype, 'bool'::regtype) then format_type(base.oid, null)
             when getdatabaseencoding() <> 'UTF8' then null

@@ -1,0 +1,55 @@
+//! The benchmarks. Run them with `scripts/bench`; `docs/performance.md` explains each.
+
+#[path = "../tests/support/mod.rs"]
+pub mod support;
+
+mod changes;
+mod chart;
+mod defences;
+mod hits;
+mod load;
+mod memory;
+mod outages;
+mod peers;
+mod report;
+mod throughput;
+mod trace;
+mod workload;
+
+const BENCHMARKS: [(&str, fn()); 12] = [
+    ("hits", hits::beside_peers),
+    ("scale", hits::at_scale),
+    ("throughput", throughput::beside_pgbench),
+    ("freshness", changes::commit_to_fresh),
+    ("strict", changes::a_million_strict_reads),
+    ("writes", changes::cost_to_writers),
+    ("bloom", defences::bloom_size),
+    ("penetration", defences::penetration),
+    ("hot-key", defences::hot_key),
+    ("avalanche", defences::avalanche),
+    ("outages", outages::timings),
+    ("memory", memory::under_churn),
+];
+
+fn main() {
+    // Cargo adds `--bench`, and without it only wants to know that this builds.
+    let Some(arguments) = std::env::args()
+        .any(|word| word == "--bench")
+        .then(|| std::env::args().skip(1).filter(|word| word != "--bench").collect::<Vec<String>>())
+    else {
+        return;
+    };
+    if let Some(("trace", files)) = arguments.split_first().map(|(first, rest)| (first.as_str(), rest)) {
+        return files.iter().for_each(|file| trace::replay(file));
+    }
+    let names: Vec<&str> = BENCHMARKS.iter().map(|(name, _)| *name).collect();
+    if let Some(unknown) = arguments.iter().find(|word| *word != "all" && !names.contains(&word.as_str())) {
+        eprintln!("unknown benchmark `{unknown}`; choose `all`, `trace FILE...`, or any of: {}", names.join(", "));
+        std::process::exit(2);
+    }
+    for (name, run) in BENCHMARKS {
+        if arguments.iter().any(|word| word == name || word == "all") || (arguments.is_empty() && name == "hits") {
+            run();
+        }
+    }
+}
