@@ -29,7 +29,10 @@ fn measure(
     let mut session = postgres.session_as("postgres");
     session.run("select pg_stat_statements_reset()");
     let mut queries = || {
-        session.run("select coalesce(sum(calls), 0) from pg_stat_statements where query like 'select case when pg_catalog.octet_length%'").parse::<u64>().unwrap()
+        session
+            .run("select coalesce(sum(calls), 0) from pg_stat_statements where query like 'select pg_catalog.substr%'")
+            .parse::<u64>()
+            .unwrap()
     };
     let (traffic, began, mut counts) = (traffic(), Instant::now(), BTreeMap::from([(Duration::ZERO, 0)]));
     while !is_over(&traffic, began.elapsed()) {

@@ -16,63 +16,60 @@ pub enum Encoding {
     Zstd,
 }
 
-#[derive(Debug, Clone, PartialEq)]
-pub struct Form {
-    pub body: Bytes,
-    pub etag: HeaderValue,
+impl Encoding {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Gzip => "gzip",
+            Self::Zstd => "zstd",
+        }
+    }
 }
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Content {
     pub digest: Digest,
-    pub plain: Form,
+    pub plain: Bytes,
     /// gzip, then zstd.
-    pub compressed: Option<Box<[Form; 2]>>,
+    pub compressed: Option<Box<[Bytes; 2]>>,
 }
 
 impl Content {
-    pub fn uncompressed(body: Bytes) -> Self {
-        Self::from_parts(digest(&body), body, None)
+    pub fn uncompressed(plain: Bytes) -> Self {
+        let mut digest = Digest::default();
+        digest.copy_from_slice(&blake3::hash(&plain).as_bytes()[..size_of::<Digest>()]);
+        Self { digest, plain, compressed: None }
     }
 
-    pub fn new(body: Bytes) -> Self {
-        let compressed = (body.len() >= COMPRESS_FROM_BYTES).then(|| compress(&body).ok()).flatten();
-        Self::from_parts(digest(&body), body, compressed)
+    pub fn new(plain: Bytes) -> Self {
+        let compressed = (plain.len() >= COMPRESS_FROM_BYTES).then(|| compress(&plain).ok()).flatten();
+        Self { compressed: compressed.map(Box::new), ..Self::uncompressed(plain) }
     }
 
-    pub fn from_parts(digest: Digest, body: Bytes, compressed: Option<[Bytes; 2]>) -> Self {
-        let form = |body, suffix| Form { body, etag: etag(&digest, suffix) };
-        Self {
-            digest,
-            plain: form(body, ""),
-            compressed: compressed.map(|[gzip, zstd]| Box::new([form(gzip, "-gzip"), form(zstd, "-zstd")])),
+    pub fn body(&self, encoding: Option<Encoding>) -> &Bytes {
+        self.compressed.as_ref().zip(encoding).map_or(&self.plain, |(forms, encoding)| &forms[encoding as usize])
+    }
+
+    /// Spelling it out for each answer costs less than fetching a stored one from memory.
+    pub fn etag(&self, encoding: Option<Encoding>) -> HeaderValue {
+        let mut text = [b'"'; 39];
+        uuid::Uuid::from_bytes(self.digest).simple().encode_lower(&mut text[1..33]);
+        if let Some(encoding) = encoding {
+            text[33] = b'-';
+            text[34..38].copy_from_slice(encoding.name().as_bytes());
         }
-    }
-
-    pub fn encoded(&self, encoding: Encoding) -> Option<&Form> {
-        Some(&self.compressed.as_ref()?[encoding as usize])
+        HeaderValue::from_bytes(&text[..if encoding.is_some() { 39 } else { 34 }])
+            .unwrap_or(HeaderValue::from_static("\"\""))
     }
 
     pub fn size(&self) -> usize {
-        self.plain.body.len()
+        self.plain.len()
             + self
                 .compressed
                 .iter()
                 .flat_map(|forms| forms.iter())
-                .map(|form| form.body.len() + size_of::<Form>() * 3)
+                .map(|form| form.len() + size_of::<Bytes>() * 2)
                 .sum::<usize>()
     }
-}
-
-fn digest(body: &[u8]) -> Digest {
-    let mut digest = Digest::default();
-    blake3::Hasher::new().update(body).finalize_xof().fill(&mut digest);
-    digest
-}
-
-fn etag(digest: &Digest, suffix: &str) -> HeaderValue {
-    let text = ["\"", uuid::Uuid::from_bytes(*digest).simple().encode_lower(&mut [0; 32]), suffix, "\""].concat();
-    HeaderValue::try_from(text).unwrap_or(HeaderValue::from_static("\"\""))
 }
 
 fn compress(body: &[u8]) -> std::io::Result<[Bytes; 2]> {

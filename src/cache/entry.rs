@@ -1,6 +1,6 @@
 //! One cached answer.
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
 use std::time::Duration;
 
 use tokio::time::Instant;
@@ -18,11 +18,21 @@ pub struct Entry {
     stamp: AtomicU64,
     /// The age, in milliseconds, before which no hit may start a refresh.
     refresh_from: AtomicU64,
+    l1_hits: AtomicU8,
+    has_left_l1: AtomicBool,
 }
 
 impl Entry {
     pub fn new(content: Option<Content>, timing: Timing, tags: Tags, stamp: Stamp) -> Self {
-        Self { content, timing, tags, stamp: AtomicU64::new(stamp.0), refresh_from: AtomicU64::new(0) }
+        Self {
+            content,
+            timing,
+            tags,
+            stamp: AtomicU64::new(stamp.0),
+            refresh_from: AtomicU64::new(0),
+            l1_hits: AtomicU8::new(0),
+            has_left_l1: AtomicBool::new(false),
+        }
     }
 
     pub fn stamp(&self) -> Stamp {
@@ -50,6 +60,21 @@ impl Entry {
     /// How much longer a tier should keep it.
     pub fn useful_for(&self, policy: &Policy) -> Duration {
         (self.timing.life + policy.grace(self.content.is_some())).saturating_sub(self.timing.read_at.elapsed())
+    }
+
+    /// Says whether the count had already reached `limit`.
+    pub fn count_hit_up_to(&self, limit: u8) -> bool {
+        self.l1_hits
+            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, |hits| (hits < limit).then(|| hits + 1))
+            .is_err()
+    }
+
+    pub fn leave_l1(&self) {
+        self.has_left_l1.store(true, Ordering::Release);
+    }
+
+    pub fn has_left_l1(&self) -> bool {
+        self.has_left_l1.load(Ordering::Acquire)
     }
 
     /// Lets one of the hits that want a refresh go on, so that the rest take no lock.

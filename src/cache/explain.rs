@@ -91,15 +91,15 @@ impl Cache {
             }
             (Standing::Current, _) => "its life has run out",
         };
-        let plain = entry.content.as_ref().map(|content| &content.plain);
+        let content = entry.content.as_ref();
         EntryCopy {
             current: standing == Standing::Current,
             freshness,
             reason: reason.into(),
             invalidated_by,
-            status: if plain.is_some() { 200 } else { 404 },
-            bytes: plain.map_or(0, |form| form.body.len()),
-            etag: plain.and_then(|form| Some(form.etag.to_str().ok()?.to_owned())),
+            status: if content.is_some() { 200 } else { 404 },
+            bytes: content.map_or(0, |content| content.plain.len()),
+            etag: content.and_then(|content| Some(content.etag(None).to_str().ok()?.to_owned())),
             age_seconds: entry.timing.read_at.elapsed().as_secs_f64(),
             life_seconds: entry.timing.life.as_secs_f64(),
         }

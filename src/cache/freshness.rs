@@ -31,6 +31,8 @@ pub enum Freshness {
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Verdict {
     pub freshness: Freshness,
+    /// Until expiry, or zero.
+    pub remaining: Duration,
     /// Whole seconds until expiry; negative once expired.
     pub ttl: i64,
     pub age: u64,
@@ -47,7 +49,13 @@ pub fn judge(timing: &Timing, found: bool, standing: Standing, policy: &Policy, 
     let life = timing.life.min(policy.longest_life(found));
     let overdue = match standing {
         Standing::Current if age < life => {
-            return Verdict { freshness: Freshness::Fresh, ttl: (life - age).as_secs() as i64, age: age.as_secs() };
+            let remaining = life - age;
+            return Verdict {
+                freshness: Freshness::Fresh,
+                remaining,
+                ttl: remaining.as_secs() as i64,
+                age: age.as_secs(),
+            };
         }
         Standing::Expired(since) => age.saturating_sub(life).max(now.saturating_duration_since(since)),
         _ => age.saturating_sub(life),
@@ -59,13 +67,13 @@ pub fn judge(timing: &Timing, found: bool, standing: Standing, policy: &Policy, 
         _ if overdue < policy.stale_if_error => Freshness::StaleIfError,
         _ => Freshness::Unusable,
     };
-    Verdict { freshness, ttl: -1 - overdue.as_secs() as i64, age: age.as_secs() }
+    Verdict { freshness, remaining: Duration::ZERO, ttl: -1 - overdue.as_secs() as i64, age: age.as_secs() }
 }
 
 /// XFetch: the nearer the expiry and the slower the load, the likelier a hit refreshes early.
-pub fn refreshes_early(timing: &Timing, policy: &Policy, now: Instant, draw: impl FnOnce() -> f64) -> bool {
+pub fn refreshes_early(timing: &Timing, policy: &Policy, remaining: Duration, draw: impl FnOnce() -> f64) -> bool {
     let lead = timing.load_time.as_secs_f64() * policy.early_refresh;
-    let remaining = timing.life.saturating_sub(now.saturating_duration_since(timing.read_at)).as_secs_f64();
+    let remaining = remaining.as_secs_f64();
     remaining < lead * LONGEST_DRAW && remaining < lead * -(1.0 - draw()).ln()
 }
 
@@ -83,8 +91,9 @@ mod tests {
         let timing = Timing { read_at: Instant::now(), life: ms(10_000), load_time: ms(200) };
         let share = |beta, remaining| {
             let policy = Policy { early_refresh: beta, ..Policy::default() };
-            let now = timing.read_at + timing.life - ms(remaining);
-            (0..1000).filter(|step| refreshes_early(&timing, &policy, now, || f64::from(*step) / 1000.0)).count()
+            (0..1000)
+                .filter(|step| refreshes_early(&timing, &policy, ms(remaining), || f64::from(*step) / 1000.0))
+                .count()
         };
         // e^-1 one load time before expiry, and e^-2 two before.
         assert_eq!(

@@ -151,7 +151,7 @@ impl Cache {
         if verdict.freshness > worst {
             return Err(Some(entry));
         }
-        self.after_hit(route, key, &entry, verdict, now);
+        self.after_hit(route, key, &entry, verdict);
         Ok(Answer::Entry { entry, source: Source::L1, verdict })
     }
 
@@ -180,10 +180,9 @@ impl Cache {
                 Outcome::Skipped => continue,
             };
             // The load was current when we joined, so its result is ours whatever came since.
-            let now = Instant::now();
-            let verdict = entry.judge(self.index(), &route.policy, now);
+            let verdict = self.judge(route, &entry);
             match source {
-                Source::L1 | Source::L2 => self.after_hit(route, key.bytes(), &entry, verdict, now),
+                Source::L1 | Source::L2 => self.after_hit(route, key.bytes(), &entry, verdict),
                 _ => {
                     route.metrics.bloom_false_positives.inc_by((screening.matched() && entry.content.is_none()).into())
                 }
@@ -204,15 +203,16 @@ impl Cache {
         let timing = Timing { read_at: Instant::now(), life: Duration::ZERO, load_time: Duration::ZERO };
         let entry =
             Arc::new(Entry::new(body.map(Content::uncompressed), timing, Tags::default(), self.index().applied()));
-        let verdict = Verdict { freshness: Freshness::Fresh, ttl: 0, age: 0 };
+        let verdict = Verdict { freshness: Freshness::Fresh, remaining: Duration::ZERO, ttl: 0, age: 0 };
         Ok(Answer::Entry { entry, source: Source::Database { stored: false }, verdict })
     }
 
     /// Starts the background work that a hit may call for.
-    fn after_hit(self: &Arc<Self>, route: &Arc<Route>, key: &[u8], entry: &Arc<Entry>, verdict: Verdict, now: Instant) {
+    fn after_hit(self: &Arc<Self>, route: &Arc<Route>, key: &[u8], entry: &Arc<Entry>, verdict: Verdict) {
         let policy = &route.policy;
         let is_fresh = verdict.freshness == Freshness::Fresh;
-        if (!is_fresh || freshness::refreshes_early(&entry.timing, policy, now, fastrand::f64)) && entry.claim_refresh()
+        if (!is_fresh || freshness::refreshes_early(&entry.timing, policy, verdict.remaining, fastrand::f64))
+            && entry.claim_refresh()
         {
             match self.board(route, Key::from(key), entry.tags.clone(), Need::Refresh(entry.clone())) {
                 Some((_, false)) => route.metrics.refreshes.inc(),

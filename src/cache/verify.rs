@@ -25,7 +25,7 @@ impl Cache {
 
     async fn verify(&self, route: &Route, key: &Key, entry: &Entry) {
         let Ok(actual) = self.origin.query(route, key, &Urgency::new(false), &mut || ()).await else { return };
-        let differs = actual.as_ref() != entry.content.as_ref().map(|content| &content.plain.body);
+        let differs = actual.as_ref() != entry.content.as_ref().map(|content| &content.plain);
         if differs && route.watch.is_none() {
             tokio::time::sleep(PURGE_GRACE).await;
         }

@@ -2,128 +2,121 @@
 
 use std::sync::Arc;
 
-use axum::body::Body;
 use axum::response::IntoResponse;
 use http::header::{AGE, CACHE_CONTROL, CACHE_STATUS, CONTENT_ENCODING, CONTENT_TYPE, ETAG, VARY};
 use http::{HeaderMap, HeaderValue, StatusCode};
 
-use super::Response;
+use super::body::PublicBody;
 use super::problem::Problem;
 use super::request::Wishes;
-use crate::cache::{Answer, Content, Encoding, Entry, Failure, Freshness, Source, Verdict};
+use crate::cache::{Answer, Entry, Failure, Freshness, Source};
 use crate::route::Route;
 use crate::telemetry::AnsweredBy;
 
+pub type PublicResponse = http::Response<PublicBody>;
+
 const JSON: HeaderValue = HeaderValue::from_static("application/json");
 
-/// `spare` is the request's header map, whose memory the response takes over.
+/// Fills in `response`, which starts as an empty 200, and says what answered.
 pub fn respond(
+    response: &mut PublicResponse,
     route: &Route,
     result: Result<Answer, Failure>,
     wishes: &Wishes,
-    spare: HeaderMap,
-) -> (Response, AnsweredBy) {
-    let (response, answered_by, cache_status) = match (result, &route.fallback) {
+) -> AnsweredBy {
+    let fixed = HeaderValue::from_static;
+    let (answered_by, cache_status) = match (result, &route.fallback) {
         (Ok(Answer::Entry { entry, source, verdict }), _) => {
-            return from_entry(route, &entry, source, verdict, wishes, spare);
+            let is_fresh = verdict.freshness == Freshness::Fresh;
+            from_entry(response, route, entry, is_fresh, wishes);
+            if matches!(source, Source::L1 | Source::L2) {
+                response.headers_mut().insert(AGE, joined([itoa::Buffer::new().format(verdict.age)]));
+                if !is_fresh {
+                    route.metrics.stale.inc();
+                }
+            }
+            let hit = |detail: &str| joined(["levee; hit; ttl=", itoa::Buffer::new().format(verdict.ttl), detail]);
+            match source {
+                Source::L1 => (AnsweredBy::L1, hit("; detail=l1")),
+                Source::L2 => (AnsweredBy::L2, hit("; detail=l2")),
+                Source::Database { stored: true } => {
+                    (AnsweredBy::Database, fixed("levee; fwd=uri-miss; stored; detail=db"))
+                }
+                Source::Database { stored: false } => (AnsweredBy::Database, fixed("levee; fwd=uri-miss; detail=db")),
+                Source::Collapsed => (AnsweredBy::Database, fixed("levee; fwd=uri-miss; collapsed; detail=db")),
+            }
         }
-        (Ok(Answer::Denied), _) => (no_row(route), AnsweredBy::Bloom, "levee; hit; detail=bloom"),
+        (Ok(Answer::Denied), _) => {
+            *response = no_row(route);
+            (AnsweredBy::Bloom, fixed("levee; hit; detail=bloom"))
+        }
         (Err(failure), Some(fallback)) if failure.is_outage() && !wishes.is_strict => {
-            let headers = [(CONTENT_TYPE, JSON), (CACHE_CONTROL, HeaderValue::from_static("no-store"))];
-            ((headers, Body::from(fallback.clone())).into_response(), AnsweredBy::Fallback, "levee; detail=fallback")
+            *response.body_mut() = PublicBody::Other(fallback.clone().into());
+            response.headers_mut().extend([(CONTENT_TYPE, JSON), (CACHE_CONTROL, fixed("no-store"))]);
+            (AnsweredBy::Fallback, fixed("levee; detail=fallback"))
         }
         (Err(failure), _) => {
-            (Problem::from(failure).into_response(), AnsweredBy::Database, "levee; fwd=uri-miss; detail=db")
+            *response = Problem::from(failure).into_response().map(PublicBody::Other);
+            (AnsweredBy::Database, fixed("levee; fwd=uri-miss; detail=db"))
         }
     };
-    (with_status(response, HeaderValue::from_static(cache_status)), answered_by)
+    response.headers_mut().insert(CACHE_STATUS, cache_status);
+    answered_by
 }
 
 /// For a request that no tier was asked about.
-pub fn refuse(problem: Problem) -> Response {
-    with_status(problem.into_response(), HeaderValue::from_static("levee; detail=refused"))
-}
-
-fn with_status(mut response: Response, cache_status: HeaderValue) -> Response {
-    response.headers_mut().insert(CACHE_STATUS, cache_status);
+pub fn refuse(problem: Problem) -> PublicResponse {
+    let mut response = problem.into_response().map(PublicBody::Other);
+    response.headers_mut().insert(CACHE_STATUS, HeaderValue::from_static("levee; detail=refused"));
     response
 }
 
-fn no_row(route: &Route) -> Response {
-    let mut response = Problem::no_row().into_response();
+/// An empty 200 that takes over the memory of the request's headers.
+pub fn blank(request_headers: &mut HeaderMap) -> PublicResponse {
+    let mut response = PublicResponse::new(PublicBody::EMPTY);
+    request_headers.clear();
+    std::mem::swap(response.headers_mut(), request_headers);
+    response
+}
+
+fn no_row(route: &Route) -> PublicResponse {
+    let mut response = Problem::no_row().into_response().map(PublicBody::Other);
     response.headers_mut().insert(CACHE_CONTROL, route.headers.no_cache.clone());
     response.headers_mut().extend(route.headers.vary.clone().map(|vary| (VARY, vary)));
     response
 }
 
-fn from_entry(
-    route: &Route,
-    entry: &Arc<Entry>,
-    source: Source,
-    verdict: Verdict,
-    wishes: &Wishes,
-    spare: HeaderMap,
-) -> (Response, AnsweredBy) {
-    let (answered_by, cache_status) = match source {
-        Source::L1 => (AnsweredBy::L1, hit_status(verdict.ttl, "; detail=l1")),
-        Source::L2 => (AnsweredBy::L2, hit_status(verdict.ttl, "; detail=l2")),
-        Source::Database { stored: true } => {
-            (AnsweredBy::Database, HeaderValue::from_static("levee; fwd=uri-miss; stored; detail=db"))
-        }
-        Source::Database { stored: false } => {
-            (AnsweredBy::Database, HeaderValue::from_static("levee; fwd=uri-miss; detail=db"))
-        }
-        Source::Collapsed => {
-            (AnsweredBy::Database, HeaderValue::from_static("levee; fwd=uri-miss; collapsed; detail=db"))
-        }
+fn from_entry(response: &mut PublicResponse, route: &Route, entry: Arc<Entry>, is_fresh: bool, wishes: &Wishes) {
+    let Some(content) = &entry.content else {
+        *response = no_row(route);
+        return;
     };
-    let is_fresh = verdict.freshness == Freshness::Fresh;
-    let mut response = match &entry.content {
-        Some(content) => found(route, content, is_fresh, wishes, spare),
-        None => no_row(route),
-    };
-    if answered_by != AnsweredBy::Database {
-        response.headers_mut().insert(AGE, verdict.age.into());
-        if !is_fresh {
-            route.metrics.stale.inc();
-        }
-    }
-    (with_status(response, cache_status), answered_by)
-}
-
-fn hit_status(ttl: i64, detail: &str) -> HeaderValue {
-    let mut text = smallvec::SmallVec::<[u8; 64]>::new();
-    for part in ["levee; hit; ttl=", itoa::Buffer::new().format(ttl), detail] {
-        text.extend_from_slice(part.as_bytes());
-    }
-    HeaderValue::from_bytes(&text).unwrap_or(HeaderValue::from_static("levee; hit"))
-}
-
-fn found(route: &Route, content: &Content, is_fresh: bool, wishes: &Wishes, mut headers: HeaderMap) -> Response {
-    let encoded = wishes.encoding.and_then(|encoding| Some((encoding, content.encoded(encoding)?)));
-    let form = encoded.map_or(&content.plain, |(_, form)| form);
-    headers.clear();
-    headers.insert(ETAG, form.etag.clone());
-    headers
-        .insert(CACHE_CONTROL, if is_fresh { &route.headers.cache_control } else { &route.headers.no_cache }.clone());
-    if let Some(vary) =
-        if content.compressed.is_some() { Some(&route.headers.vary_with_encoding) } else { route.headers.vary.as_ref() }
-    {
+    let is_compressed = content.compressed.is_some();
+    let encoding = wishes.encoding.filter(|_| is_compressed);
+    let (etag, fixed, headers) = (content.etag(encoding), &route.headers, response.headers_mut());
+    let is_unchanged = wishes.already_has(&etag);
+    headers.insert(ETAG, etag);
+    headers.insert(CACHE_CONTROL, if is_fresh { &fixed.cache_control } else { &fixed.no_cache }.clone());
+    if let Some(vary) = if is_compressed { Some(&fixed.vary_with_encoding) } else { fixed.vary.as_ref() } {
         headers.insert(VARY, vary.clone());
     }
-    let (status, body) = if wishes.already_has(&form.etag) {
-        (StatusCode::NOT_MODIFIED, Body::empty())
-    } else {
-        headers.insert(CONTENT_TYPE, JSON);
-        if let Some((encoding, _)) = encoded {
-            headers.insert(
-                CONTENT_ENCODING,
-                HeaderValue::from_static(if encoding == Encoding::Gzip { "gzip" } else { "zstd" }),
-            );
-        }
-        (StatusCode::OK, Body::from(form.body.clone()))
-    };
-    let mut response = Response::new(body);
-    (*response.status_mut(), *response.headers_mut()) = (status, headers);
-    response
+    if is_unchanged {
+        *response.status_mut() = StatusCode::NOT_MODIFIED;
+        return;
+    }
+    headers.insert(CONTENT_TYPE, JSON);
+    if let Some(encoding) = encoding {
+        headers.insert(CONTENT_ENCODING, HeaderValue::from_static(encoding.name()));
+    }
+    *response.body_mut() = PublicBody::of(entry, encoding);
+}
+
+/// For our own short values: a number has at most 20 characters, and the words fewer than 28.
+fn joined<const N: usize>(parts: [&str; N]) -> HeaderValue {
+    let (mut text, mut length) = ([0; 48], 0);
+    for part in parts {
+        text[length..length + part.len()].copy_from_slice(part.as_bytes());
+        length += part.len();
+    }
+    HeaderValue::from_bytes(&text[..length]).unwrap_or(HeaderValue::from_static("0"))
 }

@@ -2,6 +2,7 @@
 
 mod admin;
 mod answer;
+mod body;
 mod docs;
 mod openapi;
 mod problem;

@@ -16,6 +16,7 @@ use tower_governor::key_extractor::KeyExtractor;
 use tower_governor::{GovernorError, GovernorLayer};
 
 use super::answer::refuse;
+use super::body::PublicBody;
 use super::problem::Problem;
 use super::request::{REQUEST_ID, new_request_id};
 use crate::config::RateLimit;
@@ -105,14 +106,14 @@ pub fn layer(service: &'static Service, limit: RateLimit) -> Option<GovernorLaye
     let refused = service.metrics.refused("rate_limit");
     Some(GovernorLayer::new(config).error_handler(move |error| {
         let GovernorError::TooManyRequests { wait_time, .. } = error else {
-            return refuse(Problem::internal());
+            return refuse(Problem::internal()).map(PublicBody::boxed);
         };
         refused.inc();
         let mut response =
             refuse(Problem::new(StatusCode::TOO_MANY_REQUESTS, "rate_limited", "this caller is past its rate limit"));
         // `wait_time` is rounded down, mostly to 0.
         response.headers_mut().extend([(RETRY_AFTER, (wait_time + 1).into()), (REQUEST_ID, new_request_id(None))]);
-        response
+        response.map(PublicBody::boxed)
     }))
 }
 

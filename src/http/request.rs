@@ -1,15 +1,14 @@
 //! What a request asks for beyond its route and parameters, read in one pass over its headers.
 
 use http::header::{ACCEPT_ENCODING, CACHE_CONTROL, IF_NONE_MATCH};
-use http::request::Parts;
-use http::{HeaderName, HeaderValue, Method, StatusCode};
+use http::{HeaderName, HeaderValue, Method, Request, StatusCode};
 
 use super::problem::Problem;
 use crate::cache::Encoding;
 use crate::telemetry::TraceParent;
 
-pub const MAX_URL_BYTES: usize = 8 << 10;
-pub const MAX_HEADER_BYTES: usize = 16 << 10;
+const MAX_URL_BYTES: usize = 8 << 10;
+const MAX_HEADER_BYTES: usize = 16 << 10;
 const MAX_REQUEST_ID_BYTES: usize = 128;
 
 pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
@@ -21,15 +20,16 @@ pub struct Wishes {
     pub trace: Option<TraceParent>,
     pub request_id: HeaderValue,
     if_none_match: Vec<HeaderValue>,
+    url_bytes: usize,
+    header_bytes: usize,
 }
 
 impl Wishes {
-    /// Also says which limit, if any, the request is past.
-    pub fn read(request: &Parts) -> (Self, Option<Problem>) {
+    pub fn read<B>(request: &Request<B>) -> Self {
         let (mut is_strict, mut encoding, mut trace, mut request_id, mut if_none_match) =
             (false, None, None, None, Vec::new());
         let mut header_bytes = 0;
-        for (name, value) in &request.headers {
+        for (name, value) in request.headers() {
             header_bytes += name.as_str().len() + value.len();
             if name == IF_NONE_MATCH {
                 if_none_match.push(value.clone());
@@ -47,26 +47,32 @@ impl Wishes {
                 request_id = Some(value.clone());
             }
         }
-        let refusal = if request.uri.path_and_query().is_some_and(|url| url.as_str().len() > MAX_URL_BYTES) {
-            Some(Problem::new(
+        let request_id = request_id.unwrap_or_else(|| new_request_id(trace));
+        let url_bytes = request.uri().path_and_query().map_or(0, |url| url.as_str().len());
+        Self {
+            is_head: request.method() == Method::HEAD,
+            is_strict,
+            encoding,
+            trace,
+            request_id,
+            if_none_match,
+            url_bytes,
+            header_bytes,
+        }
+    }
+
+    pub fn past_a_limit(&self) -> Option<Problem> {
+        if self.url_bytes > MAX_URL_BYTES {
+            return Some(Problem::new(
                 StatusCode::URI_TOO_LONG,
                 "url_too_long",
                 format!("the URL is longer than {MAX_URL_BYTES} bytes"),
-            ))
-        } else if header_bytes > MAX_HEADER_BYTES {
-            Some(Problem::new(
-                StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
-                "headers_too_large",
-                format!("the headers are larger than {MAX_HEADER_BYTES} bytes"),
-            ))
-        } else {
-            None
-        };
-        let request_id = request_id.unwrap_or_else(|| new_request_id(trace));
-        (
-            Self { is_head: request.method == Method::HEAD, is_strict, encoding, trace, request_id, if_none_match },
-            refusal,
-        )
+            ));
+        }
+        (self.header_bytes > MAX_HEADER_BYTES).then(|| {
+            let detail = format!("the headers are larger than {MAX_HEADER_BYTES} bytes");
+            Problem::new(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, "headers_too_large", detail)
+        })
     }
 
     pub fn already_has(&self, etag: &HeaderValue) -> bool {
@@ -111,7 +117,7 @@ mod tests {
     use proptest::prelude::*;
 
     fn wishes(name: HeaderName, value: &str) -> Wishes {
-        Wishes::read(&http::Request::get("/").header(name, value).body(()).unwrap().into_parts().0).0
+        Wishes::read(&Request::get("/").header(name, value).body(()).unwrap())
     }
 
     proptest! {

@@ -11,8 +11,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use http::{Request, StatusCode};
-use hyper::body::Incoming;
+use http::{Request, Response, StatusCode};
+use hyper::body::{Body, Incoming};
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto::Builder;
@@ -23,7 +23,6 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, MissedTickBehavior, interval, sleep, timeout};
 use tokio_util::task::TaskTracker;
 
-use super::Response;
 use super::problem::{PROBLEM_JSON, Problem};
 
 const BACKLOG: u32 = 4096;
@@ -96,10 +95,11 @@ impl Listener {
     }
 
     /// Dropping this future closes the port and leaves the open connections running.
-    pub async fn serve<H, F>(&self, handler: H)
+    pub async fn serve<H, F, B>(&self, handler: H)
     where
         H: Fn(IpAddr, Request<Incoming>) -> F + Clone + Send + 'static,
-        F: Future<Output = Result<Response, Infallible>> + Send + 'static,
+        F: Future<Output = Result<Response<B>, Infallible>> + Send + 'static,
+        B: Body<Data: Send, Error = axum::Error> + Send + 'static,
     {
         let Some(socket) = self.socket.lock().take() else { return };
         let mut builder = Builder::new(TokioExecutor::new());
@@ -134,10 +134,11 @@ impl Listener {
         self.tasks.len()
     }
 
-    fn spawn<H, F>(&self, stream: TcpStream, peer: IpAddr, builder: Builder<TokioExecutor>, handler: H)
+    fn spawn<H, F, B>(&self, stream: TcpStream, peer: IpAddr, builder: Builder<TokioExecutor>, handler: H)
     where
         H: Fn(IpAddr, Request<Incoming>) -> F + Send + 'static,
-        F: Future<Output = Result<Response, Infallible>> + Send + 'static,
+        F: Future<Output = Result<Response<B>, Infallible>> + Send + 'static,
+        B: Body<Data: Send, Error = axum::Error> + Send + 'static,
     {
         let _ = stream.set_nodelay(true);
         self.counters.iter().for_each(|[accepted, _]| accepted.inc());

@@ -4,11 +4,16 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::TryStreamExt;
-use sqlx::{AssertSqlSafe, Row};
+use sqlx::{AssertSqlSafe, Connection, Row};
 
 use super::{Error, Session};
 use crate::cache::Failure;
 use crate::route::{BadParam, Bound, Key, Param, Returns, Route};
+
+/// A route that returns one row reads this many before it gives up its connection instead.
+const SURPLUS_ROWS: usize = 1000;
+/// sqlx's buffers grow to fit the largest row, and otherwise stay that size.
+const KEPT_BUFFER_BYTES: usize = 64 << 10;
 
 /// What Postgres answered, and whether the connection can serve another query.
 pub struct Reply {
@@ -73,18 +78,20 @@ async fn collect(
     let is_list = route.returns == Returns::Many;
     let (mut body, mut count) = (Vec::new(), 0);
     while let Some(row) = rows.try_next().await? {
-        // The SQL sends NULL in place of a row that is too large by itself.
-        let json = row.try_get::<Option<&str>, _>(0)?;
-        let length = |json: &str| if is_list { body.len() + json.len() + 2 } else { json.len() };
-        let Some(json) = json.filter(|json| length(json) <= route.policy.max_body) else {
-            // Closing the connection is the only way to stop the rest from coming.
-            return Ok(Reply { result: Err(Failure::TooLarge), reusable: false });
-        };
-        if is_list {
-            body.push(if count == 0 { b'[' } else { b',' });
-        }
-        body.extend_from_slice(json.as_bytes());
         count += 1;
+        if is_list {
+            body.push(if count == 1 { b'[' } else { b',' });
+        }
+        body.extend_from_slice(row.try_get_unchecked(0)?);
+        if body.len() + usize::from(is_list) > route.policy.max_body || (!is_list && count > SURPLUS_ROWS) {
+            // Closing the connection is the only way to stop the rest from coming.
+            let failure = if is_list || count == 1 { Failure::TooLarge } else { Failure::SeveralRows };
+            return Ok(Reply { result: Err(failure), reusable: false });
+        }
+    }
+    drop(rows);
+    if body.len() > KEPT_BUFFER_BYTES {
+        session.connection.shrink_buffers();
     }
     if is_list {
         body.extend_from_slice(if count == 0 { b"[]" } else { b"]" });

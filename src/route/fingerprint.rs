@@ -1,21 +1,16 @@
 //! The first part of every key. Entries are shared only between routes with equal fingerprints.
 
-use super::{Fingerprint, Location, Route, Type};
+use super::{Fingerprint, Location, Returns, Route, Type};
 
 impl Route {
     /// Covers what decides an entry's body and tags, and whether its changes were being captured.
     /// Changing what goes in makes every L2 entry of a released version a miss.
     pub fn compute_fingerprint(&self, database_identity: &str) -> Fingerprint {
+        let returns = if self.returns == Returns::One { "one" } else { "many" };
+        let on_change = if self.policy.refresh_on_change { "refresh" } else { "drop" };
         let mut hasher = blake3::Hasher::new();
         let mut add = |text: &str| _ = hasher.update(text.as_bytes()).update(&[0]);
-        [
-            database_identity,
-            &self.name,
-            &self.query.sql,
-            if self.policy.refresh_on_change { "refresh" } else { "drop" },
-        ]
-        .into_iter()
-        .for_each(&mut add);
+        [database_identity, &self.name, &self.query.sql, returns, on_change].into_iter().for_each(&mut add);
         for param in &self.params {
             add(&param.name);
             add(if let Location::Header(name) = &param.location { name.as_str() } else { "" });

@@ -2,8 +2,6 @@
 //!
 //! A value never holds NUL, so `VALUE text NUL` cannot run into its neighbour.
 
-use std::sync::Arc;
-
 use smallvec::SmallVec;
 
 pub type Fingerprint = [u8; 16];
@@ -16,7 +14,7 @@ const NULL: u8 = 3;
 pub type Bound<'a> = Option<Vec<&'a str>>;
 
 /// A key under construction. It stays on the stack, so a hit allocates nothing for it.
-pub struct KeyBuffer(SmallVec<[u8; 96]>);
+pub struct KeyBuffer(SmallVec<[u8; 64]>);
 
 impl KeyBuffer {
     pub fn new(fingerprint: &Fingerprint) -> Self {
@@ -46,8 +44,9 @@ impl KeyBuffer {
     }
 }
 
+/// A short one is held inline, which spares a look-up one trip to memory.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub struct Key(Arc<[u8]>);
+pub struct Key(SmallVec<[u8; 32]>);
 
 impl Key {
     pub fn bytes(&self) -> &[u8] {
@@ -76,7 +75,7 @@ impl Key {
 
 impl From<&[u8]> for Key {
     fn from(bytes: &[u8]) -> Self {
-        Self(bytes.into())
+        Self(SmallVec::from_slice(bytes))
     }
 }
 

@@ -152,7 +152,7 @@ pub fn gather<'a>(
         match &param.location {
             Location::Path(hole) => {
                 for item in param.items(segments.get(*hole).unwrap_or(&"")) {
-                    given.push((index, percent_decode_str(item).decode_utf8().map_err(|_| param.bad(NOT_UTF8))?));
+                    given.push((index, decode(item).ok_or_else(|| param.bad(NOT_UTF8))?));
                 }
             }
             Location::Header(name) => {
@@ -177,9 +177,13 @@ pub fn gather<'a>(
 fn decode_query(text: &str) -> Option<Cow<'_, str>> {
     if text.contains('+') {
         let spaced = text.replace('+', " ");
-        return Some(percent_decode_str(&spaced).decode_utf8().ok()?.into_owned().into());
+        return Some(decode(&spaced)?.into_owned().into());
     }
-    percent_decode_str(text).decode_utf8().ok()
+    decode(text)
+}
+
+fn decode(text: &str) -> Option<Cow<'_, str>> {
+    if text.bytes().any(|byte| byte == b'%') { percent_decode_str(text).decode_utf8().ok() } else { Some(text.into()) }
 }
 
 #[cfg(test)]

@@ -51,10 +51,10 @@ pub fn encode(key: &[u8], entry: &SharedEntry, now: Now) -> Vec<u8> {
     if let Some(content) = content {
         bytes.put_slice(&content.digest);
         for form in content.compressed.iter().flat_map(|forms| forms.iter()) {
-            bytes.put_u32(form.body.len() as u32);
-            bytes.put_slice(&form.body);
+            bytes.put_u32(form.len() as u32);
+            bytes.put_slice(form);
         }
-        bytes.put_slice(&content.plain.body);
+        bytes.put_slice(&content.plain);
     }
     bytes.put_u64(checksum(key, &bytes));
     bytes
@@ -80,8 +80,8 @@ pub fn decode(key: &[u8], mut bytes: Bytes, now: Now) -> Option<SharedEntry> {
         let length = bytes.try_get_u32().ok()? as usize;
         (length <= bytes.len()).then(|| bytes.split_to(length))
     };
-    let compressed = if kind == COMPRESSED { Some([part()?, part()?]) } else { None };
-    Some(SharedEntry { content: Some(Content::from_parts(digest, bytes, compressed)), timing, position })
+    let compressed = if kind == COMPRESSED { Some(Box::new([part()?, part()?])) } else { None };
+    Some(SharedEntry { content: Some(Content { digest, plain: bytes, compressed }), timing, position })
 }
 
 #[cfg(test)]

@@ -111,8 +111,7 @@ async fn run(steps: Vec<Step>, l1_sizes: [u64; 2], index_slots: usize) -> Vec<St
                         Err(expired) => cache.read_miss(&route, key, expired).await,
                     };
                     let Ok(Answer::Entry { entry, source, verdict }) = answer else { return };
-                    let version: u64 =
-                        str::from_utf8(&entry.content.as_ref().unwrap().plain.body).unwrap().parse().unwrap();
+                    let version: u64 = str::from_utf8(&entry.content.as_ref().unwrap().plain).unwrap().parse().unwrap();
                     if version < hard_floor || (version < any_floor && verdict.freshness == Freshness::Fresh) {
                         violations.lock().push(format!(
                             "step {number}: version {version} from {source:?} after the purge of version {any_floor}"

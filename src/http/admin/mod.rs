@@ -95,22 +95,21 @@ fn needs_token(path: &str) -> bool {
 }
 
 async fn gate(State(Admin { service, .. }): State<Admin>, request: Request, next: Next) -> Response {
-    let (head, body) = request.into_parts();
-    let (wishes, too_large) = Wishes::read(&head);
+    let wishes = Wishes::read(&request);
     let credentials = service.credentials.load_full();
-    let refusal = too_large.or_else(|| match needs_token(head.uri.path()) {
+    let refusal = wishes.past_a_limit().or_else(|| match needs_token(request.uri().path()) {
         true if !credentials.has_admin_token() => {
             Some(Problem::unauthorized("admin.token is not set, so the admin API refuses everyone"))
         }
-        true if !credentials.is_admin(&head.headers) => {
+        true if !credentials.is_admin(request.headers()) => {
             Some(Problem::unauthorized("send the admin token as `Authorization: Bearer <token>`"))
         }
-        true if !service.has_started() && head.method == http::Method::POST => Some(Problem::starting()),
+        true if !service.has_started() && request.method() == http::Method::POST => Some(Problem::starting()),
         _ => None,
     });
     let mut response = match refusal {
         Some(problem) => problem.into_response(),
-        None => next.run(Request::from_parts(head, body)).await,
+        None => next.run(request).await,
     };
     response.headers_mut().extend([
         (REQUEST_ID, wishes.request_id),

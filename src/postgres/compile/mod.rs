@@ -71,7 +71,7 @@ impl Compiler {
             }
             let obstacle = |cause: &str, help: &str| Some((cause.to_owned(), help.to_owned()));
             let log_obstacle = match row.try_get(2)? {
-                
+
                 None => obstacle("the schema `levee` is missing", "run `levee migrate`"),
                 Some(false) => obstacle("this role may not use the schema `levee`", &format!("run `levee migrate --grant {}`, with `--database-url` for the schema's owner", connector.role())),
                 Some(true) => match session.row("select max(version) from levee.migrations").await?.try_get(0)? {

@@ -3,7 +3,7 @@
 use super::Report;
 use super::types::ParamType;
 use crate::config::{ParamSpec, RouteSpec};
-use crate::route::{Absent, Param, Query, Returns};
+use crate::route::{Absent, Param, Query};
 
 pub fn compile(spec: &RouteSpec, types: &[ParamType], report: &mut Report<'_>) -> Vec<Param> {
     let params: Vec<Param> =
@@ -64,13 +64,10 @@ pub fn query(spec: &RouteSpec, types: &[ParamType]) -> Query {
         let index = names.partition_point(|name| **name < *each.name);
         format!("(${}::pg_catalog.text::{})", index + 1, types.get(index).map_or("text", |known| &known.cast))
     });
-    // A second row is enough to know that there are several. Either clause also keeps Postgres
-    // from merging the two levels, which would render each row twice.
-    let fence = if spec.returns == Returns::One { "limit 2" } else { "offset 0" };
+    // One byte past the limit shows that a row is too large, without sending all of it.
     let sql = format!(
-        "select case when pg_catalog.octet_length(body) <= {} then body end from (\
-         select pg_catalog.to_json(levee_row.*)::pg_catalog.text as body from ({inner}) levee_row {fence}) levee_rows",
-        spec.policy.max_body
+        "select pg_catalog.substr(pg_catalog.json_send(pg_catalog.row_to_json(levee_row.*)), 1, {}) from ({inner}) levee_row",
+        spec.policy.max_body + 1
     );
     let probe = |(index, known): (usize, &ParamType)| Some((index, known.probe.as_deref()?.into()));
     Query { sql: sql.into(), probes: types.iter().enumerate().filter_map(probe).collect() }

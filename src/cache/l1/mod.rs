@@ -1,0 +1,150 @@
+//! L1: entries in this process's memory, bounded in bytes.
+
+mod shortcuts;
+
+use std::hash::BuildHasher;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use foldhash::quality::RandomState;
+use moka::Expiry;
+use moka::notification::RemovalCause;
+use prometheus::IntCounter;
+
+use super::Entry;
+use crate::route::{Key, Policy};
+
+/// What an entry costs beyond its key, body and tags: our structs, moka's, and the allocator's
+/// rounding. `scripts/bench memory` checks it against the resident size.
+const ENTRY_OVERHEAD: usize = 700;
+
+/// moka counts a key's popularity up to 15, so further hits tell it little. Past that, an entry
+/// may get a shortcut.
+const HOT_AFTER_HITS: u8 = 16;
+/// One hit in this many still goes through moka, to keep the entry there.
+const SAMPLE_ONE_IN: u8 = 32;
+
+#[derive(Clone)]
+struct Slot {
+    entry: Arc<Entry>,
+    stay: Duration,
+    /// Only moka knows when an `l1_ttl` is over.
+    may_have_shortcut: bool,
+}
+
+struct Stay;
+
+impl Expiry<Key, Slot> for Stay {
+    fn expire_after_create(&self, _: &Key, slot: &Slot, _: Instant) -> Option<Duration> {
+        Some(slot.stay)
+    }
+
+    // By default, moka would keep the deadline of the entry that is replaced.
+    fn expire_after_update(&self, _: &Key, slot: &Slot, _: Instant, _: Option<Duration>) -> Option<Duration> {
+        Some(slot.stay)
+    }
+}
+
+pub struct L1 {
+    /// `None` when L1 is off.
+    cache: Option<moka::sync::Cache<Key, Slot, RandomState>>,
+    hasher: RandomState,
+}
+
+impl L1 {
+    pub fn new(bytes: u64, evictions: IntCounter) -> Self {
+        let builder = moka::sync::Cache::builder()
+            .max_capacity(bytes)
+            .weigher(|key: &Key, slot: &Slot| weight(key, &slot.entry))
+            .expire_after(Stay)
+            .eviction_listener(move |_, slot, cause| {
+                slot.entry.leave_l1();
+                evictions.inc_by(u64::from(cause == RemovalCause::Size));
+            });
+        Self {
+            cache: (bytes > 0).then(|| builder.build_with_hasher(RandomState::default())),
+            hasher: RandomState::default(),
+        }
+    }
+
+    pub fn get(&self, key: &[u8]) -> Option<Arc<Entry>> {
+        let (cache, hash) = (self.cache.as_ref()?, self.hasher.hash_one(key));
+        let is_sampled = fastrand::u8(..SAMPLE_ONE_IN) == 0;
+        if !is_sampled && let Some(entry) = shortcuts::get(hash, key) {
+            return Some(entry);
+        }
+        let Slot { entry, may_have_shortcut, .. } = cache.get(key)?;
+        if entry.count_hit_up_to(HOT_AFTER_HITS) && is_sampled && may_have_shortcut {
+            shortcuts::set(hash, key, &entry);
+        }
+        Some(entry)
+    }
+
+    /// Like `get`, but a miss does not count toward the key's popularity a second time.
+    pub fn peek(&self, key: &Key) -> Option<Arc<Entry>> {
+        Some(self.cache.as_ref().filter(|cache| cache.contains_key(key))?.get(key)?.entry)
+    }
+
+    /// Keeps the entry unless a later read is there. If an older one slips past this check,
+    /// its stamp still judges it.
+    pub fn put(&self, key: &Key, entry: &Arc<Entry>, policy: &Policy) {
+        let Some(cache) = &self.cache else { return };
+        if self
+            .peek(key)
+            .is_some_and(|held| held.timing.read_at > entry.timing.read_at && held.stamp() >= entry.stamp())
+        {
+            return;
+        }
+        match entry.useful_for(policy).min(policy.l1_ttl.unwrap_or(Duration::MAX)) {
+            Duration::ZERO => cache.invalidate(key),
+            stay => cache
+                .insert(key.clone(), Slot { entry: entry.clone(), stay, may_have_shortcut: policy.l1_ttl.is_none() }),
+        }
+    }
+
+    /// Entries and bytes. Also lets moka free what has expired while no request came.
+    pub fn usage(&self) -> (u64, u64) {
+        self.cache.as_ref().map_or((0, 0), |cache| {
+            cache.run_pending_tasks();
+            (cache.entry_count(), cache.weighted_size())
+        })
+    }
+}
+
+fn weight(key: &Key, entry: &Entry) -> u32 {
+    let body = entry.content.as_ref().map_or(0, |content| content.size());
+    let bytes = ENTRY_OVERHEAD + key.bytes().len() + body + entry.tags.iter().len() * size_of::<u64>();
+    bytes.try_into().unwrap_or(u32::MAX)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cache::Timing;
+    use crate::invalidation::{Stamp, Tags};
+
+    #[test]
+    fn a_hot_entry_that_is_replaced_or_removed_is_not_reached_by_its_shortcut() {
+        let (l1, key, policy) = (
+            L1::new(1 << 20, IntCounter::new("evictions", "unused").unwrap()),
+            Key::from(&[1; 20][..]),
+            Policy::default(),
+        );
+        let entry = |life: u64| {
+            let timing = Timing {
+                read_at: tokio::time::Instant::now(),
+                life: Duration::from_secs(life),
+                load_time: Duration::ZERO,
+            };
+            Arc::new(Entry::new(None, timing, Tags::default(), Stamp(0)))
+        };
+        let kept_alive = [entry(60), entry(60)];
+        for current in &kept_alive {
+            l1.put(&key, current, &policy);
+            assert!((0..1000).all(|_| Arc::ptr_eq(&l1.get(key.bytes()).unwrap(), current)));
+            assert!(shortcuts::get(l1.hasher.hash_one(key.bytes()), key.bytes()).is_some());
+        }
+        l1.put(&key, &entry(0), &policy);
+        assert!((0..100).all(|_| l1.get(key.bytes()).is_none()));
+    }
+}
