@@ -15,7 +15,8 @@ end
 local server = string.match(info('server'), 'run_id:(%x+)') or ''
 
 local function add(epoch, kind, tags)
-  redis.call('XADD', log, 'MAXLEN', '~', 10000, '*', 'v', 1, 'epoch', epoch, 'server', server, 'kind', kind, 'tags', tags)
+  redis.call('XADD', log, 'MAXLEN', '~', 10000, '*',
+    'v', 1, 'epoch', epoch, 'server', server, 'kind', kind, 'tags', tags)
 end
 
 -- Another server process may have lost the newest records, so it begins an epoch of its own.

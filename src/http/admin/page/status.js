@@ -1,0 +1,254 @@
+// @ts-check
+// Polls the admin API once a second and shows what it says.
+
+import { draw, element, HISTORY, number } from "./charts.js";
+
+/** @typedef {Record<string, any>} Json A shape from openapi/admin.json. */
+/** @typedef {{at: number, counts: Record<string, number>, latency: number[]}} Totals */
+
+const TIERS = { l1: "L1", l2: "L2", bloom: "Bloom", db: "Postgres", other: "Other" };
+
+const byId = (/** @type {string} */ id) => /** @type {HTMLInputElement} */ (document.getElementById(id));
+const sum = (/** @type {number[]} */ values) => values.reduce((a, b) => a + b, 0);
+const percent = (/** @type {number} */ share) => (Number.isFinite(share) ? `${(share * 100).toFixed(1)}%` : "–");
+const mebibytes = (/** @type {number} */ bytes) => `${number(bytes / 2 ** 20)} MiB`;
+const hits = (/** @type {Json} */ counts) => counts.l1 + counts.l2 + counts.bloom;
+const hitRatio = (/** @type {Json} */ counts) => percent(hits(counts) / (hits(counts) + counts.db));
+
+/** @type {Record<string, number>[]} Rates, one sample a second. */
+let samples = [];
+/** @type {Totals | undefined} */
+let previous;
+
+/**
+ * @param {string} path
+ * @param {object} [body]
+ * @returns {Promise<Json>}
+ */
+async function call(path, body) {
+  const response = await fetch(`admin/${path}`, {
+    method: body ? "POST" : "GET",
+    headers: { Authorization: `Bearer ${sessionStorage.getItem("token")}` },
+    body: body && JSON.stringify(body),
+    signal: AbortSignal.timeout(5000),
+  });
+  const json = await response.json();
+  if (response.status === 401) signOut(json.detail);
+  if (!response.ok) throw new Error(json.detail);
+  return json;
+}
+
+/** @param {string} why */
+function signOut(why) {
+  sessionStorage.removeItem("token");
+  byId("sign-in-problem").textContent = why;
+  byId("sign-in").hidden = false;
+  document.querySelector("main")?.toggleAttribute("hidden", true);
+}
+
+/** @param {Json} status @returns {Totals} */
+function totals(status) {
+  const total = (/** @type {(figures: Json) => number} */ pick) =>
+    sum(status.routes.map((/** @type {Json} */ route) => pick(route.figures)));
+  const bySource = ["l1", "l2", "bloom", "db"].map((source) => [source, total((figures) => figures.requests[source])]);
+  const other = total((figures) => figures.requests.fallback + figures.requests.refused);
+  return {
+    at: status.uptime_seconds,
+    counts: { ...Object.fromEntries(bySource), other, queries: total((f) => f.queries), shed: total((f) => f.shed) },
+    latency: [...status.latency_bounds, 0].map((_, bucket) => total((figures) => figures.latency_counts[bucket])),
+  };
+}
+
+/** In milliseconds, from cumulative counts. @param {number[]} bounds @param {number[]} counts @param {number} share */
+function quantile(bounds, counts, share) {
+  const rank = share * counts[bounds.length];
+  const bucket = counts.findIndex((count) => count >= rank);
+  const [low, before] = [bounds[bucket - 1] ?? 0, counts[bucket - 1] ?? 0];
+  return 1000 * (low + (((bounds[bucket] ?? low) - low) * (rank - before)) / (counts[bucket] - before));
+}
+
+/** @param {Json} status */
+function addSample(status) {
+  const [before, now] = [previous, totals(status)];
+  previous = now;
+  // The instance may have restarted.
+  if (!before || now.at <= before.at) return;
+  const rate = (/** @type {string} */ name) => Math.max(0, now.counts[name] - before.counts[name]) / (now.at - before.at);
+  const latency = now.latency.map((count, bucket) => count - before.latency[bucket]);
+  const [p50, p99] = [0.5, 0.99].map((share) => quantile(status.latency_bounds, latency, share));
+  const rates = Object.fromEntries(Object.keys(now.counts).map((name) => [name, rate(name)]));
+  samples = [...samples.slice(-HISTORY), { ...rates, p50, p99 }];
+}
+
+/** @param {[boolean, string][]} checks */
+function showHealth(checks) {
+  byId("health").replaceChildren(...checks.map(([ok, text]) => element("li", { class: ok ? "good" : "bad" }, text)));
+}
+
+/** @param {Json} status */
+function showOverview({ version, uptime_seconds, ready, breakers, log, l1, l2, budget, routes }) {
+  const minutes = Math.floor(uptime_seconds / 60);
+  byId("instance").textContent = `${version} · up ${Math.floor(minutes / 60)} h ${minutes % 60} min · fleet of ${budget.instances}`;
+  const blind = routes.filter((/** @type {Json} */ route) => route.watch_broken).length;
+  /** @type {[boolean, string][]} */
+  const checks = [
+    [ready, ready ? "Ready" : "Not ready"],
+    [!breakers.postgres_open, `Postgres breaker ${breakers.postgres_open ? "open" : "closed"}`],
+    [log.reachable, `Log in ${log.store}${log.reachable ? "" : " unreachable"}`],
+  ];
+  if (l2) checks.splice(2, 0, [!breakers.valkey_open, `Valkey breaker ${breakers.valkey_open ? "open" : "closed"}`]);
+  if (blind) checks.push([false, `Routes missing a trigger: ${blind}`]);
+  showHealth(checks);
+
+  const last = samples.at(-1) ?? {};
+  const figures = [
+    ["Requests", number(hits(last) + last.db + last.other), "per second"],
+    ["Hit ratio", hitRatio(last), "in the last second"],
+    ["Queries", number(last.queries), budget.share ? `of ${number(budget.share)} allowed per second` : "per second, unlimited"],
+    ["Connections busy", `${budget.connections_in_use} / ${budget.max_connections}`, `${budget.queued} queries waiting`],
+    ["L1", mebibytes(l1.bytes), `of ${mebibytes(l1.max_bytes)}, ${number(l1.entries)} entries`],
+    ["Log lag", `${number(Math.round(log.lag_seconds * 1000))} ms`, "since the last poll began"],
+  ];
+  byId("figures").replaceChildren(
+    ...figures.map(([name, value, note]) =>
+      element("div", {}, element("dt", {}, name), element("dd", { class: "value" }, value), element("dd", { class: "quiet" }, note)),
+    ),
+  );
+}
+
+function showCharts() {
+  const series = (/** @type {string} */ name, /** @type {string} */ label, colour = name) => ({
+    label,
+    colour,
+    values: samples.map((sample) => sample[name]),
+  });
+  draw(byId("traffic"), Object.entries(TIERS).map(([name, label]) => series(name, label)), { stacked: true, least: 10 });
+  draw(byId("latency"), [series("p50", "p50", "l1"), series("p99", "p99", "db")], { least: 0.1 });
+  draw(byId("database"), [series("queries", "Sent", "db"), series("shed", "Shed", "bad")], { least: 10 });
+}
+
+/**
+ * @param {string} id
+ * @param {[string, string, (row: Json) => Node | string][]} columns A heading, a class and a cell.
+ * @param {Json[]} rows
+ */
+function showTable(id, columns, rows) {
+  const head = element("tr", {}, ...columns.map(([name, kind]) => element("th", { class: kind === "number" ? kind : "" }, name)));
+  const line = (/** @type {Json} */ row) =>
+    element("tr", {}, ...columns.map(([, kind, cell]) => element("td", { class: kind }, cell(row))));
+  byId(id).replaceChildren(head, ...rows.map(line));
+}
+
+/** @param {Json} route */
+function freshness({ watches, watch_broken, strict, bloom, ttl_seconds }) {
+  if (watch_broken) return element("span", { class: "bad" }, "trigger missing: run levee migrate");
+  const guard = bloom && (bloom.ready ? `Bloom ${percent(bloom.fill)} full` : "Bloom building");
+  const notes = [ttl_seconds ? `ttl ${ttl_seconds} s` : "uncached", watches.length && "watched", strict && "strict", guard];
+  return element("span", { title: watches.join("\n") }, notes.filter(Boolean).join(" · "));
+}
+
+/** @param {Json[]} routes */
+function showRoutes(routes) {
+  const alarm = (/** @type {number} */ count) => element("span", { class: count ? "bad" : "" }, number(count));
+  showTable(
+    "routes",
+    [
+      ["Route", "", (route) => route.name],
+      ["Path", "code", (route) => route.path],
+      ["Freshness", "quiet", freshness],
+      ["Requests", "number", (route) => number(sum(Object.values(route.figures.requests)))],
+      ["Hit ratio", "number", (route) => hitRatio(route.figures.requests)],
+      ["Stale", "number", (route) => number(route.figures.stale)],
+      ["Queries", "number", (route) => number(route.figures.queries)],
+      ["Query time", "number", (route) => `${(route.figures.mean_query_seconds * 1000).toFixed(2)} ms`],
+      ["Errors", "number", (route) => alarm(route.figures.errors)],
+    ],
+    routes,
+  );
+}
+
+/** @param {Json[]} keys */
+function showHotKeys(keys) {
+  const link = (/** @type {Json} */ key) => {
+    const button = element("button", { type: "button", class: "code" }, key.path);
+    button.addEventListener("click", () => {
+      byId("inspect-path").value = key.path;
+      inspect();
+    });
+    return button;
+  };
+  showTable("hot-keys", [["Path", "", link], ["Route", "quiet", (key) => key.route], ["Share", "number", (key) => percent(key.share)]], keys.slice(0, 8));
+}
+
+/** @param {Json[]} advice */
+function showAdvice(advice) {
+  const items = advice.map(({ subject, finding, fix }) =>
+    element("li", {}, element("strong", {}, subject), ` ${finding}`, element("p", { class: "quiet" }, fix)),
+  );
+  byId("advice").replaceChildren(...(items.length ? items : [element("li", { class: "quiet" }, "Nothing to improve so far.")]));
+}
+
+async function inspect() {
+  const describe = (/** @type {Json | null} */ copy) => {
+    if (!copy) return "Not there.";
+    const by = copy.invalidated_by.length ? ` (by ${copy.invalidated_by.join(", ")})` : "";
+    return `${copy.freshness.replaceAll("_", " ")}: ${copy.reason}${by}. Status ${copy.status}, ${copy.bytes} bytes, ${number(copy.age_seconds)} s old.`;
+  };
+  const lines = await call(`entry?path=${encodeURIComponent(byId("inspect-path").value.trim())}`).then(
+    (entry) => [
+      ["Route", entry.route + (entry.denied_by_bloom ? "; its Bloom filter has no such key" : "") + (entry.loading ? "; loading now" : "")],
+      ["L1", describe(entry.l1)],
+      ["L2", entry.l2_asked ? describe(entry.l2) : "Not configured, or not answering."],
+      ["Tags", entry.tags.join(" · ")],
+    ],
+    (error) => [["Problem", error.message]],
+  );
+  byId("entry").replaceChildren(...lines.flatMap(([name, text]) => [element("dt", {}, name), element("dd", {}, text)]));
+}
+
+async function purge() {
+  const [kind, target, result] = [byId("purge-kind").value, byId("purge-target").value.trim(), byId("purge-result")];
+  if (kind === "all" && !confirm("Purge every entry on every instance?")) return;
+  const value = { all: true, tags: [target] }[kind] ?? target;
+  [result.className, result.textContent] = await call("invalidate", { [kind]: value, soft: byId("purge-soft").checked }).then(
+    () => ["good", `Purged ${kind === "all" ? "everything" : target}.`],
+    (error) => ["bad", error.message],
+  );
+}
+
+/** @param {number} tick Hot keys and advice change slowly, and are asked for less often. */
+async function refresh(tick) {
+  if (sessionStorage.getItem("token") !== null) {
+    try {
+      const status = await call("status");
+      byId("sign-in").hidden = true;
+      document.querySelector("main")?.toggleAttribute("hidden", false);
+      document.body.classList.remove("offline");
+      addSample(status);
+      showOverview(status);
+      showCharts();
+      showRoutes(status.routes);
+      if (tick % 3 === 0 || !byId("advice").firstChild) {
+        showHotKeys((await call("hot-keys")).keys);
+        showAdvice((await call("advice")).advice);
+      }
+    } catch {
+      document.body.classList.add("offline");
+      showHealth(sessionStorage.getItem("token") === null ? [] : [[false, "No answer from this instance"]]);
+    }
+  }
+  setTimeout(refresh, previous ? 1000 : 200, tick + 1);
+}
+
+const signIn = () => sessionStorage.setItem("token", byId("token").value.trim());
+for (const [id, action] of Object.entries({ "sign-in": signIn, inspect, purge })) {
+  byId(id).addEventListener("submit", (event) => {
+    event.preventDefault();
+    action();
+  });
+}
+byId("purge-kind").addEventListener("change", () => {
+  byId("purge-target").disabled = byId("purge-kind").value === "all";
+});
+if (sessionStorage.getItem("token") === null) signOut("");
+refresh(0);

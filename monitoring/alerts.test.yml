@@ -1,0 +1,150 @@
+rule_files: [alerts.yml]
+
+tests:
+  - name: only a busy, cached route with many misses
+    interval: 1m
+    input_series:
+      - {series: 'levee_requests_total{route="cold",source="db"}', values: 0+400x30}
+      - {series: 'levee_requests_total{route="cold",source="l1"}', values: 0+600x30}
+      - {series: 'levee_requests_total{route="warm",source="db"}', values: 0+200x30}
+      - {series: 'levee_requests_total{route="warm",source="l1"}', values: 0+800x30}
+      - {series: 'levee_requests_total{route="quiet",source="db"}', values: 0+5x30}
+      - {series: 'levee_requests_total{route="uncached",source="db"}', values: 0+900x30}
+      - {series: 'levee_route_ttl_seconds{route="cold"}', values: 60x30}
+      - {series: 'levee_route_ttl_seconds{route="warm"}', values: 60x30}
+      - {series: 'levee_route_ttl_seconds{route="quiet"}', values: 60x30}
+      - {series: 'levee_route_ttl_seconds{route="uncached"}', values: 0x30}
+    alert_rule_test:
+      - alertname: LeveeHighMissRatio
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, route: cold}
+            exp_annotations:
+              summary: 40% of the requests for cold go to Postgres
+              runbook: docs/monitoring.md#leveehighmissratio
+
+  - name: a jump, but not a level that is always high
+    interval: 1m
+    input_series:
+      - {series: 'levee_client_connections{instance="a"}', values: 100x60 900x10}
+      - {series: 'levee_client_connections{instance="b"}', values: 900x70}
+      - {series: 'levee_valkey_clients{instance="a",node="v"}', values: 20x60 300x10}
+    alert_rule_test:
+      - alertname: LeveeConnectionSurge
+        eval_time: 67m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations:
+              summary: 900 connections are open to a, over three times the usual
+              runbook: docs/monitoring.md#leveeconnectionsurge
+          - exp_labels: {severity: warning, instance: a, node: v}
+            exp_annotations:
+              summary: 300 connections are open to v, over three times the usual
+              runbook: docs/monitoring.md#leveeconnectionsurge
+
+  - name: backends have a lower threshold than clients
+    interval: 1m
+    input_series:
+      - {series: 'levee_connections_opened_total{instance="a",peer="postgres"}', values: 0+300x30}
+      - {series: 'levee_connections_opened_total{instance="a",peer="client"}', values: 0+300x30}
+      - {series: 'levee_connections_opened_total{instance="b",peer="client"}', values: 0+36000x30}
+    alert_rule_test:
+      - alertname: LeveeConnectionChurn
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, peer: postgres}
+            exp_annotations:
+              summary: a opens 5 postgres connections a second
+              runbook: docs/monitoring.md#leveeconnectionchurn
+          - exp_labels: {severity: warning, instance: b, peer: client}
+            exp_annotations:
+              summary: b opens 600 client connections a second
+              runbook: docs/monitoring.md#leveeconnectionchurn
+
+  - name: above 85% of a limit that is set
+    interval: 1m
+    input_series:
+      - {series: 'levee_valkey_memory_used_bytes{node="full"}', values: 90x20}
+      - {series: 'levee_valkey_memory_max_bytes{node="full"}', values: 100x20}
+      - {series: 'levee_valkey_memory_used_bytes{node="roomy"}', values: 80x20}
+      - {series: 'levee_valkey_memory_max_bytes{node="roomy"}', values: 100x20}
+      - {series: 'levee_valkey_memory_used_bytes{node="unlimited"}', values: 90x20}
+      - {series: 'levee_valkey_memory_max_bytes{node="unlimited"}', values: 0x20}
+    alert_rule_test:
+      - alertname: LeveeValkeyMemoryHigh
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning, node: full}
+            exp_annotations:
+              summary: Valkey at full uses 90% of its maxmemory
+              runbook: docs/monitoring.md#leveevalkeymemoryhigh
+
+  - name: open for a while, but not for a moment
+    interval: 1m
+    input_series:
+      - {series: 'levee_breaker_open{instance="a",backend="postgres"}', values: 0 0 1 1 1}
+      - {series: 'levee_breaker_open{instance="a",backend="valkey"}', values: 0 0 0 0 1}
+    alert_rule_test:
+      - alertname: LeveeBreakerOpen
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, backend: postgres}
+            exp_annotations:
+              summary: a cannot reach postgres
+              runbook: docs/monitoring.md#leveebreakeropen
+
+  - name: lasting shedding, but not one burst
+    interval: 1m
+    input_series:
+      - {series: 'levee_shed_total{route="busy"}', values: 0+10x15}
+      - {series: 'levee_shed_total{route="burst"}', values: 0 0 50x13}
+    alert_rule_test:
+      - alertname: LeveeShedding
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, route: busy}
+            exp_annotations:
+              summary: Queries for busy are refused by the budget
+              runbook: docs/monitoring.md#leveeshedding
+
+  - name: only the instance that is cut off
+    interval: 1m
+    input_series:
+      - {series: 'levee_log_lag_seconds{instance="a"}', values: 0 60 120 180}
+      - {series: 'levee_log_lag_seconds{instance="b"}', values: 0.02x3}
+    alert_rule_test:
+      - alertname: LeveeLogLag
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations:
+              summary: a has heard of no invalidation for 3m 0s
+              runbook: docs/monitoring.md#leveeloglag
+
+  - name: a single mismatch is enough
+    interval: 1m
+    input_series:
+      - {series: 'levee_verify_mismatches_total{route="wrong"}', values: 0 0 0 1 1 1}
+      - {series: 'levee_verify_mismatches_total{route="right"}', values: 0x5}
+    alert_rule_test:
+      - alertname: LeveeVerifyMismatch
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: warning, route: wrong}
+            exp_annotations:
+              summary: wrong served an answer that differs from the database
+              runbook: docs/monitoring.md#leveeverifymismatch
+
+  - name: only the route that lost its trigger
+    interval: 1m
+    input_series:
+      - {series: 'levee_watch_broken{route="blind"}', values: 0 1 1 1}
+      - {series: 'levee_watch_broken{route="well"}', values: 0x3}
+    alert_rule_test:
+      - alertname: LeveeWatchBroken
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: critical, route: blind}
+            exp_annotations:
+              summary: A table that blind watches has lost its trigger
+              runbook: docs/monitoring.md#leveewatchbroken

@@ -1,0 +1,82 @@
+groups:
+  - name: levee
+    rules:
+      - alert: LeveeHighMissRatio
+        # Below one request a second the ratio says little, and an uncached route only misses.
+        expr: |
+          sum by (job, route) (rate(levee_requests_total{source="db"}[5m]))
+            / (sum by (job, route) (rate(levee_requests_total{source!="refused"}[5m])) > 1)
+          > 0.3
+          and on (job, route) max by (job, route) (levee_route_ttl_seconds) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the requests for {{ $labels.route }} go to Postgres"
+          runbook: docs/monitoring.md#leveehighmissratio
+
+      - alert: LeveeConnectionSurge
+        expr: |
+          (levee_client_connections > 200 and levee_client_connections > 3 * avg_over_time(levee_client_connections[1h] offset 10m))
+          or (levee_valkey_clients > 200 and levee_valkey_clients > 3 * avg_over_time(levee_valkey_clients[1h] offset 10m))
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} connections are open to {{ or $labels.node $labels.instance }}, over three times the usual"
+          runbook: docs/monitoring.md#leveeconnectionsurge
+
+      - alert: LeveeConnectionChurn
+        expr: |
+          rate(levee_connections_opened_total{peer!="client"}[5m]) > 2
+          or rate(levee_connections_opened_total{peer="client"}[5m]) > 500
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} opens {{ $value | humanize }} {{ $labels.peer }} connections a second"
+          runbook: docs/monitoring.md#leveeconnectionchurn
+
+      - alert: LeveeValkeyMemoryHigh
+        expr: max by (job, node) (levee_valkey_memory_used_bytes / (levee_valkey_memory_max_bytes > 0)) > 0.85
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Valkey at {{ $labels.node }} uses {{ $value | humanizePercentage }} of its maxmemory"
+          runbook: docs/monitoring.md#leveevalkeymemoryhigh
+
+      - alert: LeveeBreakerOpen
+        expr: levee_breaker_open == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach {{ $labels.backend }}"
+          runbook: docs/monitoring.md#leveebreakeropen
+
+      - alert: LeveeShedding
+        expr: sum by (job, route) (rate(levee_shed_total[2m])) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Queries for {{ $labels.route }} are refused by the budget"
+          runbook: docs/monitoring.md#leveeshedding
+
+      - alert: LeveeLogLag
+        expr: levee_log_lag_seconds > 5
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has heard of no invalidation for {{ $value | humanizeDuration }}"
+          runbook: docs/monitoring.md#leveeloglag
+
+      - alert: LeveeVerifyMismatch
+        expr: sum by (job, route) (increase(levee_verify_mismatches_total[15m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.route }} served an answer that differs from the database"
+          runbook: docs/monitoring.md#leveeverifymismatch
+
+      - alert: LeveeWatchBroken
+        expr: max by (job, route) (levee_watch_broken) == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "A table that {{ $labels.route }} watches has lost its trigger"
+          runbook: docs/monitoring.md#leveewatchbroken
