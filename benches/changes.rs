@@ -73,7 +73,10 @@ pub fn cost_to_writers() {
     for fsync in ["on", "off"] {
         let postgres = Postgres::start_for_load(&format!("fsync = {fsync}"));
         for (name, _) in TABLES {
-            postgres.sql(&format!("create table {name} (id integer primary key, n integer not null, filler char(84)) with (fillfactor = 90); insert into {name} select n, 0, '' from generate_series(1, 1000000) n"));
+            postgres.sql(&format!(
+                "create table {name} (id integer primary key, n integer not null, filler char(84)) with (fillfactor = \
+                 90); insert into {name} select n, 0, '' from generate_series(1, 1000000) n"
+            ));
         }
         postgres.as_superuser("vacuum analyze");
         let config = (Config::new(&postgres).one(
@@ -90,7 +93,7 @@ pub fn cost_to_writers() {
         };
         let one_row = |name: &str| {
             with_fleet(name, &|| {
-                pgbench(&postgres, 32, 1_000_000, &format!("update {name} set n = n + 1 where id = :id"), 5)
+                pgbench(&postgres, 32, 1_000_000, &format!("update {name} set n = n + 1 where id = :id"), 4)
             })
         };
         let all_rows = |name: &str| {

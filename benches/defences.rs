@@ -9,6 +9,8 @@ use crate::support::traffic::Outcome;
 use crate::support::{Config, Levee, Postgres, Traffic, Valkey, eventually};
 use crate::workload::{SQL, WATCHED, database, warm};
 
+type PathOf = fn(usize) -> String;
+
 const GUARD: &str = "bloom = { key = 'doc.id = :id' }";
 const COLUMNS: [&str; 7] = ["Defence", "Requests", "Queries", "Most queries in 1 s", "p50, ms", "p99, ms", "503s"];
 
@@ -58,7 +60,7 @@ fn measure(
 pub fn penetration() {
     let postgres = counting_database(100_000);
     let cases = [("None", "not_found_ttl = '0s'"), ("Cached 404s", ""), ("Bloom guard", GUARD)];
-    let attacks: [(&str, fn(usize) -> String); 2] = [
+    let attacks: [(&str, PathOf); 2] = [
         ("1,000 absent keys, again and again", |n| format!("/doc0/-{}", n % 1000)),
         ("a new absent key each time", |n| format!("/doc0/-{n}")),
     ];
@@ -128,7 +130,10 @@ pub fn avalanche() {
 
 pub fn bloom_size() {
     let postgres = Postgres::start_for_load("");
-    postgres.sql("create table doc as select n as id, '' as body from generate_series(1, 10000000) n; alter table doc add primary key (id)");
+    postgres.sql(
+        "create table doc as select n as id, '' as body from generate_series(1, 10000000) n; alter table doc add \
+         primary key (id)",
+    );
     let levee = Config::new(&postgres).one("/doc0/{id}", SQL, &format!("{WATCHED}\n{GUARD}")).migrate().serve();
     let (began, before) = (Instant::now(), crate::memory::resident_mib(&levee));
     eventually("the filter is built", || levee.status()["routes"][0]["bloom"]["ready"] == true);

@@ -43,8 +43,14 @@ pub fn beside_peers() {
     let config = routes(Config::new(&postgres).valkey(&valkey), 1, WATCHED);
     let (origin, l1, l2) =
         (config.serve(), serve_on_first_core(&config), serve_on_first_core(&config.clone().set("l1.size", "0")));
-    let peers = [Peer::nginx(origin.port), Peer::varnish(origin.port)];
-    let names = ["Levee, L1 hit", "Levee, L2 hit with L1 off", &peers[0].name, &peers[1].name];
+    let peers: Vec<Peer> = [Peer::nginx, Peer::varnish]
+        .iter()
+        .flat_map(|start| [true, false].map(|tuned| start(origin.port, tuned)))
+        .collect();
+    let names: Vec<&str> = ["Levee, L1 hit", "Levee, L2 hit with L1 off"]
+        .into_iter()
+        .chain(peers.iter().map(|peer| &*peer.name))
+        .collect();
     let of_peers = peers.iter().map(|peer| Target { process: &peer.process, port: peer.port, keys: 1000, routes: 1 });
     let targets: Vec<Target<'_>> = [target(&l1, 1000, 1), target(&l2, 1000, 1)].into_iter().chain(of_peers).collect();
     targets.iter().for_each(|target| warm(target.port, 1000, 1));

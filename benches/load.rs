@@ -12,7 +12,7 @@ use crate::support::{Process, repository, tool};
 use crate::workload::on_core;
 
 pub const CONNECTIONS: usize = 64;
-pub const ROUND: Duration = Duration::from_secs(3);
+pub const ROUND: Duration = Duration::from_secs(2);
 
 pub struct Round {
     pub per_second: f64,

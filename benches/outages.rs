@@ -15,7 +15,8 @@ pub fn timings() {
     postgres_fault("Killed", |postgres, _| postgres.process.kill(), |postgres, _| postgres.start_again());
     postgres_fault("Frozen", |postgres, _| postgres.process.freeze(), |postgres, _| postgres.process.thaw());
     postgres_fault("Traffic dropped in silence", |_, proxy| proxy.go_silent(), |_, proxy| proxy.restore());
-    let exhaust = "begin; alter role reader connection limit 0; commit; select pg_terminate_backend(pid) from pg_stat_activity where usename = 'reader'";
+    let exhaust = "begin; alter role reader connection limit 0; commit; select pg_terminate_backend(pid) from \
+                   pg_stat_activity where usename = 'reader'";
     postgres_fault(
         "Out of connections",
         |postgres, _| _ = postgres.as_superuser(exhaust),

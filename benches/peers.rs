@@ -10,6 +10,12 @@ use crate::support::levee::Output;
 use crate::support::{Process, eventually, free_port, tool};
 use crate::workload::on_core;
 
+const VARNISH_ARGUMENTS: &str =
+    "-F -j none -T none -n @folder@/work -a 127.0.0.1:@port@ -f @folder@/config -s malloc,256m";
+/// Its log cannot be switched off, but the records of a hit can be.
+const VARNISH_HIT_RECORDS: &str = "Begin End Link Timestamp ReqStart ReqMethod ReqURL ReqProtocol ReqHeader ReqAcct \
+                                   RespProtocol RespStatus RespReason RespHeader VCL_call VCL_return Hit Filters";
+
 pub struct Peer {
     pub name: String,
     pub process: Process,
@@ -18,22 +24,28 @@ pub struct Peer {
 }
 
 impl Peer {
-    pub fn nginx(origin: u16) -> Self {
+    /// Without `tuned`, it opens the cached file for each hit, as it does by default.
+    pub fn nginx(origin: u16, tuned: bool) -> Self {
         let version = Output::of(Command::new(tool("nginx")).arg("-v")).stderr;
-        let name = format!("nginx {}", version.split('/').nth(1).unwrap().trim());
-        Self::start(name, "nginx", include_str!("peers/nginx.conf"), origin, "-e stderr -c @folder@/config")
+        let name =
+            format!("nginx {}{}", version.split('/').nth(1).unwrap().trim(), if tuned { "" } else { ", untuned" });
+        let config =
+            include_str!("peers/nginx.conf").replace("open_file_cache ", if tuned { "open_file_cache " } else { "# " });
+        Self::start(name, "nginx", &config, origin, "-e stderr -c @folder@/config")
     }
 
-    pub fn varnish(origin: u16) -> Self {
+    /// Without `tuned`, it has its default log and built-in VCL.
+    pub fn varnish(origin: u16, tuned: bool) -> Self {
         let version = Output::of(Command::new(tool("varnish")).arg("-V")).stderr;
-        let name = format!("Varnish {}", version.split(['-', ' ']).nth(2).unwrap());
-        // Its log cannot be switched off, but the records of a hit can be.
-        let quiet = "Begin,End,Link,Timestamp,ReqStart,ReqMethod,ReqURL,ReqProtocol,ReqHeader,ReqAcct,RespProtocol,RespStatus,RespReason,RespHeader,VCL_call,VCL_return,Hit,Filters";
-        let arguments = format!(
-            "-F -j none -T none -n @folder@/work -a 127.0.0.1:@port@ -f @folder@/config -s malloc,256m -p thread_pools=1 -p vsl_mask=-{}",
-            quiet.replace(',', ",-")
-        );
-        Self::start(name, "varnish", include_str!("peers/varnish.vcl"), origin, &arguments)
+        let name =
+            format!("Varnish {}{}", version.split(['-', ' ']).nth(2).unwrap(), if tuned { "" } else { ", untuned" });
+        let (mut config, mut arguments) = (include_str!("peers/varnish.vcl").to_owned(), VARNISH_ARGUMENTS.to_owned());
+        if tuned {
+            arguments += &format!(" -p thread_pools=1 -p vsl_mask=-{}", VARNISH_HIT_RECORDS.replace(' ', ",-"));
+        } else {
+            config = config.replace("sub vcl_recv", "#").replace("sub vcl_hash", "#");
+        }
+        Self::start(name, "varnish", &config, origin, &arguments)
     }
 
     fn start(name: String, program: &str, config: &str, origin: u16, arguments: &str) -> Self {

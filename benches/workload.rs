@@ -14,7 +14,8 @@ pub fn database(rows: usize) -> Postgres {
         Postgres::start_for_load("shared_preload_libraries = pg_stat_statements\npg_stat_statements.track = none");
     postgres.sql(&format!(
         "create table doc (id integer primary key, body text not null);
-         insert into doc select n, left(repeat(md5(n::text), 16), 483 - length(n::text)) from generate_series(1, {rows}) n"
+         insert into doc select n, left(repeat(md5(n::text), 16), 483 - length(n::text)) from generate_series(1, \
+         {rows}) n"
     ));
     postgres.sql("vacuum analyze doc");
     postgres

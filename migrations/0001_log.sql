@@ -27,7 +27,9 @@ create table levee.log (
     -- Every change that this snapshot sees is in this record or an earlier one.
     snapshot pg_snapshot not null,
     soft boolean not null,
-    tags bigint[] not null
+    tags bigint[] not null,
+    -- When the snapshot was taken.
+    cut_at timestamptz not null
 ) with (autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 10000);
 
 -- Unlogged on purpose: a crash, a base backup and a standby all leave it empty.
@@ -68,17 +70,18 @@ language sql stable as $$
 $$;
 
 -- Must match `Tag::row`. The log holds this hash and never the value.
+-- `decode` gives the text's own bytes, and no encoding can make it fail.
 create function levee.row_tag(base bigint, value text) returns bigint language sql stable as $$
-    select base # ('x' || encode(substr(sha256(convert_to(value, getdatabaseencoding())), 1, 6), 'hex'))::bit(48)::bigint
+    select base # ('x' || encode(substr(sha256(decode(replace(value, chr(92), repeat(chr(92), 2)), 'escape')), 1, 6), 'hex'))::bit(48)::bigint
 $$;
 
-create function levee.add_record(epoch bigint, snapshot pg_snapshot, soft boolean, tags bigint[])
+create function levee.add_record(epoch bigint, snapshot pg_snapshot, cut_at timestamptz, soft boolean, tags bigint[])
 returns void language plpgsql as $$
 declare
     newest bigint := (select max(position) from levee.log);
     next bigint := greatest(nextval('levee.positions'), newest + 1) + cardinality(tags);
 begin
-    insert into levee.log values (setval('levee.positions', next), epoch, snapshot, soft, tags);
+    insert into levee.log values (setval('levee.positions', next), epoch, snapshot, soft, tags, cut_at);
 end $$;
 
 -- Whether a reader's last record is gone for another reason than trimming, and no new
@@ -97,18 +100,23 @@ end $$;
 
 -- Moves the changes committed since the newest record into a new one. Any instance may call it,
 -- in a read-committed transaction, and must not apply the record before that has committed.
-create function levee.cut(at_epoch bigint, at_position bigint) returns void
+-- Unless `thorough`, it returns false and does nothing within 10 ms of the last cut, so that
+-- a larger fleet makes no more records.
+create function levee.cut(at_epoch bigint, at_position bigint, thorough boolean) returns boolean
 language plpgsql security definer
 set search_path = pg_catalog, pg_temp set enable_seqscan = off set jit = off
 set plan_cache_mode = force_generic_plan as $$
 declare
     head levee.log := levee.head();
-    cut_at pg_snapshot;
+    snapshot_now pg_snapshot;
     tags bigint[];
 begin
-    if head.epoch is not null and not levee.rolled_back(head, at_epoch, at_position)
-        and not exists (select from levee.unseen_by(head.snapshot)) then
-        return;
+    if head.epoch is not null and not levee.rolled_back(head, at_epoch, at_position) then
+        if not thorough and now() between head.cut_at and head.cut_at + interval '10 ms' then
+            return false;
+        elsif not exists (select from levee.unseen_by(head.snapshot)) then
+            return true;
+        end if;
     end if;
     -- Held until commit, so that records become visible in the order of their positions.
     perform pg_advisory_xact_lock(1818588773, 1);
@@ -125,29 +133,31 @@ begin
         select pg_current_snapshot(), array(
             select distinct unnest(array[tag, tag | 1])
             from levee.unseen_by((select snapshot from levee.log order by position desc limit 1))
-        ) into cut_at, tags;
+        ) into snapshot_now, tags;
         head.epoch := hashtextextended(gen_random_uuid()::text, 0);
         delete from levee.epoch;
-        insert into levee.epoch values (head.epoch, levee.identity(), cut_at, 0);
-        perform levee.add_record(head.epoch, cut_at, false, tags);
-        return;
+        insert into levee.epoch values (head.epoch, levee.identity(), snapshot_now, 0);
+        perform levee.add_record(head.epoch, snapshot_now, now(), false, tags);
+        return true;
     end if;
 
     -- One statement, so that the snapshot is the one under which the changes were read.
-    with pending as (select * from levee.unseen_by(head.snapshot)),
-    flood as (select count(*) > 10000 as is_flood from pending)
-    select pg_current_snapshot(), array(
-        select tag from pending
-        union
-        select tag | 1 from pending, flood where is_flood and base is not null
-        union
-        select levee.row_tag(base, value)
-        from pending, flood, unnest(array[old_value, nullif(new_value, old_value)]) value
-        where not is_flood and value is not null
-    ) into cut_at, tags;
+    -- A flood of them goes in as bulk changes, which keeps the record small.
+    with pending as (select * from levee.unseen_by(head.snapshot))
+    select pg_current_snapshot(), array(select distinct tag from pending) || case
+        when (select count(*) from pending) > 10000 then
+            array(select distinct tag | 1 from pending where base is not null)
+        else
+            array(select levee.row_tag(base, old_value) from pending where old_value is not null)
+            || array(
+                select levee.row_tag(base, new_value) from pending
+                where new_value is not null and new_value is distinct from old_value
+            )
+    end into snapshot_now, tags;
     if cardinality(tags) > 0 then
-        perform levee.add_record(head.epoch, cut_at, false, tags);
+        perform levee.add_record(head.epoch, snapshot_now, now(), false, tags);
     end if;
+    return true;
 end $$;
 
 create function levee.append(tags bigint[], soft boolean) returns void
@@ -156,9 +166,9 @@ declare
     head levee.log;
 begin
     perform pg_advisory_xact_lock(1818588773, 1);
-    perform levee.cut(null, null);
+    perform levee.cut(null, null, true);
     head := levee.head();
-    perform levee.add_record(head.epoch, head.snapshot, soft, tags);
+    perform levee.add_record(head.epoch, head.snapshot, head.cut_at, soft, tags);
 end $$;
 
 -- A page of the records after a reader's last one, or from the start if that is unknown.

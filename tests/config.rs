@@ -3,7 +3,8 @@
 use crate::support::levee::{Output, binary, run_on};
 use crate::support::*;
 
-const SMALLEST: &str = "[postgres]\nurl = \"${DATABASE_URL}\"\n\n[routes.item]\npath = \"/items/{id}\"\nsql = \"select id, value from item where id = :id\"\nreturns = \"one\"\n";
+const SMALLEST: &str = "[postgres]\nurl = \"${DATABASE_URL}\"\n\n[routes.item]\npath = \"/items/{id}\"\nsql = \
+                        \"select id, value from item where id = :id\"\nreturns = \"one\"\n";
 
 #[track_caller]
 fn assert_findings(output: &Output, expected: &[(usize, &str, &str)]) {
@@ -109,7 +110,8 @@ fn an_unusable_database_is_reported_without_its_password() {
 fn files_and_values_are_read_as_people_save_them() {
     let (postgres, valkey) = (Postgres::start(), Valkey::start());
     let text = format!(
-        "{SMALLEST}ttl = \"5 minutes\"\nl1_ttl = '5m'\n[valkey]\nurl = \"redis://127.0.0.1:{}\"\n[l1]\nsize = \"1 GB\"\n[server]\nthreads = \"${{THREADS:-2}}\"\n",
+        "{SMALLEST}ttl = \"5 minutes\"\nl1_ttl = '5m'\n[valkey]\nurl = \"redis://127.0.0.1:{}\"\n[l1]\nsize = \"1 \
+         GB\"\n[server]\nthreads = \"${{THREADS:-2}}\"\n",
         valkey.port
     );
     let windows = format!("\u{FEFF}{}", text.replace('\n', "\r\n"));

@@ -113,14 +113,18 @@ fn a_writers_search_path_cannot_hijack_the_trigger() {
     let postgres = Postgres::start();
     Config::new(&postgres).item("watch = true").migrate();
     Config::new(&postgres).item("watch = ['item.id = :id']").migrate();
-    postgres.sql("create schema evil; create function evil.fail(int, int) returns int language sql as 'select 1 / 0'; create function evil.no(int, int) returns bool language sql as 'select 1 / 0 = 1'; create function evil.no(text, text) returns bool language sql as 'select 1 / 0 = 1'");
+    postgres.sql(
+        "create schema evil; create function evil.fail(int, int) returns int language sql as 'select 1 / 0'; create \
+         function evil.no(int, int) returns bool language sql as 'select 1 / 0 = 1'; create function evil.no(text, \
+         text) returns bool language sql as 'select 1 / 0 = 1'",
+    );
     for (operator, function, kind) in [
         ("+", "fail", "int"),
         ("%", "fail", "int"),
-        ("<", "no", "int"),
         (">", "no", "int"),
         ("=", "no", "int"),
         ("=", "no", "text"),
+        ("<>", "no", "text"),
     ] {
         postgres.sql(&format!(
             "create operator evil.{operator} (function = evil.{function}, leftarg = {kind}, rightarg = {kind})"
@@ -128,7 +132,8 @@ fn a_writers_search_path_cannot_hijack_the_trigger() {
     }
     assert_eq!(
         postgres.sql(
-            "set search_path = evil, pg_catalog; update public.item set value = 'x'; select count(*) from levee.changes"
+            "set search_path = evil, pg_catalog; update public.item set value = 'x'; select count(*) from \
+             levee.changes"
         ),
         "101"
     );
@@ -137,14 +142,17 @@ fn a_writers_search_path_cannot_hijack_the_trigger() {
 #[test]
 fn a_released_migration_is_never_edited() {
     let hash = blake3::hash(&std::fs::read(repository("migrations/0001_log.sql")).unwrap());
-    assert_eq!(&hash.to_hex()[..16], "GOLDEN", "add a new migration instead");
+    assert_eq!(&hash.to_hex()[..16], "c9c5af68b69dab52", "add a new migration instead");
 }
 
 #[test]
 fn another_owner_cannot_install_a_trigger_that_would_fail_its_writes() {
     let postgres = Postgres::start();
     Config::new(&postgres).item("watch = true").migrate();
-    postgres.as_superuser("create role other login; create table theirs (n int); alter table theirs owner to other; grant create on database postgres to other; grant all on schema levee to other; grant all on levee.migrations to other");
+    postgres.as_superuser(
+        "create role other login; create table theirs (n int); alter table theirs owner to other; grant create on \
+         database postgres to other; grant all on schema levee to other; grant all on levee.migrations to other",
+    );
     let url = postgres.url_as("other");
     let theirs = Config::new(&postgres).set("postgres.url", format!("'{url}'")).route(
         "/theirs",

@@ -38,7 +38,10 @@ fn the_committed_shop_document_is_current() {
 #[test]
 fn parameters_and_columns_have_their_postgres_types() {
     let postgres = Postgres::start();
-    postgres.sql("create type mood as enum ('sad', 'glad'); create table thing (id bigint primary key, mood mood, at timestamptz not null, tags text[], doc jsonb)");
+    postgres.sql(
+        "create type mood as enum ('sad', 'glad'); create table thing (id bigint primary key, mood mood, at \
+         timestamptz not null, tags text[], doc jsonb)",
+    );
     let params = "params.ids = { max = 9 }\nparams.mood = { default = 'sad', header = 'X-Mood', description = 'How.' }";
     let levee = Config::new(&postgres)
         .route("/things", "select * from thing where id = any (:ids) and mood = :mood", params)

@@ -92,9 +92,11 @@ fn parameters_compare_as_in_sql() {
     postgres.sql(
         "create type mood as enum ('sad', 'so so');
          create domain code as varchar(3) check (value <> 'bad');
-         create table thing (mood mood, code code, email citext, fixed char(3), price numeric(5, 2), flags bit(3), host inet, day date);
+         create table thing (mood mood, code code, email citext, fixed char(3), price numeric(5, 2), flags bit(3), \
+         host inet, day date);
          insert into thing values ('so so', 'abc', 'Ann@example.org', 'ab', 1.50, '101', '127.0.0.1', '2024-02-29');
-         create function by_code(wanted code) returns bigint language sql as 'select count(*) from thing where code = wanted'",
+         create function by_code(wanted code) returns bigint language sql as 'select count(*) from thing where code = \
+         wanted'",
     );
     let mut config = Config::new(&postgres).one("/function/{x}", "select by_code(:x) as count", "");
     for column in ["mood", "code", "email", "fixed", "price", "flags", "host", "day"] {
@@ -147,7 +149,8 @@ fn parameters_compare_as_in_sql() {
 #[test]
 fn only_real_parameters_are_bound() {
     let postgres = Postgres::start();
-    let sql = "select :n::int + :n as twice, ':text' as quoted, $$ :x $$ as dollars, -- :x\n(array[7, 8, 9])[1:2] as slice /* :y */, (:o is null or id = :o) as matches from item where id = 1; -- end";
+    let sql = "select :n::int + :n as twice, ':text' as quoted, $$ :x $$ as dollars, -- :x\n(array[7, 8, 9])[1:2] as \
+               slice /* :y */, (:o is null or id = :o) as matches from item where id = 1; -- end";
     let levee = Config::new(&postgres).one("/tricky", sql, "params.o = { optional = true }").serve();
     assert_eq!(
         levee.get("/tricky?n=2").text(),

@@ -70,7 +70,8 @@ fn the_way_to_postgres_drops_traffic_in_silence() {
 fn postgres_is_out_of_connections() {
     let mut postgres = Postgres::start();
     let levee = config(&postgres).serve();
-    let exhaust = "alter role reader connection limit 0; commit; select pg_terminate_backend(pid) from pg_stat_activity where usename = 'reader'";
+    let exhaust = "alter role reader connection limit 0; commit; select pg_terminate_backend(pid) from \
+                   pg_stat_activity where usename = 'reader'";
     assert_ladder(
         &mut postgres,
         &levee,
@@ -110,7 +111,10 @@ fn a_stale_entry_in_l2_serves_an_instance_that_never_had_it() {
 #[test]
 fn a_query_that_times_out_is_ended_inside_postgres() {
     let postgres = Postgres::start();
-    postgres.sql("create function stubborn() returns int language plpgsql as 'begin loop begin perform pg_sleep(600); exception when query_canceled then end; end loop; end'");
+    postgres.sql(
+        "create function stubborn() returns int language plpgsql as 'begin loop begin perform pg_sleep(600); \
+         exception when query_canceled then end; end loop; end'",
+    );
     let levee = Config::new(&postgres)
         .set("defaults.timeout", "'200ms'")
         .one("/slow", "select pg_sleep(600)", "")
@@ -155,7 +159,9 @@ fn two_instances_work_behind_pgbouncer_in_transaction_mode() {
         let (postgres, port) = (Postgres::start(), free_port());
         postgres.sql("create function wipe() returns int language sql as 'delete from item returning 1'");
         let settings = format!(
-            "[databases]\npostgres = host=127.0.0.1 port={} user=keeper\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\nauth_type = any\npool_mode = transaction\ndefault_pool_size = 3\n{ignored}\n",
+            "[databases]\npostgres = host=127.0.0.1 port={} user=keeper\n[pgbouncer]\nlisten_addr = \
+             127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\nauth_type = any\npool_mode = \
+             transaction\ndefault_pool_size = 3\n{ignored}\n",
             postgres.port
         );
         let file = postgres.folder.path().join("pgbouncer.ini");
@@ -177,7 +183,8 @@ fn two_instances_work_behind_pgbouncer_in_transaction_mode() {
         assert_eq!(["/wipe", "/slow"].map(|path| instances[0].get(path).status), [500, 504]);
         instances[1].purge_path("/items/1");
 
-        let leaked = "select current_setting('default_transaction_read_only') || current_setting('statement_timeout') || (select count(*) from pg_prepared_statements)";
+        let leaked = "select current_setting('default_transaction_read_only') || current_setting('statement_timeout') \
+                      || (select count(*) from pg_prepared_statements)";
         assert_eq!(
             process::run(postgres.client("psql").args(["-XAt", "-p", &port.to_string(), "-c", leaked])).trim(),
             "off00"

@@ -12,7 +12,8 @@ fn certificates() -> (TempDir, String) {
     let folder = tempfile::tempdir().unwrap();
     let request = |name: &str, more: &str| {
         let arguments = format!(
-            "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 -subj /CN={name} -keyout {name}.key -out {name}.crt {more}"
+            "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 -subj /CN={name} -keyout {name}.key \
+             -out {name}.crt {more}"
         );
         run(Command::new(tool("openssl")).current_dir(folder.path()).args(arguments.split_whitespace()));
     };
@@ -62,7 +63,8 @@ fn valkey_is_verified_against_a_private_ca_and_takes_an_acl_user() {
     let docs = std::fs::read_to_string(repository("docs/operations.md")).unwrap();
     let documented_rules = docs.lines().find_map(|line| line.strip_prefix("user levee on >a-long-password")).unwrap();
     let settings = format!(
-        "tls-port {port}\ntls-cert-file {path}/server.crt\ntls-key-file {path}/server.key\ntls-auth-clients no\nuser levee on >hunter2{documented_rules}"
+        "tls-port {port}\ntls-cert-file {path}/server.crt\ntls-key-file {path}/server.key\ntls-auth-clients no\nuser \
+         levee on >hunter2{documented_rules}"
     );
     let valkey = Valkey::start_program("redis", &settings, &[]);
     let config = |password: &str, ca: &str| {

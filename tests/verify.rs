@@ -7,7 +7,10 @@ use crate::support::*;
 #[test]
 fn a_change_that_nothing_announces_is_counted_logged_and_dropped_everywhere() {
     let (postgres, valkey) = (Postgres::start(), Valkey::start());
-    postgres.sql("create function hidden() returns text language plpgsql as 'begin return (select value from item where id = 1); end'");
+    postgres.sql(
+        "create function hidden() returns text language plpgsql as 'begin return (select value from item where id = \
+         1); end'",
+    );
     let config =
         Config::new(&postgres).valkey(&valkey).one("/blind", "select hidden() as value", "watch = true").migrate();
     let (checker, other) = (config.clone().set("defaults.verify", "1.0").serve(), config.serve());

@@ -1,27 +1,35 @@
 -- Runs as its owner under the writer's search_path, so every name in it is qualified.
+-- Each expression that runs is set up anew in every transaction, so the first row meets few.
 create or replace function levee.@name@() returns trigger language plpgsql security definer as $capture$
 declare
-    -- Rows of this transaction so far. Past 1,000 they are one bulk change.
-    seen pg_catalog.int4 := pg_catalog.concat('0', pg_catalog.current_setting('levee.@name@', true))::pg_catalog.int4;
+    -- Rows of this transaction before this one. Past 1,000 they are one bulk change.
+    seen pg_catalog.int4;
+    is_bulk pg_catalog.bool;
     old_value pg_catalog.text;
     new_value pg_catalog.text;
     ignored pg_catalog.text;
 begin
-    if seen operator(pg_catalog.>) 1000 then
-        return null;
+    if pg_catalog.current_setting('levee.@name@', true) operator(pg_catalog.<>) '' then
+        seen := pg_catalog.current_setting('levee.@name@')::pg_catalog.int4;
+        if seen operator(pg_catalog.>) 1000 then
+            return null;
+        end if;
+        is_bulk := seen operator(pg_catalog.=) 1000;
+        ignored := pg_catalog.set_config('levee.@name@', (seen operator(pg_catalog.+) 1)::pg_catalog.text, true);
+    else
+        ignored := pg_catalog.set_config('levee.@name@', '1', true);
     end if;
     begin
         old_value := pg_catalog.left(old.@column@::pg_catalog.text, @value_chars@);
         new_value := pg_catalog.left(new.@column@::pg_catalog.text, @value_chars@);
     exception when others then
         -- The column was renamed, retyped or dropped. The write must not fail for that.
-        seen := 1000;
+        is_bulk := true;
     end;
-    ignored := pg_catalog.set_config('levee.@name@', (seen operator(pg_catalog.+) 1)::pg_catalog.text, true);
-    if seen operator(pg_catalog.<) 1000 then
-        insert into levee.changes (tag, base, old_value, new_value) values ('@table@', '@base@', old_value, new_value);
-    else
+    if is_bulk then
         insert into levee.changes (tag) values ('@table@'), ('@bulk@');
+    else
+        insert into levee.changes (tag, base, old_value, new_value) values ('@table@', '@base@', old_value, new_value);
     end if;
     -- One call in 64. random() would disturb a writer who has called setseed().
     if (pg_catalog.date_part('microseconds', pg_catalog.clock_timestamp())::pg_catalog.int4 operator(pg_catalog.%) 64) operator(pg_catalog.=) 0 then

@@ -112,22 +112,38 @@ mod tests {
             found: bool,
             invalidated in prop::option::of((any::<bool>(), 0u64..150)),
         ) {
-            let policy = Policy { ttl: ms(ttl), jitter, stale_while_revalidate: ms(revalidate), stale_if_error: ms(on_error), ..Policy::default() };
+            let policy = Policy {
+                ttl: ms(ttl),
+                jitter,
+                stale_while_revalidate: ms(revalidate),
+                stale_if_error: ms(on_error),
+                ..Policy::default()
+            };
             let timing = Timing { read_at: Instant::now(), life: life(&policy, found, draw), load_time: ms(1) };
-            prop_assert!(timing.life <= ms(ttl) && timing.life + Duration::from_nanos(1) >= ms(ttl).mul_f64(1.0 - jitter));
+            prop_assert!(
+                timing.life <= ms(ttl) && timing.life + Duration::from_nanos(1) >= ms(ttl).mul_f64(1.0 - jitter)
+            );
 
             let (standing, expiry) = match invalidated {
                 None => (Standing::Current, timing.life),
                 Some((true, _)) => (Standing::Dropped, Duration::ZERO),
-                Some((false, at)) => (Standing::Expired(timing.read_at + ms(at.min(age))), timing.life.min(ms(at.min(age)))),
+                Some((false, at)) => {
+                    (Standing::Expired(timing.read_at + ms(at.min(age))), timing.life.min(ms(at.min(age))))
+                }
             };
             let verdict = judge(&timing, found, standing, &policy, timing.read_at + ms(age));
             let may_be_stale = found && standing != Standing::Dropped;
             prop_assert_eq!(verdict.freshness == Freshness::Fresh, ms(age) < expiry);
             prop_assert_eq!(verdict.ttl >= 0, ms(age) < expiry);
             if ms(age) >= expiry {
-                prop_assert_eq!(verdict.freshness == Freshness::StaleWhileRevalidate, may_be_stale && ms(age) < expiry + ms(revalidate));
-                prop_assert_eq!(verdict.freshness != Freshness::Unusable, may_be_stale && ms(age) < expiry + ms(revalidate.max(on_error)));
+                prop_assert_eq!(
+                    verdict.freshness == Freshness::StaleWhileRevalidate,
+                    may_be_stale && ms(age) < expiry + ms(revalidate)
+                );
+                prop_assert_eq!(
+                    verdict.freshness != Freshness::Unusable,
+                    may_be_stale && ms(age) < expiry + ms(revalidate.max(on_error))
+                );
             }
         }
     }

@@ -248,6 +248,9 @@ impl Cache {
 /// A guarded, watched route never denies a committed row, so a 404 that was read before the
 /// request arrived waits for a poll, just as the filter's "no" does.
 fn needs_confirming(route: &Route, answer: &Answer) -> bool {
-    let is_old_404 = matches!(answer, Answer::Entry { entry, source, .. } if entry.content.is_none() && !matches!(source, Source::Database { .. }));
-    is_old_404 && route.bloom.is_some() && route.watch.is_some()
+    let Answer::Entry { entry, source, .. } = answer else { return false };
+    entry.content.is_none()
+        && !matches!(source, Source::Database { .. })
+        && route.bloom.is_some()
+        && route.watch.is_some()
 }

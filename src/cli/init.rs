@@ -47,7 +47,8 @@ const SECRET_MARKS: [&str; 15] = [
 pub async fn run(database_url: String) -> Result<(), Fatal> {
     let failed = |error| {
         Fatal(format!(
-            "error: cannot read the database's tables: {error}\n  help: check the URL, which is like postgres://user:password@host:5432/database\n"
+            "error: cannot read the database's tables: {error}\n  help: check the URL, which is like \
+             postgres://user:password@host:5432/database\n"
         ))
     };
     let settings = PostgresSettings::at(Secret(database_url.trim().into()));

@@ -53,7 +53,8 @@ pub async fn run(path: PathBuf, options: Options) -> Result<(), Fatal> {
         {
             let help = match error.code() {
                 "42501" => {
-                    "connect as a role that owns the tables, and owns or may create the schema `levee`: `levee migrate --database-url ...`"
+                    "connect as a role that owns the tables, and owns or may create the schema `levee`: `levee migrate \
+                     --database-url ...`"
                 }
                 "55P03" | "40P01" => {
                     "a long transaction or a vacuum holds the table; run this again, or raise `--wait`"

@@ -87,7 +87,8 @@ async fn serve(mut project: Project) -> Result<(), Fatal> {
 fn cannot_listen(table: &str, address: SocketAddr) -> impl FnOnce(std::io::Error) -> Fatal {
     move |error| {
         Fatal(format!(
-            "error: cannot listen on {address}: {error}\n  help: stop what uses that port, or change `{table}.listen`\n"
+            "error: cannot listen on {address}: {error}\n  help: stop what uses that port, or change \
+             `{table}.listen`\n"
         ))
     }
 }

@@ -65,7 +65,8 @@ impl Config {
             let place = Place::of(text, error.span().map_or(0, |span| span.start));
             // The parser's later complaints about a line only follow from its first.
             if std::mem::replace(&mut last_line, place.line) != place.line {
-                let help = "the file is TOML: text needs straight quotes, as in `ttl = \"5m\"`, and a key or table may appear once";
+                let help = "the file is TOML: text needs straight quotes, as in `ttl = \"5m\"`, and a key or table \
+                            may appear once";
                 file.findings.borrow_mut().error(place, error.message(), help);
             }
         }
@@ -177,7 +178,9 @@ mod tests {
         #![proptest_config(crate::testing::seeded(1024))]
 
         #[test]
-        fn every_finding_points_into_the_file_and_keeps_secrets(lines in prop::collection::vec(prop::sample::select(LINES), 0..8)) {
+        fn every_finding_points_into_the_file_and_keeps_secrets(
+            lines in prop::collection::vec(prop::sample::select(LINES), 0..8),
+        ) {
             let text = lines.join("\n");
             let (config, findings) = Config::parse(&text, Path::new("."), &|_| None);
             prop_assert!(config.is_some() || findings.errors() > 0);

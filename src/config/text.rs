@@ -121,7 +121,11 @@ mod tests {
 
         #[test]
         fn every_encoding_gives_the_same_text(text in "a[a\né😀]{0,12}", mark: bool, crlf: bool) {
-            let saved = format!("{}{}", if mark { "\u{FEFF}" } else { "" }, text.replace('\n', if crlf { "\r\n" } else { "\n" }));
+            let saved = format!(
+                "{}{}",
+                if mark { "\u{FEFF}" } else { "" },
+                text.replace('\n', if crlf { "\r\n" } else { "\n" })
+            );
             let little: Vec<u8> = saved.encode_utf16().flat_map(u16::to_le_bytes).collect();
             let big: Vec<u8> = saved.encode_utf16().flat_map(u16::to_be_bytes).collect();
             for bytes in [saved.as_bytes(), &little, &big] {

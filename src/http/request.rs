@@ -133,7 +133,10 @@ mod tests {
         #[test]
         fn an_etag_matches_anywhere_in_the_list(tags in prop::collection::vec(("(W/)?", "[ab]{1,2}"), 1..4)) {
             let header = tags.iter().map(|(weak, tag)| format!("{weak}\"{tag}\"")).collect::<Vec<_>>().join(" , ");
-            prop_assert_eq!(wishes(IF_NONE_MATCH, &header).already_has(&HeaderValue::from_static("\"a\"")), tags.iter().any(|(_, tag)| tag == "a"));
+            prop_assert_eq!(
+                wishes(IF_NONE_MATCH, &header).already_has(&HeaderValue::from_static("\"a\"")),
+                tags.iter().any(|(_, tag)| tag == "a")
+            );
         }
     }
 }

@@ -188,7 +188,8 @@ impl Listener {
         )
         .to_json();
         let head = format!(
-            "HTTP/1.1 503 Service Unavailable\r\ncontent-type: {PROBLEM_JSON}\r\nretry-after: 1\r\nconnection: close\r\ncontent-length: {}",
+            "HTTP/1.1 503 Service Unavailable\r\ncontent-type: {PROBLEM_JSON}\r\nretry-after: 1\r\nconnection: \
+             close\r\ncontent-length: {}",
             body.len()
         );
         if let Ok(mut stream) = stream.into_std() {

@@ -100,7 +100,11 @@ impl Connector {
         };
         self.opened.inc();
         let row = connection
-            .fetch_one("select pg_backend_pid(), current_setting('levee.direct', true) is not distinct from 'on', pg_is_in_recovery()").await?;
+            .fetch_one(
+                "select pg_backend_pid(), current_setting('levee.direct', true) is not distinct from 'on', \
+                 pg_is_in_recovery()",
+            )
+            .await?;
         if self.needs_primary && row.try_get(2)? {
             return Err(Error::Standby);
         }

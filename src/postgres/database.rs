@@ -118,8 +118,8 @@ impl Database {
                 tokio::time::sleep_until(times_out_at).await;
             } else if let Ok(mut other) = connector.connect(Purpose::Other).await {
                 let sql = format!(
-                    "select pg_terminate_backend(pid) from pg_stat_activity where pid = {pid} and pid <> pg_backend_pid() \
-                     and usename = session_user and query like '%levee_row%'"
+                    "select pg_terminate_backend(pid) from pg_stat_activity where pid = {pid} and pid <> \
+                     pg_backend_pid() and usename = session_user and query like '%levee_row%'"
                 );
                 let _ = timeout(TRIAL_TIMEOUT, other.run(sql)).await;
             }
@@ -131,7 +131,8 @@ impl Database {
     async fn scan(&self, select: &str, visit: &mut (dyn for<'a> FnMut(&'a str) + Send)) -> Result<(), String> {
         let limit = SCAN_TIMEOUT.as_millis();
         let sql = format!(
-            "begin read only; set local row_security = off; set local lock_timeout = '2s'; set local statement_timeout = {limit}; {select}; commit"
+            "begin read only; set local row_security = off; set local lock_timeout = '2s'; set local \
+             statement_timeout = {limit}; {select}; commit"
         );
         let scan = async {
             let mut session = self.connector.connect(Purpose::Other).await?;

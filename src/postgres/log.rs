@@ -87,7 +87,8 @@ impl PostgresLog {
         let at = cursor.map_or("null, null".into(), |at| format!("'{}', {}", at.epoch.cast_signed(), at.number));
         let shapes_sql = if shapes_are_due { &shapes.sql } else { "null" };
         let sql = format!(
-            "{BEGIN}; set local synchronous_commit = off; {MOMENT}; select levee.cut({at}); commit; select {shapes_sql}; select * from levee.read({at})"
+            "{BEGIN}; set local synchronous_commit = off; {MOMENT}; select levee.cut({at}, {thorough}); commit; \
+             select {shapes_sql}; select * from levee.read({at})"
         );
         let rows = follower.connection.run(&self.connector, &sql).await?;
         let moment: String = nth(&rows, 0)?.try_get(0)?;
@@ -106,8 +107,9 @@ impl PostgresLog {
             shapes.checked = Some((moment.clone(), Instant::now()));
         }
         follower.is_idle = is_read(&moment);
+        let is_complete = nth(&rows, 1)?.try_get(0)? && !page.has_more;
         follower.read_up_to =
-            (!page.has_more).then(|| (moment, page.records.last().map(|record| record.position).or(cursor)));
+            is_complete.then(|| (moment, page.records.last().map(|record| record.position).or(cursor)));
         Ok(page)
     }
 }
@@ -143,7 +145,8 @@ impl Shapes {
                 if shape.is_none() {
                     tracing::error!(
                         route = route.name,
-                        "a watched table is gone, or its trigger is missing or disabled; strict reads are refused until `levee migrate` has run"
+                        "a watched table is gone, or its trigger is missing or disabled; strict reads are refused \
+                         until `levee migrate` has run"
                     );
                 }
             }

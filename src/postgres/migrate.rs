@@ -15,10 +15,8 @@ const MIGRATIONS: [&str; 1] = [include_str!("../../migrations/0001_log.sql")];
 pub const SCHEMA_VERSION: i32 = MIGRATIONS.len() as i32;
 
 /// Writers queue behind a lock that we wait for, so we wait briefly and come back later.
-const OPEN_STEP: &str = "begin isolation level read committed read write;\n\
-    set local client_min_messages = warning;\n\
-    select pg_advisory_xact_lock(1818588773, 2);\n\
-    set local lock_timeout = '100ms';\n";
+const OPEN_STEP: &str = "begin isolation level read committed read write;\nset local client_min_messages = \
+                         warning;\nselect pg_advisory_xact_lock(1818588773, 2);\nset local lock_timeout = '100ms';\n";
 const RETRY_PAUSE: Duration = Duration::from_millis(400);
 
 pub struct Step {
@@ -35,13 +33,20 @@ fn step(title: String, body: &str) -> Step {
 impl Migration {
     /// `roles` may use the log, as may every role that can read one of the routes' relations.
     pub async fn up(session: &mut Session, routes: &[Compiled], roles: &[String]) -> Result<Self, Error> {
-        let mut body = "create schema if not exists levee;\n\
-            create table if not exists levee.migrations (version integer primary key, applied_at timestamptz not null default now());\n"
+        let mut body = "create schema if not exists levee;\ncreate table if not exists levee.migrations (version \
+                        integer primary key, applied_at timestamptz not null default now());\n"
             .to_owned();
         for (version, sql) in (1..).zip(MIGRATIONS) {
             let script = quote::dollars(&format!("\n{sql}"), "migration");
             let once = format!(
-                "\nbegin\nif not exists (select from levee.migrations where version = {version}) then\nexecute {script};\ninsert into levee.migrations (version) values ({version});\nend if;\nend\n"
+                "
+begin
+if not exists (select from levee.migrations where version = {version}) then
+    execute {script};
+    insert into levee.migrations (version) values ({version});
+end if;
+end
+"
             );
             body += &format!("do {};\n", quote::dollars(&once, "once"));
         }
@@ -61,7 +66,8 @@ impl Migration {
         if !readers.is_empty() {
             let list = readers.iter().map(|role| quote::identifier(role)).collect::<Vec<_>>().join(", ");
             let grants = format!(
-                "grant usage on schema levee to {list};\ngrant select on levee.migrations to {list};\ngrant execute on all functions in schema levee to {list};\n"
+                "grant usage on schema levee to {list};\ngrant select on levee.migrations to {list};\ngrant execute \
+                 on all functions in schema levee to {list};\n"
             );
             steps.push(step(format!("use of the log for {}", Vec::from_iter(readers).join(", ")), &grants));
         }
@@ -72,10 +78,10 @@ impl Migration {
     pub async fn down(session: &mut Session) -> Result<Self, Error> {
         let rows = session
             .run(
-                "select format('%I.%I', n.nspname, relname), \
-                 string_agg(format(E'drop trigger if exists %I on %I.%I;\\n', tgname, n.nspname, relname), '' order by tgname) \
-                 from pg_trigger join pg_proc p on p.oid = tgfoid join pg_class c on c.oid = tgrelid join pg_namespace n on n.oid = relnamespace \
-                 where pronamespace = to_regnamespace('levee') and tgparentid = 0 group by 1 order by 1",
+                "select format('%I.%I', n.nspname, relname), string_agg(format(E'drop trigger if exists %I on \
+                 %I.%I;\\n', tgname, n.nspname, relname), '' order by tgname) from pg_trigger join pg_proc p on p.oid \
+                 = tgfoid join pg_class c on c.oid = tgrelid join pg_namespace n on n.oid = relnamespace where \
+                 pronamespace = to_regnamespace('levee') and tgparentid = 0 group by 1 order by 1",
             )
             .await?;
         let mut steps = Vec::new();
@@ -118,8 +124,8 @@ async fn readers(session: &mut Session, routes: &[Compiled]) -> Result<BTreeSet<
         routes.iter().flat_map(|compiled| &compiled.relation_ids).map(u32::to_string).collect();
     let sql = format!(
         "select rolname::text from pg_roles r where not rolsuper and rolname !~ '^pg_' and rolname <> current_user \
-         and exists (select from pg_class c where c.oid = any ('{{{}}}') and relnamespace <> 'pg_catalog'::regnamespace \
-         and has_any_column_privilege(r.oid, c.oid, 'select'))",
+         and exists (select from pg_class c where c.oid = any ('{{{}}}') and relnamespace <> \
+         'pg_catalog'::regnamespace and has_any_column_privilege(r.oid, c.oid, 'select'))",
         Vec::from_iter(relations).join(",")
     );
     session.run(sql).await?.iter().map(|row| Ok(row.try_get(0)?)).collect()

@@ -96,7 +96,9 @@ mod tests {
 
         /// Values that can be read back cannot collide.
         #[test]
-        fn a_key_gives_back_exactly_its_values(params in vec(prop::option::of(vec("[\x01-\x03:aé]{0,3}", 0..3)), 0..4)) {
+        fn a_key_gives_back_exactly_its_values(
+            params in vec(prop::option::of(vec("[\x01-\x03:aé]{0,3}", 0..3)), 0..4),
+        ) {
             let mut buffer = KeyBuffer::new(&[1; 16]);
             for param in &params {
                 match param {
@@ -107,7 +109,10 @@ mod tests {
                     }
                 }
             }
-            let expected: Vec<Bound> = params.iter().map(|param| param.as_ref().map(|values| values.iter().map(String::as_str).collect())).collect();
+            let expected: Vec<Bound> = params
+                .iter()
+                .map(|param| param.as_ref().map(|values| values.iter().map(String::as_str).collect()))
+                .collect();
             let key = buffer.to_key();
             prop_assert_eq!(key.values(), expected);
         }

@@ -207,13 +207,18 @@ mod tests {
         #![proptest_config(crate::testing::seeded(512))]
 
         #[test]
-        fn a_query_string_gives_back_what_a_client_encoded(pairs in prop::collection::vec((0usize..2, r"[&=+% a\PC]{0,6}"), 0..5)) {
+        fn a_query_string_gives_back_what_a_client_encoded(
+            pairs in prop::collection::vec((0usize..2, r"[&=+% a\PC]{0,6}"), 0..5),
+        ) {
             let params = [query_param("a"), query_param("é")];
             let mut encoder = url::form_urlencoded::Serializer::new(String::new());
             let query = encoder.extend_pairs(pairs.iter().map(|(index, value)| (&params[*index].name, value))).finish();
             let headers = HeaderMap::new();
             let given = gather(&params, &[], &query, &headers).unwrap();
-            prop_assert_eq!(given.into_iter().map(|(index, value)| (index, value.into_owned())).collect::<Vec<_>>(), pairs);
+            prop_assert_eq!(
+                given.into_iter().map(|(index, value)| (index, value.into_owned())).collect::<Vec<_>>(),
+                pairs
+            );
         }
 
         #[test]

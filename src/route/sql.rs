@@ -268,8 +268,17 @@ mod tests {
         #![proptest_config(crate::testing::seeded(512))]
 
         #[test]
-        fn only_real_parameters_are_found(pieces in prop::collection::vec((prop::sample::select(INERT), prop::option::of("[a-z_][a-z0-9]{0,3}")), 1..8)) {
-            let spell = |mark: &str| pieces.iter().map(|(inert, name)| format!("{inert} {} x ", name.as_ref().map_or(String::new(), |name| format!("{mark}{name}")))).collect::<String>();
+        fn only_real_parameters_are_found(
+            pieces in prop::collection::vec((prop::sample::select(INERT), prop::option::of("[a-z_][a-z0-9]{0,3}")), 1..8),
+        ) {
+            let spell = |mark: &str| {
+                pieces
+                    .iter()
+                    .map(|(inert, name)| {
+                        format!("{inert} {} x ", name.as_ref().map_or(String::new(), |name| format!("{mark}{name}")))
+                    })
+                    .collect::<String>()
+            };
             let rendered = Statement::scan(&spell(":")).unwrap().render(|each| format!("@{}", each.name));
             let expected = spell("@");
             prop_assert_eq!(rendered, expected.trim_end());

@@ -162,12 +162,28 @@ mod tests {
         }
     }
 
+    const NUMBER_LIKE: &str = r"[+-]?[0-9]{0,4}[.e]?[0-9]{0,2}";
+    const DATE_LIKE: &str = r"[0-9]{4}-0[0-9]-[0-3][0-9]([T ][0-2][0-9]:[0-6]0(:[0-6]0(\.[0-9]{1,7})?)?(Z|\+0[0-9])?)?";
+
     proptest! {
         #![proptest_config(crate::testing::seeded(2048))]
 
         #[test]
-        fn the_canonical_form_is_its_own_canonical_form(text in r"[+-]?[0-9]{0,4}[.e]?[0-9]{0,2}|[0-9]{4}-0[0-9]-[0-3][0-9]([T ][0-2][0-9]:[0-6]0(:[0-6]0(\.[0-9]{1,7})?)?(Z|\+0[0-9])?)?|[0-9a-fA-F]{32}|\PC{0,6}") {
-            for kind in [Type::Bool, Type::Integer { bits: 16 }, Type::Numeric, Type::Float4, Type::Float8, Type::Uuid, Type::Date, Type::Time, Type::Timestamp, Type::Timestamptz] {
+        fn the_canonical_form_is_its_own_canonical_form(
+            text in prop_oneof![NUMBER_LIKE, DATE_LIKE, "[0-9a-fA-F]{32}", r"\PC{0,6}"],
+        ) {
+            for kind in [
+                Type::Bool,
+                Type::Integer { bits: 16 },
+                Type::Numeric,
+                Type::Float4,
+                Type::Float8,
+                Type::Uuid,
+                Type::Date,
+                Type::Time,
+                Type::Timestamp,
+                Type::Timestamptz,
+            ] {
                 if let Ok(form) = kind.canonical(&text) {
                     prop_assert_eq!(kind.canonical(&form), Ok(form.clone()));
                 }

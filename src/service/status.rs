@@ -139,8 +139,14 @@ impl Service {
                 "This instance's share of the budget; 0 is unlimited.",
                 budget.share,
             )?;
-            out.gauges("levee_route_ttl_seconds", "The route's ttl; 0 if it is not cached.", ["route"], routes.iter().map(|route| ([route.name.as_str()], route.ttl_seconds)))?;
-            out.gauge("levee_budget_queued",
+            out.gauges(
+                "levee_route_ttl_seconds",
+                "The route's ttl; 0 if it is not cached.",
+                ["route"],
+                routes.iter().map(|route| ([route.name.as_str()], route.ttl_seconds)),
+            )?;
+            out.gauge(
+                "levee_budget_queued",
                 "Queries that wait for the budget or a connection.",
                 budget.queued as f64,
             )?;

@@ -25,10 +25,8 @@ const RECOMPILE_ALL_EVERY: Duration = Duration::from_secs(60);
 impl Service {
     /// Returns once the fleet has been counted, so that the budget is right from the first query.
     pub(super) async fn start_upkeep(&'static self) {
-        let (counted, first_count) = oneshot::channel();
         tokio::spawn(self.cache.log.follow(self.config.log.poll_every, &self.cache.guards));
         tokio::spawn(self.database.admission.refill());
-        tokio::spawn(self.take_census(counted));
         tokio::spawn(self.follow_schema());
         tokio::spawn(self.tidy());
         if self.config.log.store == LogStoreKind::Postgres {
@@ -43,14 +41,18 @@ impl Service {
                 }
             });
         }
-        let _ = first_count.await;
+        if self.config.postgres.queries_per_second > 0 {
+            let (counted, first_count) = oneshot::channel();
+            tokio::spawn(self.take_census(counted));
+            let _ = first_count.await;
+        }
     }
 
     async fn take_census(&self, counted: oneshot::Sender<()>) {
         let (mut counted, mut connection) = (Some(counted), JobConnection::new(SECOND));
         let fleet = self.valkey.as_ref().map_or("", |valkey| &valkey.settings.prefix);
         let mut counts: [VecDeque<u32>; 2] = Default::default();
-        while self.config.postgres.queries_per_second > 0 {
+        loop {
             let in_valkey = async { self.valkey.as_ref()?.count_instances(&self.instance).await };
             let in_postgres = async {
                 self.database.is_available().then_some(())?;

@@ -67,13 +67,14 @@ fn worth(route: &Route, figures: &RouteFigures) -> Option<Advice> {
     let changes = figures.reloads_invalidated;
     let fix = match changes * 2 > misses {
         true => {
-            "Its data changes faster than it is read. Narrow `watch` to the rows it reads, set `on_change = \"refresh\"`, or set `ttl = \"0s\"`."
+            "Its data changes faster than it is read. Narrow `watch` to the rows it reads, set `on_change = \
+             \"refresh\"`, or set `ttl = \"0s\"`."
         }
         false => "Its keys are rarely asked for twice within the ttl. Raise `ttl` or `l1.size`, or set `ttl = \"0s\"`.",
     };
     let finding = format!(
-        "{:.0}% of {} requests were hits, and {changes} misses followed an invalidation. A query takes {query_ms:.2} ms and a miss {miss_ms:.2} ms, \
-         so hits saved {saved_ms:.0} ms and misses added {added_ms:.0} ms.",
+        "{:.0}% of {} requests were hits, and {changes} misses followed an invalidation. A query takes {query_ms:.2} \
+         ms and a miss {miss_ms:.2} ms, so hits saved {saved_ms:.0} ms and misses added {added_ms:.0} ms.",
         hit_ratio * 100.0,
         hits + misses
     );
@@ -125,8 +126,10 @@ fn ttl_fit(route: &Route, figures: &RouteFigures) -> Option<Advice> {
 
 fn hot_key(key: &HotKey) -> Option<Advice> {
     (key.share >= 0.25 && key.requests >= ENOUGH_REQUESTS).then(|| {
-        let finding = format!("One key of route `{}` gets {:.0}% of this instance's requests.", key.route, key.share * 100.0);
-        let fix = "Keep it in L1, with no `l1_ttl` and `stale_while_revalidate` above zero, so that neither one Valkey shard nor an expiry bears it.";
+        let finding =
+            format!("One key of route `{}` gets {:.0}% of this instance's requests.", key.route, key.share * 100.0);
+        let fix = "Keep it in L1, with no `l1_ttl` and `stale_while_revalidate` above zero, so that neither one \
+                   Valkey shard nor an expiry bears it.";
         advice(AdviceKind::HotKey, &key.path, finding, fix, &[("share", key.share), ("requests", key.requests as f64)])
     })
 }
@@ -157,7 +160,8 @@ fn eviction(node: &NodeStatus) -> Option<Advice> {
         }
         "noeviction" => "Its policy is noeviction: once full, it refuses new entries and purges.".into(),
         policy => format!(
-            "Its policy is {policy}, under which a scan of cold keys pushes out hot ones or other data is never evicted."
+            "Its policy is {policy}, under which a scan of cold keys pushes out hot ones or other data is never \
+             evicted."
         ),
     };
     let figures = [
@@ -180,7 +184,14 @@ fn usage(nodes: &[NodeStatus], requests: u64) -> Option<Advice> {
     (!nodes.is_empty() && requests > 0).then(|| {
         let (commands, bytes) = (per_thousand(|node| node.commands), per_thousand(|node| node.bytes));
         let finding = format!("Entries cost {commands:.1} commands and {bytes:.0} bytes per 1,000 requests.");
-        let fix = "To price a deployment, multiply by your traffic, and add one command per `poll_every` for each instance if the log is in Valkey.";
-        advice(AdviceKind::ValkeyUsage, "valkey", finding, fix, &[("commands_per_1000_requests", commands), ("bytes_per_1000_requests", bytes)])
+        let fix = "To price a deployment, multiply by your traffic, and add one command per `poll_every` for each \
+                   instance if the log is in Valkey.";
+        advice(
+            AdviceKind::ValkeyUsage,
+            "valkey",
+            finding,
+            fix,
+            &[("commands_per_1000_requests", commands), ("bytes_per_1000_requests", bytes)],
+        )
     })
 }

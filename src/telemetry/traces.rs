@@ -81,8 +81,9 @@ impl Tracer {
 async fn export(endpoint: Url, mut spans: mpsc::Receiver<Span>) {
     let (mut batch, mut failing) = (Vec::new(), false);
     while spans.recv_many(&mut batch, QUEUE_LENGTH).await > 0 {
+        let version = text("service.version", env!("CARGO_PKG_VERSION"));
         let body = json!({ "resourceSpans": [{
-            "resource": { "attributes": [text("service.name", "levee"), text("service.version", env!("CARGO_PKG_VERSION"))] },
+            "resource": { "attributes": [text("service.name", "levee"), version] },
             "scopeSpans": [{ "scope": { "name": "levee" }, "spans": batch.drain(..).map(encode).collect::<Vec<_>>() }],
         }] });
         let sent = tokio::time::timeout(SEND_TIMEOUT, post(&endpoint, body.to_string()))
@@ -147,9 +148,18 @@ mod tests {
         #![proptest_config(crate::testing::seeded(256))]
 
         #[test]
-        fn a_traceparent_is_read_only_when_well_formed(trace_id in 1u128.., parent_id in 1u64.., flags: u8, damage: prop::sample::Index, junk in "[G+ ]") {
+        fn a_traceparent_is_read_only_when_well_formed(
+            trace_id in 1u128..,
+            parent_id in 1u64..,
+            flags: u8,
+            damage: prop::sample::Index,
+            junk in "[G+ ]",
+        ) {
             let mut header = format!("00-{trace_id:032x}-{parent_id:016x}-{flags:02x}");
-            prop_assert_eq!(TraceParent::parse(header.as_bytes()), Some(TraceParent { trace_id, parent_id, sampled: flags % 2 == 1 }));
+            prop_assert_eq!(
+                TraceParent::parse(header.as_bytes()),
+                Some(TraceParent { trace_id, parent_id, sampled: flags % 2 == 1 })
+            );
             let at = damage.index(header.len());
             header.replace_range(at..=at, &junk);
             prop_assert_eq!(TraceParent::parse(header.as_bytes()), None);

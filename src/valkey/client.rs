@@ -122,8 +122,11 @@ impl Valkey {
 
     /// Keeps the topology up to date. Runs for the life of the process.
     pub async fn follow_topology(&self) {
+        if matches!(self.settings.topology, Topology::Standalone(_)) {
+            return;
+        }
         let mut failing = false;
-        while !matches!(self.settings.topology, Topology::Standalone(_)) {
+        loop {
             let result = self.discover().await;
             if let (Err(error), false) = (&result, std::mem::replace(&mut failing, result.is_err())) {
                 tracing::warn!(%error, "Valkey's topology cannot be read");

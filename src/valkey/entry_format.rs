@@ -133,7 +133,10 @@ mod tests {
         #![proptest_config(crate::testing::seeded(128))]
 
         #[test]
-        fn an_entry_comes_back_whole_or_not_at_all(body in prop::option::of(prop::collection::vec(any::<u8>(), 0..2000)), damage: prop::sample::Index) {
+        fn an_entry_comes_back_whole_or_not_at_all(
+            body in prop::option::of(prop::collection::vec(any::<u8>(), 0..2000)),
+            damage: prop::sample::Index,
+        ) {
             let now = now();
             let entry = entry(body, now);
             let mut bytes = encode(b"key", &entry, now);

@@ -11,7 +11,8 @@ use super::{Client, Postgres, Process, Reply, Valkey, eventually};
 
 pub const TOKEN: &str = "test-admin-token";
 
-const ITEM_ROUTE: &str = "[routes.item]\npath = '/items/{id}'\nsql = 'select id, value from item where id = :id and gate(value)'\nreturns = 'one'\n";
+const ITEM_ROUTE: &str = "[routes.item]\npath = '/items/{id}'\nsql = 'select id, value from item where id = :id and \
+                          gate(value)'\nreturns = 'one'\n";
 
 pub fn binary() -> Command {
     let mut command = Command::new(std::env::var("LEVEE_BIN").unwrap_or(env!("CARGO_BIN_EXE_levee").into()));

@@ -92,7 +92,8 @@ impl SentinelGroup {
             replica.info("master_link_status") == "up" && primary.info("slave0").contains("state=online")
         });
         let settings = format!(
-            "sentinel monitor main 127.0.0.1 {} 2\nsentinel down-after-milliseconds main 1500\nsentinel failover-timeout main 3000",
+            "sentinel monitor main 127.0.0.1 {} 2\nsentinel down-after-milliseconds main 1500\nsentinel \
+             failover-timeout main 3000",
             primary.port
         );
         let sentinels = [(); 3].map(|()| Valkey::start_program("valkey", &settings, &["--sentinel"]));
@@ -115,7 +116,9 @@ impl Cluster {
         let bus_ports = [(); 6].map(|()| free_port());
         let settings = |bus_port| {
             format!(
-                "cluster-enabled yes\ncluster-port {bus_port}\ncluster-node-timeout {node_timeout_ms}\ncluster-require-full-coverage no\ncluster-allow-replica-migration no\ncluster-replica-validity-factor 0\nrepl-ping-replica-period 1"
+                "cluster-enabled yes\ncluster-port {bus_port}\ncluster-node-timeout \
+                 {node_timeout_ms}\ncluster-require-full-coverage no\ncluster-allow-replica-migration \
+                 no\ncluster-replica-validity-factor 0\nrepl-ping-replica-period 1"
             )
         };
         let nodes: Vec<Valkey> = bus_ports.iter().map(|port| Valkey::start_with(&settings(port))).collect();

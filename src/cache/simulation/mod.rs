@@ -47,7 +47,8 @@ fn step() -> impl Strategy<Value = Step> {
     let (instance, key, mostly) = (0..2usize, 0..KEYS, prop::bool::weighted(0.85));
     prop_oneof![
         12 => (instance.clone(), key.clone()).prop_map(|(instance, key)| Step::Read { instance, key }),
-        5 => (instance.clone(), key, 0..4usize, prop::bool::weighted(0.25)).prop_map(|(instance, key, scope, soft)| Step::WriteAndPurge { instance, key, scope, soft }),
+        5 => (instance.clone(), key, 0..4usize, prop::bool::weighted(0.25))
+            .prop_map(|(instance, key, scope, soft)| Step::WriteAndPurge { instance, key, scope, soft }),
         8 => (0..4usize, mostly).prop_map(|(which, succeeds)| Step::EndQuery { which, succeeds }),
         12 => (instance, mostly).prop_map(|(instance, succeeds)| Step::EndPoll { instance, succeeds }),
         1 => Just(Step::LoseL2),

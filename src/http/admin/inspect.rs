@@ -40,7 +40,9 @@ pub async fn entry(
 }
 
 /// This instance's tiers, breakers, budget, log and routes
-#[utoipa::path(get, path = "/admin/status", tag = "admin", responses((status = 200, description = "Counts are since this instance started.", body = Status)))]
+#[utoipa::path(get, path = "/admin/status", tag = "admin", responses(
+    (status = 200, description = "Counts are since this instance started.", body = Status),
+))]
 pub async fn status(State(Admin { service, .. }): State<Admin>) -> Json<Status> {
     Json(service.status())
 }
@@ -52,7 +54,9 @@ pub struct HotKeyList {
 }
 
 /// The most requested keys on this instance
-#[utoipa::path(get, path = "/admin/hot-keys", tag = "admin", responses((status = 200, description = "Up to 20, estimated from a sample.", body = HotKeyList)))]
+#[utoipa::path(get, path = "/admin/hot-keys", tag = "admin", responses(
+    (status = 200, description = "Up to 20, estimated from a sample.", body = HotKeyList),
+))]
 pub async fn hot_keys(State(Admin { service, .. }): State<Admin>) -> Json<HotKeyList> {
     Json(HotKeyList { keys: service.hot_keys.top() })
 }
@@ -63,7 +67,9 @@ pub struct AdviceList {
 }
 
 /// Routes and Valkey settings that work against you
-#[utoipa::path(get, path = "/admin/advice", tag = "admin", responses((status = 200, description = "From this instance's counts since it started.", body = AdviceList)))]
+#[utoipa::path(get, path = "/admin/advice", tag = "admin", responses(
+    (status = 200, description = "From this instance's counts since it started.", body = AdviceList),
+))]
 pub async fn advice(State(Admin { service, .. }): State<Admin>) -> Json<AdviceList> {
     Json(AdviceList { advice: service.advice().await })
 }

@@ -7,7 +7,9 @@ use http::header::CONTENT_TYPE;
 use super::{Admin, Problem};
 
 /// Whether the process is alive
-#[utoipa::path(get, path = "/healthz", tag = "probes", responses((status = 200, description = "It is.", body = String)))]
+#[utoipa::path(get, path = "/healthz", tag = "probes", responses(
+    (status = 200, description = "It is.", body = String),
+))]
 pub async fn healthz() -> &'static str {
     "ok\n"
 }
@@ -22,7 +24,9 @@ pub async fn readyz(State(Admin { service, .. }): State<Admin>) -> Result<&'stat
 }
 
 /// Metrics for Prometheus
-#[utoipa::path(get, path = "/metrics", tag = "probes", responses((status = 200, description = "In the text format.", body = String)))]
+#[utoipa::path(get, path = "/metrics", tag = "probes", responses(
+    (status = 200, description = "In the text format.", body = String),
+))]
 pub async fn metrics(State(Admin { service, public }): State<Admin>) -> Result<impl IntoResponse, Problem> {
     let text = service.render_metrics(public.open_connections()).map_err(|_| Problem::internal())?;
     Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text))

@@ -62,8 +62,8 @@ pub async fn warn(
 
     let calls: Vec<String> = statements().flat_map(Statement::calls).map(quote::literal).collect();
     let sql = format!(
-        "select distinct proname::text from pg_proc where proname = any (array[{}]::name[]) \
-         and pronamespace <> 'pg_catalog'::regnamespace and provolatile <> 'i'",
+        "select distinct proname::text from pg_proc where proname = any (array[{}]::name[]) and pronamespace <> \
+         'pg_catalog'::regnamespace and provolatile <> 'i'",
         calls.join(", ")
     );
     for row in session.run(sql).await? {

@@ -58,11 +58,11 @@ impl Compiler {
             // The server's own address, so that the way to it does not matter but a clone differs.
             let row = session
                 .row(
-                    "select concat_ws(' ', inet_server_addr(), current_setting('port'), oid, datname, current_user, current_setting('search_path')), \
-                     has_function_privilege('pg_control_system()', 'execute'), \
-                     (select has_schema_privilege(n.oid, 'usage') and has_table_privilege(c.oid, 'select') from pg_class c \
-                      join pg_namespace n on n.oid = relnamespace where nspname = 'levee' and relname = 'migrations') \
-                     from pg_database where datname = current_database()",
+                    "select concat_ws(' ', inet_server_addr(), current_setting('port'), oid, datname, current_user, \
+                     current_setting('search_path')), has_function_privilege('pg_control_system()', 'execute'), \
+                     (select has_schema_privilege(n.oid, 'usage') and has_table_privilege(c.oid, 'select') from \
+                     pg_class c join pg_namespace n on n.oid = relnamespace where nspname = 'levee' and relname = \
+                     'migrations') from pg_database where datname = current_database()",
                 )
                 .await?;
             let mut identity = format!("{} {} ", row.try_get::<&str, _>(0)?, connector.session_options());
@@ -71,9 +71,14 @@ impl Compiler {
             }
             let obstacle = |cause: &str, help: &str| Some((cause.to_owned(), help.to_owned()));
             let log_obstacle = match row.try_get(2)? {
-
                 None => obstacle("the schema `levee` is missing", "run `levee migrate`"),
-                Some(false) => obstacle("this role may not use the schema `levee`", &format!("run `levee migrate --grant {}`, with `--database-url` for the schema's owner", connector.role())),
+                Some(false) => obstacle(
+                    "this role may not use the schema `levee`",
+                    &format!(
+                        "run `levee migrate --grant {}`, with `--database-url` for the schema's owner",
+                        connector.role()
+                    ),
+                ),
                 Some(true) => match session.row("select max(version) from levee.migrations").await?.try_get(0)? {
                     Some(SCHEMA_VERSION..) => None,
                     _ => obstacle("the schema `levee` is of an older version", "run `levee migrate`"),
@@ -245,7 +250,8 @@ fn reject(spec: &RouteSpec, sent: &str, error: Error, report: &mut Report<'_>) -
     let help = match error.code() {
         _ if !only_reads => "route SQL runs read-only; write one SELECT",
         "" if cause.contains("typtype") => {
-            "sqlx cannot describe multirange types; select `to_json(column) as column`, and pass a parameter as `:name::text::int4multirange`"
+            "sqlx cannot describe multirange types; select `to_json(column) as column`, and pass a parameter as \
+             `:name::text::int4multirange`"
         }
         "42P18" | "42P08" | "42725" => "say the parameter's type with a cast, such as `:name::text`",
         "42501" => "grant this role SELECT on what the route reads",

@@ -66,7 +66,8 @@ pub fn query(spec: &RouteSpec, types: &[ParamType]) -> Query {
     });
     // One byte past the limit shows that a row is too large, without sending all of it.
     let sql = format!(
-        "select pg_catalog.substr(pg_catalog.json_send(pg_catalog.row_to_json(levee_row.*)), 1, {}) from ({inner}) levee_row",
+        "select pg_catalog.substr(pg_catalog.json_send(pg_catalog.row_to_json(levee_row.*)), 1, {}) from ({inner}) \
+         levee_row",
         spec.policy.max_body + 1
     );
     let probe = |(index, known): (usize, &ParamType)| Some((index, known.probe.as_deref()?.into()));

@@ -21,14 +21,20 @@ pub struct Plan {
 /// loses no pruned partition or constant-false branch, and it needs no right to create anything.
 /// It must come before any query on the catalog, which would add its own locks.
 pub async fn locked_relations(session: &mut Session) -> Result<Vec<u32>, Error> {
-    let sql = "select array(select distinct relation::int8 from pg_lock_status() where pid = pg_backend_pid() and locktype = 'relation')";
+    let sql = "select array(select distinct relation::int8 from pg_lock_status() where pid = pg_backend_pid() and \
+               locktype = 'relation')";
     Ok(session.row(sql).await?.try_get::<Vec<i64>, _>(0)?.into_iter().map(|id| id as u32).collect())
 }
 
 /// Plans the prepared statement for unknown values. This also checks the role's privileges.
 pub async fn explain(session: &mut Session, prepared: &str, params: usize) -> Result<Plan, Error> {
     let arguments = if params == 0 { String::new() } else { format!("({})", vec!["null"; params].join(", ")) };
-    let row = session.row(format!("set local plan_cache_mode = force_generic_plan; explain (format json, verbose) execute {prepared}{arguments}")).await?;
+    let row = session
+        .row(format!(
+            "set local plan_cache_mode = force_generic_plan; explain (format json, verbose) execute \
+             {prepared}{arguments}"
+        ))
+        .await?;
     let json: Value = serde_json::from_str(row.try_get_unchecked(0)?).unwrap_or_default();
     let (mut plan, mut scanned) = (Plan::default(), Vec::new());
     // Each node, and whether a LIMIT above it stops it early.
@@ -47,9 +53,9 @@ pub async fn explain(session: &mut Session, prepared: &str, params: usize) -> Re
     if !scanned.is_empty() {
         // A table that was never analyzed has no row estimate, only a size.
         let sql = format!(
-            "select format('%s.%s', nspname, relname), estimate from pg_class c join pg_namespace n on n.oid = relnamespace, \
-             lateral (select (case when reltuples > 0 then reltuples else pg_relation_size(c.oid) / 100 end)::int8 as estimate) e \
-             where (nspname, relname) in ({}) and estimate > {LARGE_TABLE_ROWS} order by 1",
+            "select format('%s.%s', nspname, relname), estimate from pg_class c join pg_namespace n on n.oid = \
+             relnamespace, lateral (select (case when reltuples > 0 then reltuples else pg_relation_size(c.oid) / 100 \
+             end)::int8 as estimate) e where (nspname, relname) in ({}) and estimate > {LARGE_TABLE_ROWS} order by 1",
             scanned.join(", ")
         );
         for row in session.run(sql).await? {

@@ -24,10 +24,10 @@ const compact = new Intl.NumberFormat("en", { notation: "compact", maximumSignif
 /** @param {number} value */
 export const number = (value) => (Number.isFinite(value) ? compact.format(value) : "–");
 
-/** @param {number} value The nearest of 1, 2, 4 and 10 times a power of ten that is not below it. */
+/** @param {number} value The nearest of 1, 2, 3, 5 and 10 times a power of ten that is not below it. */
 function roundUp(value) {
   const unit = 10 ** Math.floor(Math.log10(value));
-  return unit * ([1, 2, 4].find((step) => step * unit >= value) ?? 10);
+  return unit * ([1, 2, 3, 5].find((step) => step * unit >= value) ?? 10);
 }
 
 /**

@@ -104,10 +104,10 @@ function showOverview({ version, uptime_seconds, ready, breakers, log, l1, l2, b
   const figures = [
     ["Requests", number(hits(last) + last.db + last.other), "per second"],
     ["Hit ratio", hitRatio(last), "in the last second"],
-    ["Queries", number(last.queries), budget.share ? `of ${number(budget.share)} allowed per second` : "per second, unlimited"],
+    ["Queries", number(last.queries), budget.share ? `of ${number(budget.share)} a second` : "per second, unlimited"],
     ["Connections busy", `${budget.connections_in_use} / ${budget.max_connections}`, `${budget.queued} queries waiting`],
-    ["L1", mebibytes(l1.bytes), `of ${mebibytes(l1.max_bytes)}, ${number(l1.entries)} entries`],
-    ["Log lag", `${number(Math.round(log.lag_seconds * 1000))} ms`, "since the last poll began"],
+    ["L1", mebibytes(l1.bytes), `of ${mebibytes(l1.max_bytes)}`],
+    ["Log lag", `${number(Math.round(log.lag_seconds * 1000))} ms`, "since the last poll"],
   ];
   byId("figures").replaceChildren(
     ...figures.map(([name, value, note]) =>
@@ -182,8 +182,10 @@ function showHotKeys(keys) {
 
 /** @param {Json[]} advice */
 function showAdvice(advice) {
+  const withCode = (/** @type {string} */ text) =>
+    text.split("`").map((part, index) => (index % 2 ? element("code", { class: "code" }, part) : part));
   const items = advice.map(({ subject, finding, fix }) =>
-    element("li", {}, element("strong", {}, subject), ` ${finding}`, element("p", { class: "quiet" }, fix)),
+    element("li", {}, element("strong", {}, subject), " ", ...withCode(finding), element("p", { class: "quiet" }, ...withCode(fix))),
   );
   byId("advice").replaceChildren(...(items.length ? items : [element("li", { class: "quiet" }, "Nothing to improve so far.")]));
 }

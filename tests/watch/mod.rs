@@ -1,5 +1,8 @@
 //! Invalidation by the database's own changes.
 
+mod schema_changes;
+mod writers;
+
 use crate::support::*;
 
 const BY_ROW: &str = "watch = ['item.id = :id']";
@@ -51,13 +54,17 @@ fn every_way_of_writing_invalidates() {
         check(
             5,
             "keeper",
-            "begin; savepoint s; update item set value = 'undone' where id = 5; rollback to s; update item set value = 'kept' where id = 5; commit",
+            "begin; savepoint s; update item set value = 'undone' where id = 5; rollback to s; update item set value \
+             = 'kept' where id = 5; commit",
         );
         check(6, "postgres", "set session_replication_role = replica; update item set value = 'replica' where id = 6");
         check(204, "postgres", "copy item (id, value) from program 'printf \"204\\tcopied\"'");
         check(205, "writer", "set search_path = ''; insert into public.item values (205, 'no grant')");
         check(7, "keeper", "truncate item");
-        postgres.sql("insert into owner values (1); insert into item select n, 'old', case n when 3 then 1 end from generate_series(1, 100) n");
+        postgres.sql(
+            "insert into owner values (1); insert into item select n, 'old', case n when 3 then 1 end from \
+             generate_series(1, 100) n",
+        );
         drop(instances);
         Config::new(&postgres).run(&["migrate", "--revert"]).succeeded();
     }
@@ -68,13 +75,15 @@ fn tables_are_found_through_views_joins_subqueries_partitions_and_policies() {
     let postgres = Postgres::start();
     postgres.sql(
         "create schema other; grant usage on schema other to reader;
-         create table other.deep (n int); create view inner_view as select * from other.deep; create view outer_view as select * from inner_view;
+         create table other.deep (n int); create view inner_view as select * from other.deep; create view outer_view \
+         as select * from inner_view;
          create table parts (n int) partition by list (n); create table part_1 partition of parts for values in (1);
          create table parent (n int); create table child () inherits (parent);
          create table secret (n int); insert into secret values (1); create table allowed (n int);
          alter table secret enable row level security; create policy p on secret using (n in (select n from allowed))",
     );
-    let sql = "select (select count(*) from outer_view) a, (select count(*) from parts) b, (select count(*) from parent) c, (select count(*) from secret) d from item where id = 1";
+    let sql = "select (select count(*) from outer_view) a, (select count(*) from parts) b, (select count(*) from \
+               parent) c, (select count(*) from secret) d from item where id = 1";
     let config = Config::new(&postgres).one("/all", sql, "watch = true").migrate();
     let listed = config.run(&["check"]).succeeded().stdout;
     let tables: Vec<&str> = listed.lines().filter_map(|line| line.strip_prefix("  watches ")).collect();
@@ -93,7 +102,8 @@ fn tables_are_found_through_views_joins_subqueries_partitions_and_policies() {
         "create table part_2 partition of parts for values in (2); insert into part_2 values (2)",
         "insert into part_2 values (2)",
         "truncate part_2",
-        "create table part_3 (n int); insert into part_3 values (3); alter table parts attach partition part_3 for values in (3)",
+        "create table part_3 (n int); insert into part_3 values (3); alter table parts attach partition part_3 for \
+         values in (3)",
         "alter table parts detach partition part_3",
         "create or replace view inner_view as select * from other.deep where false",
     ] {
@@ -106,7 +116,8 @@ fn a_table_that_the_list_leaves_out_is_watched_whole() {
     let postgres = Postgres::start();
     postgres.sql(
         "create table label (text text); insert into label values ('a'); create table hidden (n int);
-         create function hidden_count() returns bigint language plpgsql as 'begin return (select count(*) from hidden); end'",
+         create function hidden_count() returns bigint language plpgsql as 'begin return (select count(*) from \
+         hidden); end'",
     );
     let sql = "select value, text, hidden_count() from item, label where id = :id";
     let instances = pair(Config::new(&postgres).one("/joined/{id}", sql, "watch = ['item.id = :id', 'hidden']"));
@@ -120,9 +131,9 @@ fn rows_are_matched_by_every_exact_type_and_by_arrays() {
     postgres.sql(
         r#"create type mood as enum ('sad', 'glad');
            create table "Odd $t" ("Key $capture$" text, u uuid, m mood, b bool, n bigint, value text default 'old');
-           insert into "Odd $t" values ('é''' || repeat('x', 300), 'a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a11', 'sad', true, -5)"#,
+           insert into "Odd $t" values ('é''\' || repeat('x', 300), 'a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a11', 'sad', true, -5)"#,
     );
-    let long = format!("%C3%A9%27{}", "x".repeat(300));
+    let long = format!("%C3%A9%27%5C{}", "x".repeat(300));
     let cases = [
         ("text", r#""Key $capture$""#, &*long),
         ("uuid", "u", "A0EEBC99-9C0B-4EF8-BB6D-6BB9BD380A11"),
@@ -152,7 +163,10 @@ fn rows_are_matched_by_every_exact_type_and_by_arrays() {
 #[test]
 fn check_warns_of_what_it_cannot_see() {
     let postgres = Postgres::start();
-    postgres.sql("create materialized view frozen as select 1 n; create view timed as select now() at; create table person (email citext, boss citext)");
+    postgres.sql(
+        "create materialized view frozen as select 1 n; create view timed as select now() at; create table person \
+         (email citext, boss citext)",
+    );
     let warnings = |sql: &str, watch: &str| {
         Config::new(&postgres).route("/r", sql, watch).migrate().run(&["check"]).succeeded().stderr
     };
@@ -176,7 +190,10 @@ fn check_warns_of_what_it_cannot_see() {
     }
     assert_eq!(warnings("select upper(value) from item where id = :id", BY_ROW), "");
 
-    postgres.as_superuser("create extension file_fdw; create server files foreign data wrapper file_fdw; create foreign table far (n int) server files options (filename '/dev/null'); grant select on far to public");
+    postgres.as_superuser(
+        "create extension file_fdw; create server files foreign data wrapper file_fdw; create foreign table far (n \
+         int) server files options (filename '/dev/null'); grant select on far to public",
+    );
     assert!(warnings("select * from far", "watch = true").contains("the foreign table public.far"));
 }
 
@@ -212,27 +229,6 @@ fn a_change_during_a_load_is_not_lost() {
 }
 
 #[test]
-fn a_bulk_write_and_a_huge_key_take_little_room() {
-    let postgres = Postgres::start_with("log_statement = none");
-    postgres.sql("insert into item select n, 'old' from generate_series(101, 1000000) n; create table wide (key text, value text); insert into wide values (repeat('k', 9000), 'old')");
-    let config = Config::new(&postgres)
-        .item(BY_ROW)
-        .one("/wide", "select value from wide where key like :k || '%'", "watch = ['wide.key = :k']")
-        .migrate();
-    let levee = [config.serve()];
-    let pending = "select count(*) || ' ' || coalesce(max(length(new_value)), 0) from levee.changes where xid = pg_current_xact_id()";
-    let mut writer = postgres.session();
-    assert_invalidates(&levee, "/items/999999", || {
-        assert_eq!(writer.run(&format!("begin; update item set value = 'new'; {pending}")), "1002 4");
-        writer.run("commit");
-    });
-    assert_invalidates(&levee, &format!("/wide?k={}", "k".repeat(250)), || {
-        assert_eq!(writer.run(&format!("begin; update wide set value = 'new'; {pending}")), "1 200");
-        writer.run("commit");
-    });
-}
-
-#[test]
 fn on_change_refresh_serves_the_old_row_while_it_reloads() {
     let postgres = Postgres::start();
     let [levee, _] = pair(Config::new(&postgres).item(&format!("{BY_ROW}\non_change = 'refresh'")));
@@ -249,107 +245,16 @@ fn on_change_refresh_serves_the_old_row_while_it_reloads() {
 }
 
 #[test]
-fn a_missing_trigger_is_noticed_and_strict_reads_refuse_until_it_is_back() {
-    for sabotage in [
-        "alter table item disable trigger user; insert into item values (101, 'new')",
-        "drop table item; create table item (id int primary key, value text); insert into item values (101, 'new')",
-    ] {
-        let (postgres, valkey) = (Postgres::start(), Valkey::start());
-        let config = Config::new(&postgres)
-            .valkey(&valkey)
-            .item(&format!("{BY_ROW}\nbloom = {{ key = 'item.id = :id' }}\nfallback = '{{}}'"));
-        let instances = pair(config.clone());
-        instances.iter().for_each(Levee::wait_for_filter);
-        postgres.sql(sabotage);
-        for levee in &instances {
-            assert_eq!(levee.get("/items/101").value(), "new", "the guard must let it through");
-            assert_eq!(levee.get_strict("/items/101").value(), "freshness_unconfirmed");
-            assert!(levee.process.log().contains("levee migrate") && levee.metric("levee_watch_broken") == 1.0);
-        }
-        postgres.sql("update item set value = 'unseen'");
-        config.migrate();
-        for levee in &instances {
-            eventually("strict reads work again", || levee.get_strict("/items/101").status == 200);
-            assert_eq!(levee.get_strict("/items/101").value(), "unseen");
-        }
-    }
-}
-
-#[test]
-fn schema_changes_that_fire_no_trigger_do_not_make_a_strict_read_wrong() {
-    let (postgres, valkey) = (Postgres::start(), Valkey::start());
-    let config = Config::new(&postgres).valkey(&valkey).item(BY_ROW).migrate();
-    let mut levee = config.serve();
-    let behind_its_back = |value: &str| {
-        let name = postgres.sql("select tgname from pg_trigger where tgname like '%rows%'");
-        format!(
-            "alter table item disable trigger {name}; update item set value = '{value}'; alter table item enable always trigger {name}"
-        )
-    };
-    levee.get("/items/1");
-    postgres.sql("alter table item alter value type text using 'rewritten'");
-    assert_eq!(levee.get_strict("/items/1").value(), "rewritten");
-    eventually("it is cached again", || levee.get_strict("/items/1").source() == "l1");
-    postgres.sql(&behind_its_back("quick"));
-    assert_eq!(levee.get_strict("/items/1").value(), "quick");
-    eventually("it is cached again", || levee.get_strict("/items/1").source() == "l1");
-
-    postgres.sql("alter table item enable row level security");
-    levee.get("/items/2");
-    postgres.sql("alter table item disable row level security");
-    assert_eq!(levee.get_strict("/items/2").status, 200);
-    eventually("it is cached again", || levee.get_strict("/items/1").source() == "l1");
-
-    levee.process.kill();
-    postgres.sql(&behind_its_back("while away"));
-    assert_eq!(config.serve().get_strict("/items/1").value(), "while away");
-}
-
-#[test]
-fn a_renamed_or_retyped_column_does_not_fail_the_writer() {
-    let postgres = Postgres::start();
-    Config::new(&postgres).item(BY_ROW).migrate();
-    let mut writer = postgres.session();
-    for change in [
-        "select",
-        "alter table item alter id type text",
-        "alter table item rename id to other",
-        "alter table item drop other",
-    ] {
-        writer.run(change);
-        let captured = writer.run("begin; delete from item where ctid = (select min(ctid) from item); select count(*) > 0 from levee.changes where xid = pg_current_xact_id()");
-        writer.run("commit");
-        assert_eq!(captured, "t", "{change}");
-    }
-}
-
-#[test]
-fn the_tables_stay_bounded_while_no_instance_runs_and_nothing_is_missed() {
-    let (postgres, valkey) = (Postgres::start(), Valkey::start());
-    let config = Config::new(&postgres).valkey(&valkey).item(BY_ROW).migrate();
-    config.serve().get("/items/1");
-    // The last instance left a week ago.
-    eventually("its connections are gone", || {
-        postgres.as_superuser("select count(*) from pg_stat_activity where usename = 'reader'") == "0"
-    });
-    postgres.sql("select setval('levee.heartbeat', extract(epoch from now() - interval '7 days')::bigint); update item set value = 'new' where id = 1");
-    postgres.sql(
-        "do $$ begin for n in 1..15000 loop update item set value = n where id = 2 + n % 90; commit; end loop; end $$",
-    );
-    let left: u32 = postgres.sql("select count(*) from levee.changes").parse().unwrap();
-    assert!(left < 4000, "{left}");
-    assert_eq!(postgres.sql("select count(*) from levee.changes where new_value = '1'"), "0");
-    assert_eq!(config.serve().get("/items/1").summary(), "new from db");
-}
-
-#[test]
 fn the_log_is_trimmed_and_an_instance_that_fell_behind_is_not_wrong() {
     let postgres = Postgres::start();
     let [sleeper, _awake] = pair(Config::new(&postgres).item(BY_ROW));
     sleeper.get("/items/1");
     sleeper.process.freeze();
     postgres.sql("update item set value = 'new' where id = 1");
-    postgres.sql("select levee.append(array(select (1::bigint << 50) + n from generate_series(1, 30000) n), true) from generate_series(1, 20)");
+    postgres.sql(
+        "select levee.append(array(select (1::bigint << 50) + n from generate_series(1, 30000) n), true) from \
+         generate_series(1, 20)",
+    );
     eventually("the log is trimmed", || {
         postgres.sql("select max(position) - min(position) <= 500000 from levee.log") == "t"
     });
@@ -368,19 +273,6 @@ fn two_fleets_with_separate_valkeys_share_one_log() {
     assert!(fleets.iter().all(|levee| levee.get("/items/1").source() == "db"));
 }
 
-#[test]
-fn a_renamed_enum_label_shows_in_a_strict_read() {
-    let postgres = Postgres::start();
-    postgres.sql("create type age as enum ('old'); alter table item alter value type age using value::age");
-    let levee = Config::new(&postgres)
-        .one("/aged", "select value::text from item where id = 1", "watch = true")
-        .migrate()
-        .serve();
-    levee.get("/aged");
-    postgres.sql("alter type age rename value 'old' to 'vintage'");
-    assert_eq!(levee.get_strict("/aged").value(), "vintage");
-}
-
 /// Postgres 18 makes this column virtual, and earlier versions store it.
 #[test]
 fn rows_matched_by_a_generated_column_are_invalidated() {
@@ -394,16 +286,4 @@ fn rows_matched_by_a_generated_column_are_invalidated() {
         "watch = ['item.code = :code']",
     ));
     assert_invalidates(&instances, "/coded/101", || _ = postgres.sql("update item set value = 'new' where id = 1"));
-}
-
-#[test]
-fn serializable_writers_do_not_conflict_through_the_triggers() {
-    let postgres = Postgres::start();
-    Config::new(&postgres).item(BY_ROW).migrate();
-    let mut writers = [postgres.session(), postgres.session()];
-    writers.iter_mut().for_each(|writer| _ = writer.run("begin isolation level serializable"));
-    for batch in 1..=4 {
-        writers[batch % 2].run(&format!("insert into item select {batch}000 + n, 'x' from generate_series(1, 450) n"));
-    }
-    assert!(writers.iter_mut().all(|writer| writer.try_run("commit").is_ok()));
 }
