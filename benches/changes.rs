@@ -70,7 +70,7 @@ pub fn a_million_strict_reads() {
 pub fn cost_to_writers() {
     const TABLES: [(&str, &str); 3] =
         [("plain", "Not watched"), ("by_row", "Watched by row"), ("whole", "Watched whole")];
-    for fsync in ["on", "off"] {
+    for (fsync, round_seconds) in [("on", 8), ("off", 2)] {
         let postgres = Postgres::start_for_load(&format!("fsync = {fsync}"));
         for (name, _) in TABLES {
             postgres.sql(&format!(
@@ -93,7 +93,7 @@ pub fn cost_to_writers() {
         };
         let one_row = |name: &str| {
             with_fleet(name, &|| {
-                pgbench(&postgres, 32, 1_000_000, &format!("update {name} set n = n + 1 where id = :id"), 4)
+                pgbench(&postgres, 32, 1_000_000, &format!("update {name} set n = n + 1 where id = :id"), round_seconds)
             })
         };
         let all_rows = |name: &str| {

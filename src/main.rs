@@ -13,6 +13,7 @@ mod telemetry;
 #[cfg(test)]
 mod testing;
 mod valkey;
+mod workers;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

@@ -146,7 +146,7 @@ impl Cache {
         key: &[u8],
         now: Instant,
     ) -> Result<Answer, Option<Arc<Entry>>> {
-        let entry = self.l1.get(key).filter(|_| route.policy.caches()).ok_or(None)?;
+        let entry = route.policy.caches().then(|| self.l1.get(key)).flatten().ok_or(None)?;
         let verdict = entry.judge(self.index(), &route.policy, now);
         if verdict.freshness > worst {
             return Err(Some(entry));

@@ -82,7 +82,7 @@ pub fn run() -> ExitCode {
 }
 
 fn block_on(command: impl Future<Output = Result<(), Fatal>>) -> Result<(), Fatal> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(command)
+    crate::workers::single_thread_runtime()?.block_on(command)
 }
 
 /// A reader that has seen enough, such as `head`, is no error.

@@ -5,7 +5,6 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::runtime::Builder;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 
@@ -14,18 +13,14 @@ use super::project::Project;
 use crate::config::ServerSettings;
 use crate::http::{Listener, serve_admin, serve_public};
 use crate::service::Service;
+use crate::workers::{Workers, single_thread_runtime};
 
 const MAX_ADMIN_CONNECTIONS: usize = 256;
 
 pub fn run(path: PathBuf, log_level: LevelFilter) -> Result<(), Fatal> {
     let project = Project::open(path)?;
     crate::telemetry::init_logs(log_level);
-    let threads =
-        project.config.server.threads.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
-    let runtime = match threads {
-        1 => Builder::new_current_thread().max_blocking_threads(4).enable_all().build(),
-        _ => Builder::new_multi_thread().worker_threads(threads).max_blocking_threads(threads + 4).enable_all().build(),
-    }?;
+    let runtime = single_thread_runtime()?;
     let result = runtime.block_on(serve(project));
     runtime.shutdown_background();
     result
@@ -44,18 +39,21 @@ async fn serve(mut project: Project) -> Result<(), Fatal> {
         }
     };
     let Project { path, config, findings, metrics } = project;
-    let ServerSettings { listen, max_connections, idle_timeout, drain_delay, drain_timeout, .. } = config.server;
+    let ServerSettings { listen, threads, max_connections, idle_timeout, drain_delay, drain_timeout, .. } =
+        config.server;
     let max_connections = fit_to_file_limit(max_connections, config.postgres.max_connections);
+    let workers =
+        Workers::start(threads.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from)))?;
     let counters = [metrics.connections_opened("client"), metrics.refused("connection_limit")];
     let public: &Listener = Box::leak(Box::new(
-        Listener::bind(listen, max_connections, idle_timeout, Some(counters))
+        Listener::bind(listen, workers.clone(), max_connections, idle_timeout, Some(counters))
             .map_err(cannot_listen("server", listen))?,
     ));
-    let admin = Listener::bind(config.admin.listen, MAX_ADMIN_CONNECTIONS, idle_timeout, None)
+    let admin = Listener::bind(config.admin.listen, Workers::start(1)?, MAX_ADMIN_CONNECTIONS, idle_timeout, None)
         .map_err(cannot_listen("admin", config.admin.listen))?;
     tracing::info!(public = %public.address, admin = %admin.address, version = env!("CARGO_PKG_VERSION"), "listening");
 
-    let service = Service::new(config, path.clone(), metrics, connector, valkey);
+    let service = Service::new(config, path.clone(), metrics, connector, valkey, workers);
     tokio::spawn(async move { serve_admin(&admin, public, service).await });
     let accepting = tokio::spawn(serve_public(public, service));
     let run = async {

@@ -10,6 +10,7 @@ mod public;
 mod rate_limit;
 mod request;
 mod server;
+mod socket;
 
 pub use admin::{admin_document, serve_admin};
 pub use openapi::public_document;

@@ -24,6 +24,8 @@ use tokio::time::{Instant, MissedTickBehavior, interval, sleep, timeout};
 use tokio_util::task::TaskTracker;
 
 use super::problem::{PROBLEM_JSON, Problem};
+use super::socket::Socket;
+use crate::workers::Workers;
 
 const BACKLOG: u32 = 4096;
 /// hyper answers a bare 431 past this. Below it, our own lower limits give a problem.
@@ -64,6 +66,7 @@ pub struct Listener {
     idle_timeout: Duration,
     tracked: Mutex<Vec<Tracked>>,
     tasks: TaskTracker,
+    workers: Arc<Workers>,
     /// Connections accepted and refused.
     counters: Option<[IntCounter; 2]>,
 }
@@ -71,6 +74,7 @@ pub struct Listener {
 impl Listener {
     pub fn bind(
         address: SocketAddr,
+        workers: Arc<Workers>,
         max_connections: usize,
         idle_timeout: Duration,
         counters: Option<[IntCounter; 2]>,
@@ -86,6 +90,7 @@ impl Listener {
             idle_timeout,
             tracked: Mutex::default(),
             tasks: TaskTracker::new(),
+            workers,
             counters,
         })
     }
@@ -140,7 +145,7 @@ impl Listener {
         F: Future<Output = Result<Response<B>, Infallible>> + Send + 'static,
         B: Body<Data: Send, Error = axum::Error> + Send + 'static,
     {
-        let _ = stream.set_nodelay(true);
+        let Ok(stream) = stream.into_std() else { return };
         self.counters.iter().for_each(|[accepted, _]| accepted.inc());
         let (activity, (close, closing)) = (Arc::<Activity>::default(), oneshot::channel());
         self.tracked.lock().push(Tracked { activity: activity.clone(), seen: (0, Instant::now()), close });
@@ -149,8 +154,10 @@ impl Listener {
             let in_flight = InFlight(activity.clone());
             handler(peer, request).inspect(move |_| drop(in_flight))
         });
-        self.tasks.spawn(async move {
-            let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
+        let counted = self.tasks.token();
+        self.workers.spawn(async move {
+            let (_counted, Ok(socket)) = (counted, Socket::adopt(stream)) else { return };
+            let mut connection = pin!(builder.serve_connection(TokioIo::new(socket), service));
             tokio::select! {
                 biased;
                 _ = connection.as_mut() => {}

@@ -4,6 +4,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::thread::{self, ThreadId};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -15,6 +16,9 @@ use crate::config::PostgresSettings;
 
 /// For each route, of waiting callers and of refreshes.
 const LONGEST_QUEUE: usize = 4096;
+/// A freed connection goes to a waiter on its own thread if one is this near the front, since
+/// using it from another thread costs two wake-ups.
+const NEAR_THE_FRONT: usize = 16;
 /// Saved-up tokens. Half the allowed burst, which leaves room for an instance that joins
 /// before the others have counted it.
 const BURST_SECONDS: f64 = 0.5;
@@ -35,13 +39,17 @@ pub struct BudgetStatus {
 pub struct Permit {
     admission: Arc<Admission>,
     route: Arc<str>,
+    /// The thread that watches the socket of the connection that was used.
+    pub home: Option<ThreadId>,
 }
+
+type Waiter = (oneshot::Sender<Permit>, ThreadId);
 
 struct Lane {
     route: Arc<str>,
     running: usize,
     /// Waiting callers, then refreshes.
-    queues: [VecDeque<oneshot::Sender<Permit>>; 2],
+    queues: [VecDeque<Waiter>; 2],
 }
 
 struct State {
@@ -102,7 +110,7 @@ impl Admission {
                 .lanes
                 .iter()
                 .flat_map(|lane| lane.queues.iter().flatten())
-                .filter(|waiter| !waiter.is_closed())
+                .filter(|(waiter, _)| !waiter.is_closed())
                 .count(),
             connections_in_use: state.running,
             max_connections: self.max_connections,
@@ -143,7 +151,7 @@ impl Admission {
                 (1.0 - state.tokens).max(0.0) / self.share(&state).unwrap_or(1.0)
             };
             sleep(Duration::from_secs_f64(pause.min(0.1))).await;
-            self.dispatch(|_| ());
+            self.dispatch(None, |_| ());
         }
     }
 
@@ -153,7 +161,7 @@ impl Admission {
 
     fn enqueue(self: &Arc<Self>, route: &str, urgent: bool) -> Option<oneshot::Receiver<Permit>> {
         let (waiter, turn) = oneshot::channel();
-        let queued = self.dispatch(|state| {
+        let queued = self.dispatch(None, |state| {
             // Whoever could not be served in time is refused now and not after `max_wait`.
             let servable = self.share(state).map_or(f64::MAX, |share| share * self.max_wait.as_secs_f64());
             if !state.lanes.iter().any(|lane| *lane.route == *route) {
@@ -161,13 +169,14 @@ impl Admission {
             }
             let lane = state.lanes.iter_mut().find(|lane| *lane.route == *route)?;
             let queue = &mut lane.queues[usize::from(!urgent)];
-            (queue.len() < (servable as usize).clamp(1, LONGEST_QUEUE)).then(|| queue.push_back(waiter))
+            (queue.len() < (servable as usize).clamp(1, LONGEST_QUEUE))
+                .then(|| queue.push_back((waiter, thread::current().id())))
         });
         queued.map(|()| turn)
     }
 
     /// Makes a change, then lets every query go that now may.
-    fn dispatch<T>(self: &Arc<Self>, change: impl FnOnce(&mut State) -> T) -> T {
+    fn dispatch<T>(self: &Arc<Self>, mut freed_on: Option<ThreadId>, change: impl FnOnce(&mut State) -> T) -> T {
         let mut granted = smallvec::SmallVec::<[_; 2]>::new();
         let mut state = self.state.lock();
         let result = change(&mut state);
@@ -186,13 +195,15 @@ impl Admission {
             }
             let Some(mut lane) = state.lanes.remove(lane) else { break };
             (state.tokens, state.running, lane.running) = (state.tokens - 1.0, state.running + 1, lane.running + 1);
-            granted.extend(lane.queues[queue].pop_front().map(|waiter| (waiter, lane.route.clone())));
+            let (queue, home) = (&mut lane.queues[queue], freed_on.take());
+            let nearby = queue.iter().take(NEAR_THE_FRONT).position(|(_, thread)| Some(*thread) == home);
+            granted.extend(queue.remove(nearby.unwrap_or(0)).map(|(waiter, _)| (waiter, lane.route.clone())));
             state.lanes.push_back(lane);
         }
         // A permit that nobody receives is dropped, which takes the lock.
         drop(state);
         for (waiter, route) in granted {
-            let _ = waiter.send(Permit { admission: self.clone(), route });
+            let _ = waiter.send(Permit { admission: self.clone(), route, home: None });
         }
         result
     }
@@ -203,7 +214,7 @@ impl State {
     fn next_turn(&mut self, max_connections: usize) -> Option<(usize, usize)> {
         self.lanes.retain_mut(|lane| {
             for queue in &mut lane.queues {
-                while queue.pop_front_if(|waiter| waiter.is_closed()).is_some() {}
+                while queue.pop_front_if(|(waiter, _)| waiter.is_closed()).is_some() {}
             }
             lane.running > 0 || lane.queues.iter().any(|queue| !queue.is_empty())
         });
@@ -217,7 +228,7 @@ impl State {
 
 impl Drop for Permit {
     fn drop(&mut self) {
-        self.admission.dispatch(|state| {
+        self.admission.dispatch(self.home, |state| {
             state.running -= 1;
             state.lanes.iter_mut().filter(|lane| lane.route == self.route).for_each(|lane| lane.running -= 1);
         });

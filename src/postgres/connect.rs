@@ -1,6 +1,7 @@
 //! Opens connections, and finds out whether a pooler such as PgBouncer stands in between.
 
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::{self, ThreadId};
 use std::time::Duration;
 
 use prometheus::IntCounter;
@@ -36,6 +37,8 @@ pub struct Session {
     /// session setting would leak to other clients, so none is made.
     pub is_direct: bool,
     pub backend_pid: i32,
+    /// The thread that opened it, and watches its socket.
+    pub home: ThreadId,
     /// The session's `statement_timeout`, once one is set.
     pub timeout: Option<Duration>,
 }
@@ -108,7 +111,13 @@ impl Connector {
         if self.needs_primary && row.try_get(2)? {
             return Err(Error::Standby);
         }
-        Ok(Session { connection, backend_pid: row.try_get(0)?, is_direct: row.try_get(1)?, timeout: None })
+        Ok(Session {
+            connection,
+            backend_pid: row.try_get(0)?,
+            is_direct: row.try_get(1)?,
+            home: thread::current().id(),
+            timeout: None,
+        })
     }
 }
 

@@ -21,6 +21,7 @@ use crate::cache::{Failure, Origin, Urgency};
 use crate::config::PostgresSettings;
 use crate::invalidation::ROW_VALUE_CHARS;
 use crate::route::{Bloom, Key, Route};
+use crate::workers::Workers;
 
 /// How long past a route's `timeout` we wait for Postgres to report that it was reached.
 const GRACE: Duration = Duration::from_millis(500);
@@ -37,22 +38,41 @@ pub struct Database {
     breaker: Breaker,
     /// The most recently used is last.
     idle: Mutex<Vec<(Session, Instant)>>,
+    workers: Arc<Workers>,
     this: Weak<Self>,
 }
 
 impl Database {
-    pub fn new(connector: Arc<Connector>, settings: &PostgresSettings) -> Arc<Self> {
+    pub fn new(connector: Arc<Connector>, settings: &PostgresSettings, workers: Arc<Workers>) -> Arc<Self> {
         Arc::new_cyclic(|this| Self {
             connector,
             admission: Admission::new(settings),
             breaker: Breaker::new(settings.breaker),
             idle: Mutex::default(),
+            workers,
             this: this.clone(),
         })
     }
 
     pub fn close_idle_connections(&self) {
         self.idle.lock().retain(|(_, since)| since.elapsed() < LONGEST_IDLE);
+    }
+
+    /// Connections are spread evenly over the threads, whichever asks first.
+    async fn open(&self) -> Result<Session, Error> {
+        let connector = self.connector.clone();
+        self.workers
+            .next()
+            .spawn(async move { connector.connect(Purpose::Routes).await })
+            .await
+            .unwrap_or(Err(Error::NoAnswer))
+    }
+
+    /// One of this thread's own, if there is one.
+    fn take_idle(&self) -> Option<Session> {
+        let (here, mut idle) = (std::thread::current().id(), self.idle.lock());
+        let index = idle.iter().rposition(|(session, _)| session.home == here).or(idle.len().checked_sub(1))?;
+        Some(idle.remove(index).0)
     }
 
     fn report(&self, route: &Route, fault: Option<&Error>) {
@@ -68,16 +88,17 @@ impl Database {
         &self,
         route: &Route,
         key: &Key,
-        permit: Permit,
+        mut permit: Permit,
         sending: &mut (dyn FnMut() + Send),
     ) -> Result<Result<Option<Bytes>, Failure>, Error> {
-        let mut idle = self.idle.lock().pop().map(|(session, _)| session);
+        let mut idle = self.take_idle();
         loop {
             let was_idle = idle.is_some();
             let mut session = match idle.take() {
                 Some(session) => session,
-                None => self.connector.connect(Purpose::Routes).await?,
+                None => self.open().await?,
             };
+            permit.home = Some(session.home);
             sending();
             let began = Instant::now();
             let reply = timeout(route.policy.timeout + GRACE, query::run(&mut session, route, key)).await;
@@ -167,7 +188,7 @@ impl Guarded for Database {
             }
             self.idle.lock().clear();
         }
-        let Ok(session) = self.connector.connect(Purpose::Routes).await else { return false };
+        let Ok(session) = self.open().await else { return false };
         self.idle.lock().push((session, Instant::now()));
         true
     }

@@ -26,6 +26,7 @@ use crate::postgres::{Connector, Database, PostgresLog};
 use crate::route::RouteTable;
 use crate::telemetry::{HotKeys, Metrics, Tracer};
 use crate::valkey::{NodeStatus, Valkey, ValkeyLog};
+use crate::workers::Workers;
 
 const RETRY_START_EVERY: Duration = Duration::from_millis(500);
 
@@ -59,9 +60,10 @@ impl Service {
         metrics: Metrics,
         connector: Connector,
         valkey: Option<Valkey>,
+        workers: Arc<Workers>,
     ) -> &'static Self {
         let (connector, valkey) = (Arc::new(connector), valkey.map(Arc::new));
-        let database = Database::new(connector.clone(), &config.postgres);
+        let database = Database::new(connector.clone(), &config.postgres, workers);
         let routes = Arc::new(ArcSwap::default());
         let store: Arc<dyn LogStore> = match (config.log.store, &valkey) {
             (LogStoreKind::Postgres, _) => Arc::new(PostgresLog::new(connector, routes.clone())),
