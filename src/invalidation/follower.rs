@@ -2,9 +2,12 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::thread::ThreadId;
 use std::time::Duration;
 
-use tokio::sync::{Notify, watch};
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, SetOnce, watch};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::{Invalidation, LogError, LogStore, Position, TagIndex};
@@ -32,6 +35,9 @@ struct Progress {
     current_as_of: Instant,
 }
 
+/// Whether a poll succeeded.
+type Relay = Arc<SetOnce<bool>>;
+
 pub struct Log {
     store: Arc<dyn LogStore>,
     index: TagIndex,
@@ -39,6 +45,8 @@ pub struct Log {
     /// The highest poll that a caller waits for.
     poll_wanted: AtomicU64,
     wake: Notify,
+    /// For each thread, the newest poll that its callers wait for.
+    relays: Mutex<HashMap<ThreadId, (u64, Relay)>>,
     progress: watch::Sender<Progress>,
 }
 
@@ -51,6 +59,7 @@ impl Log {
             polls_begun: AtomicU64::new(0),
             poll_wanted: AtomicU64::new(0),
             wake: Notify::new(),
+            relays: Mutex::default(),
             progress: watch::Sender::new(progress),
         }
     }
@@ -83,16 +92,32 @@ impl Log {
 
     /// Waits for a poll that begins after this call, and says whether it succeeded.
     pub async fn confirm(&self) -> bool {
-        let mut progress = self.progress.subscribe();
-        if progress.borrow().failed {
+        if !self.is_reachable() {
             return false;
         }
         let wanted = self.polls_begun.load(Ordering::SeqCst) + 1;
         if self.poll_wanted.fetch_max(wanted, Ordering::SeqCst) < wanted {
             self.wake.notify_one();
         }
-        let done = timeout(LONGEST_WAIT, progress.wait_for(|progress| progress.poll >= wanted || progress.failed));
-        matches!(done.await, Ok(Ok(progress)) if !progress.failed)
+        *self.relay_for(wanted).wait().await
+    }
+
+    /// Waking a task on another thread is a system call, so one task on each thread waits for
+    /// the poll and tells that thread's callers.
+    fn relay_for(&self, wanted: u64) -> Relay {
+        let (thread, mut relays) = (std::thread::current().id(), self.relays.lock());
+        if let Some((_, relay)) = relays.get(&thread).filter(|(poll, relay)| *poll == wanted && !relay.initialized()) {
+            return relay.clone();
+        }
+        let (relay, mut progress) = (Relay::default(), self.progress.subscribe());
+        relays.insert(thread, (wanted, relay.clone()));
+        let told = relay.clone();
+        tokio::spawn(async move {
+            let done = timeout(LONGEST_WAIT, progress.wait_for(|progress| progress.poll >= wanted || progress.failed));
+            let succeeded = matches!(done.await, Ok(Ok(progress)) if !progress.failed);
+            let _ = told.set(succeeded);
+        });
+        relay
     }
 
     pub async fn follow(&self, poll_every: Duration, listener: &dyn Listener) {
