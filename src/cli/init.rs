@@ -1,6 +1,6 @@
 //! `levee init`: a first config, from the tables of a database.
 
-use super::{Fatal, print};
+use super::{Fatal, note, print};
 use crate::config::{PostgresSettings, Secret};
 use crate::postgres::{Connector, Purpose, Table, TableColumn, list_tables};
 use crate::telemetry::Metrics;
@@ -21,6 +21,7 @@ token = "${LEVEE_ADMIN_TOKEN:-}"  # without one, the admin API and the status pa
 ttl = "60s"
 # To have every committed change invalidate at once, uncomment this and run `levee migrate`:
 # watch = true
+# A route then reloads on any change to its table. Its own `watch` line narrows that to one row.
 "#;
 
 /// A column whose name has one of these words, or contains one of the longer marks, is left out.
@@ -54,6 +55,9 @@ pub async fn run(database_url: String) -> Result<(), Fatal> {
     let settings = PostgresSettings::at(Secret(database_url.trim().into()));
     let connector = Connector::new(&settings, false, Metrics::new()?.connections_opened("postgres")).map_err(failed)?;
     let tables = list_tables(&mut connector.connect(Purpose::Other).await.map_err(failed)?).await.map_err(failed)?;
+    if tables.is_empty() {
+        note("warning: this database has no tables\n  help: check the database's name at the end of the URL\n");
+    }
     let mut names = Vec::new();
     print(&tables.iter().fold(HEADER.to_owned(), |config, table| config + "\n" + &route(table, &mut names)))
 }

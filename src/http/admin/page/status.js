@@ -11,7 +11,10 @@ const TIERS = { l1: "L1", l2: "L2", bloom: "Bloom", db: "Postgres", other: "Othe
 const byId = (/** @type {string} */ id) => /** @type {HTMLInputElement} */ (document.getElementById(id));
 const sum = (/** @type {number[]} */ values) => values.reduce((a, b) => a + b, 0);
 const percent = (/** @type {number} */ share) => (Number.isFinite(share) ? `${(share * 100).toFixed(1)}%` : "–");
-const mebibytes = (/** @type {number} */ bytes) => `${number(bytes / 2 ** 20)} MiB`;
+const size = (/** @type {number} */ bytes) => {
+  const power = Math.min(3, Math.floor(Math.log2(bytes || 1) / 10));
+  return `${number(bytes / 1024 ** power)} ${["B", "KiB", "MiB", "GiB"][power]}`;
+};
 const hits = (/** @type {Json} */ counts) => counts.l1 + counts.l2 + counts.bloom;
 const hitRatio = (/** @type {Json} */ counts) => percent(hits(counts) / (hits(counts) + counts.db));
 
@@ -94,7 +97,7 @@ function showOverview({ version, uptime_seconds, ready, breakers, log, l1, l2, b
   const checks = [
     [ready, ready ? "Ready" : "Not ready"],
     [!breakers.postgres_open, `Postgres breaker ${breakers.postgres_open ? "open" : "closed"}`],
-    [log.reachable, `Log in ${log.store}${log.reachable ? "" : " unreachable"}`],
+    [log.reachable, `Log (${log.store}) ${log.reachable ? "reachable" : "unreachable"}`],
   ];
   if (l2) checks.splice(2, 0, [!breakers.valkey_open, `Valkey breaker ${breakers.valkey_open ? "open" : "closed"}`]);
   if (blind) checks.push([false, `Routes missing a trigger: ${blind}`]);
@@ -106,7 +109,7 @@ function showOverview({ version, uptime_seconds, ready, breakers, log, l1, l2, b
     ["Hit ratio", hitRatio(last), "in the last second"],
     ["Queries", number(last.queries), budget.share ? `of ${number(budget.share)} a second` : "per second, unlimited"],
     ["Connections busy", `${budget.connections_in_use} / ${budget.max_connections}`, `${budget.queued} queries waiting`],
-    ["L1", mebibytes(l1.bytes), `of ${mebibytes(l1.max_bytes)}`],
+    ["L1", size(l1.bytes), `of ${size(l1.max_bytes)}`],
     ["Log lag", `${number(Math.round(log.lag_seconds * 1000))} ms`, "since the last poll"],
   ];
   byId("figures").replaceChildren(
