@@ -35,8 +35,8 @@ struct Progress {
     current_as_of: Instant,
 }
 
-/// Whether a poll succeeded.
-type Relay = Arc<SetOnce<bool>>;
+/// Callers who wait for one poll, and learn here whether it succeeded.
+type Group = Arc<SetOnce<bool>>;
 
 pub struct Log {
     store: Arc<dyn LogStore>,
@@ -45,8 +45,8 @@ pub struct Log {
     /// The highest poll that a caller waits for.
     poll_wanted: AtomicU64,
     wake: Notify,
-    /// For each thread, the newest poll that its callers wait for.
-    relays: Mutex<HashMap<ThreadId, (u64, Relay)>>,
+    /// For each thread, the group that callers can still join.
+    gathering: Mutex<HashMap<ThreadId, Group>>,
     progress: watch::Sender<Progress>,
 }
 
@@ -59,7 +59,7 @@ impl Log {
             polls_begun: AtomicU64::new(0),
             poll_wanted: AtomicU64::new(0),
             wake: Notify::new(),
-            relays: Mutex::default(),
+            gathering: Mutex::default(),
             progress: watch::Sender::new(progress),
         }
     }
@@ -82,7 +82,7 @@ impl Log {
     }
 
     /// When this returns `Ok`, the invalidation is in the log and applied here.
-    pub async fn invalidate(&self, invalidation: &Invalidation) -> Result<(), LogError> {
+    pub async fn invalidate(self: &Arc<Self>, invalidation: &Invalidation) -> Result<(), LogError> {
         self.store.append(invalidation).await?;
         self.index.apply_here(invalidation);
         // Reading it back applies it once more. Let that pass, or it would hit the next load.
@@ -91,33 +91,37 @@ impl Log {
     }
 
     /// Waits for a poll that begins after this call, and says whether it succeeded.
-    pub async fn confirm(&self) -> bool {
+    ///
+    /// A thread's callers gather into a group, and one task asks for all of them. That makes
+    /// fewer polls, and spares a system call for each caller to be woken from another thread.
+    pub async fn confirm(self: &Arc<Self>) -> bool {
         if !self.is_reachable() {
             return false;
         }
+        let thread = std::thread::current().id();
+        let start_group = || {
+            let (log, group) = (self.clone(), Group::default());
+            let told = group.clone();
+            tokio::spawn(async move {
+                tokio::task::yield_now().await;
+                // Closed before the poll is chosen, so that the poll begins after every member came.
+                log.gathering.lock().remove(&thread);
+                let _ = told.set(log.next_poll().await);
+            });
+            group
+        };
+        let group = self.gathering.lock().entry(thread).or_insert_with(start_group).clone();
+        *group.wait().await
+    }
+
+    async fn next_poll(&self) -> bool {
         let wanted = self.polls_begun.load(Ordering::SeqCst) + 1;
         if self.poll_wanted.fetch_max(wanted, Ordering::SeqCst) < wanted {
             self.wake.notify_one();
         }
-        *self.relay_for(wanted).wait().await
-    }
-
-    /// Waking a task on another thread is a system call, so one task on each thread waits for
-    /// the poll and tells that thread's callers.
-    fn relay_for(&self, wanted: u64) -> Relay {
-        let (thread, mut relays) = (std::thread::current().id(), self.relays.lock());
-        if let Some((_, relay)) = relays.get(&thread).filter(|(poll, relay)| *poll == wanted && !relay.initialized()) {
-            return relay.clone();
-        }
-        let (relay, mut progress) = (Relay::default(), self.progress.subscribe());
-        relays.insert(thread, (wanted, relay.clone()));
-        let told = relay.clone();
-        tokio::spawn(async move {
-            let done = timeout(LONGEST_WAIT, progress.wait_for(|progress| progress.poll >= wanted || progress.failed));
-            let succeeded = matches!(done.await, Ok(Ok(progress)) if !progress.failed);
-            let _ = told.set(succeeded);
-        });
-        relay
+        let mut progress = self.progress.subscribe();
+        let done = timeout(LONGEST_WAIT, progress.wait_for(|progress| progress.poll >= wanted || progress.failed));
+        matches!(done.await, Ok(Ok(progress)) if !progress.failed)
     }
 
     pub async fn follow(&self, poll_every: Duration, listener: &dyn Listener) {
