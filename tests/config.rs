@@ -86,7 +86,8 @@ fn mistakes_that_only_the_database_can_see_are_found_before_serving() {
 fn an_unusable_database_is_reported_without_its_password() {
     let postgres = Postgres::start();
     let check = |command: &str, url: &str| {
-        let output = run_on(SMALLEST, &[command], &[("DATABASE_URL", url)]);
+        let file = format!("{SMALLEST}[server]\nlisten = '127.0.0.1:0'\n[admin]\nlisten = '127.0.0.1:0'\n");
+        let output = run_on(file, &[command], &[("DATABASE_URL", url)]);
         assert!(!output.stderr.contains("hunter2"), "{}", output.stderr);
         output
     };

@@ -106,8 +106,7 @@ fn one_dead_shard_does_not_switch_off_the_others() {
 
     let dead = (cluster.log_holder() + 1) % 3;
     cluster.0[dead].process.freeze();
-    from_l2();
-    levee.wait_for_breaker("valkey", true);
+    eventually("its breaker opens", || from_l2() < 150 && levee.status()["breakers"]["valkey_open"] == true);
     eventually("the other shards serve all of theirs", || from_l2() == 150 - held[dead]);
     levee.purge_path("/echo/1");
 }

@@ -104,7 +104,11 @@ impl Process {
 
     pub fn freeze(&self) {
         // Once it has stopped, it starts no child that we would miss.
-        self.signal(Signal::STOP);
+        let stat = format!("/proc/{}/stat", self.id());
+        super::eventually("the process has stopped", || {
+            self.signal(Signal::STOP);
+            std::fs::read_to_string(&stat).unwrap().contains(") T ")
+        });
         self.family().into_iter().for_each(|id| send(id, Signal::STOP));
     }
 
