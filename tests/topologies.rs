@@ -124,10 +124,13 @@ fn entries_and_the_log_are_followed_through_a_live_reshard() {
     slots.sort_unstable();
     slots.dedup();
 
-    cluster.move_slots(&slots, from, to, || wait_until_all_keys_come_from_l2(&instances));
+    // Only until the slots change hands: the nodes then disagree for a moment, which may cost misses.
+    cluster.move_slots(&slots, from, to, || {
+        wait_until_all_keys_come_from_l2(&instances);
+        assert_eq!(postgres.queries(), queries, "every moved entry was found at its new shard");
+    });
     wait_until_all_keys_come_from_l2(&instances);
     assert!(!cluster.0[from].info("errorstat_ASK").is_empty() && cluster.0[from].entries().len() <= 1);
-    assert!(postgres.queries() - queries <= 1, "every moved entry was found at its new shard");
 
     cluster.move_slots(&[slot_of("levee:log")], from, to, || traffic.wait_for_more(50));
     assert_log_holds(&cluster.0[to], &purge_throughout(&instances[0], || true));
