@@ -90,8 +90,8 @@ impl Flights {
     pub fn board(&self, new: Flight, index: &TagIndex) -> Boarding {
         let mut flights = self.0.lock();
         if let Some(running) = flights.get(&new.key).filter(|running| running.serves(&new.need, index)) {
-            if *new.urgency.borrow() {
-                running.urgency.send_if_modified(|urgent| !std::mem::replace(urgent, true));
+            if new.urgency.is_urgent() {
+                running.urgency.raise();
             }
             return Boarding::Joined(running.clone());
         }

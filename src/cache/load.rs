@@ -135,8 +135,7 @@ impl Load {
             let standing = index
                 .stamp_of(holder.position)
                 .map_or(Standing::Dropped, |stamp| index.standing(&self.flight.tags, stamp));
-            let urgent = *self.flight.urgency.borrow();
-            if !urgent && standing != Standing::Dropped {
+            if !self.flight.urgency.is_urgent() && standing != Standing::Dropped {
                 return Ok(Turn::Done(Outcome::Skipped));
             }
             // There is no use in waiting for a result that is already invalidated.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use tokio::sync::watch;
+use tokio::sync::SetOnce;
 
 use super::{Content, Timing};
 use crate::invalidation::Position;
@@ -34,7 +34,25 @@ impl Failure {
 }
 
 /// Whether a caller waits for a query. A refresh that a caller joins becomes urgent.
-pub type Urgency = watch::Sender<bool>;
+pub struct Urgency(SetOnce<()>);
+
+impl Urgency {
+    pub fn new(is_urgent: bool) -> Self {
+        Self(SetOnce::new_with(is_urgent.then_some(())))
+    }
+
+    pub fn is_urgent(&self) -> bool {
+        self.0.initialized()
+    }
+
+    pub fn raise(&self) {
+        let _ = self.0.set(());
+    }
+
+    pub async fn raised(&self) {
+        self.0.wait().await;
+    }
+}
 
 #[async_trait]
 pub trait Origin: Send + Sync {

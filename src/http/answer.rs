@@ -47,7 +47,7 @@ pub fn respond(
             }
         }
         (Ok(Answer::Denied), _) => {
-            *response = no_row(route);
+            no_row(response, route);
             (AnsweredBy::Bloom, fixed("levee; hit; detail=bloom"))
         }
         (Err(failure), Some(fallback)) if failure.is_outage() && !wishes.is_strict => {
@@ -56,7 +56,7 @@ pub fn respond(
             (AnsweredBy::Fallback, fixed("levee; detail=fallback"))
         }
         (Err(failure), _) => {
-            *response = Problem::from(failure).into_response().map(PublicBody::Other);
+            from_problem(response, failure.into());
             (AnsweredBy::Database, fixed("levee; fwd=uri-miss; detail=db"))
         }
     };
@@ -79,16 +79,21 @@ pub fn blank(request_headers: &mut HeaderMap) -> PublicResponse {
     response
 }
 
-fn no_row(route: &Route) -> PublicResponse {
-    let mut response = Problem::no_row().into_response().map(PublicBody::Other);
+fn from_problem(response: &mut PublicResponse, problem: Problem) {
+    let (head, body) = problem.into_response().into_parts();
+    (*response.status_mut(), *response.body_mut()) = (head.status, PublicBody::Other(body));
+    response.headers_mut().extend(head.headers);
+}
+
+fn no_row(response: &mut PublicResponse, route: &Route) {
+    from_problem(response, Problem::no_row());
     response.headers_mut().insert(CACHE_CONTROL, route.headers.no_cache.clone());
     response.headers_mut().extend(route.headers.vary.clone().map(|vary| (VARY, vary)));
-    response
 }
 
 fn from_entry(response: &mut PublicResponse, route: &Route, entry: Arc<Entry>, is_fresh: bool, wishes: &Wishes) {
     let Some(content) = &entry.content else {
-        *response = no_row(route);
+        no_row(response, route);
         return;
     };
     let is_compressed = content.compressed.is_some();

@@ -1,16 +1,13 @@
 //! The public port. Routes are answered here, ahead of the axum router,
 //! so that a hit is done without an await or a boxed future.
 
-use std::convert::Infallible;
-use std::future::{Ready, ready};
 use std::time::SystemTime;
 
 use axum::Router;
 use axum::body::{Body, HttpBody};
 use futures_util::TryFutureExt;
-use futures_util::future::{BoxFuture, Either};
 use http::header::{ALLOW, CONTENT_LENGTH};
-use http::{HeaderMap, HeaderValue, Method, Request, StatusCode};
+use http::{HeaderValue, Method, Request, StatusCode};
 use hyper::body::Incoming;
 use tokio::time::Instant;
 use tower::{Layer, ServiceExt, service_fn};
@@ -18,6 +15,7 @@ use tower::{Layer, ServiceExt, service_fn};
 use super::answer::{PublicResponse, blank, refuse, respond};
 use super::body::PublicBody;
 use super::problem::Problem;
+use super::reply::Reply;
 use super::request::{REQUEST_ID, Wishes};
 use super::{Listener, docs, rate_limit};
 use crate::cache::{Answer, Failure};
@@ -32,7 +30,9 @@ pub async fn serve_public(listener: &Listener, service: &'static Service) {
             let limited = limiter.layer(service_fn(move |request| {
                 routes.answer(request).map_ok(|response| response.map(PublicBody::boxed))
             }));
-            listener.serve(move |peer, request| limited.clone().oneshot(rate_limit::with_peer(peer, request))).await;
+            listener
+                .serve(move |peer, request| Reply::later(limited.clone().oneshot(rate_limit::with_peer(peer, request))))
+                .await;
         }
         None => listener.serve(move |_, request| routes.answer(request)).await,
     }
@@ -44,9 +44,7 @@ struct Routes {
     others: &'static Router,
 }
 
-type Reply = Either<Ready<Result<PublicResponse, Infallible>>, BoxFuture<'static, Result<PublicResponse, Infallible>>>;
-
-/// A request that has found its route.
+/// A request that is being answered.
 struct Exchange {
     service: &'static Service,
     arrived: Instant,
@@ -54,46 +52,52 @@ struct Exchange {
 }
 
 impl Routes {
-    fn answer(self, mut request: Request<Incoming>) -> Reply {
-        let at_once = |response| Either::Left(ready(Ok(response)));
-        let (service, arrived) = (self.service, Instant::now());
-        let mut wishes = Wishes::read(&request);
-        if let Some(problem) = wishes.past_a_limit() {
+    fn answer(self, mut request: Request<Incoming>) -> Reply<PublicBody> {
+        let service = self.service;
+        let mut exchange = Exchange { service, arrived: Instant::now(), wishes: Wishes::read(&request) };
+        if let Some(problem) = exchange.wishes.past_a_limit() {
             service.metrics.refused("too_large").inc();
-            return at_once(finished(refuse(problem), wishes));
+            return Reply::now(exchange.finished(refuse(problem)));
         }
         if !service.has_started() {
-            return at_once(finished(refuse(Problem::starting()), wishes));
+            return Reply::now(exchange.finished(refuse(Problem::starting())));
         }
         let routes = service.routes.load();
         let Some((route, segments)) = routes.at(request.uri().path()) else {
             let other = self.others.clone().oneshot(request.map(|_| Body::empty()));
-            return Either::Right(Box::pin(other.map_ok(|response| finished(response.map(PublicBody::Other), wishes))));
+            return Reply::later(other.map_ok(move |response| exchange.finished(response.map(PublicBody::Other))));
         };
-        wishes.is_strict = route.watch.is_some() && (wishes.is_strict || route.policy.strict);
-        let exchange = Exchange { service, arrived, wishes };
         let key = match admit(service, route, &segments, &request) {
             Ok(key) => key,
-            Err(problem) => return at_once(exchange.refuse(route, problem)),
+            Err(problem) => return Reply::now(exchange.refuse(route, problem)),
         };
         drop(segments);
+        // What follows is done while the memory is on its way.
+        service.cache.l1.prefetch(key.bytes());
+        exchange.wishes.is_strict = route.watch.is_some() && (exchange.wishes.is_strict || route.policy.strict);
         service.hot_keys.observe(route, key.bytes());
+        let mut response = blank(request.headers_mut());
+        response.headers_mut().insert(REQUEST_ID, exchange.wishes.request_id());
 
         let mut expired = None;
         if !exchange.wishes.is_strict {
-            match service.cache.read_l1(route, key.bytes(), arrived) {
-                Ok(hit) => return at_once(exchange.answer(route, Ok(hit), request.headers_mut())),
+            match service.cache.read_l1(route, key.bytes(), exchange.arrived) {
+                Ok(hit) => {
+                    exchange.answer(&mut response, route, Ok(hit));
+                    return Reply::now(response);
+                }
                 Err(entry) => expired = entry,
             }
         }
-        let (route, key, mut headers) = (route.clone(), key.to_key(), std::mem::take(request.headers_mut()));
-        Either::Right(Box::pin(async move {
+        let (route, key) = (route.clone(), key.to_key());
+        Reply::later(async move {
             let result = match exchange.wishes.is_strict {
                 true => service.cache.read_strict(&route, key).await,
                 false => service.cache.read_miss(&route, key, expired).await,
             };
-            Ok(exchange.answer(&route, result, &mut headers))
-        }))
+            exchange.answer(&mut response, &route, result);
+            Ok(response)
+        })
     }
 }
 
@@ -125,27 +129,41 @@ fn admit(
 }
 
 impl Exchange {
-    fn refuse(self, route: &Route, problem: Problem) -> PublicResponse {
-        let mut response = refuse(problem);
+    fn refuse(&self, route: &Route, problem: Problem) -> PublicResponse {
+        let mut response = self.finished(refuse(problem));
         if response.status() == StatusCode::METHOD_NOT_ALLOWED {
             response.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
         }
-        self.record(route, response.status(), AnsweredBy::Refused);
-        finished(response, self.wishes)
+        self.record(route, &response, AnsweredBy::Refused);
+        response
     }
 
-    fn answer(self, route: &Route, result: Result<Answer, Failure>, request_headers: &mut HeaderMap) -> PublicResponse {
-        let mut response = blank(request_headers);
-        let answered_by = respond(&mut response, route, result, &self.wishes);
-        self.record(route, response.status(), answered_by);
-        finished(response, self.wishes)
+    fn answer(&self, response: &mut PublicResponse, route: &Route, result: Result<Answer, Failure>) {
+        let answered_by = respond(response, route, result, &self.wishes);
+        self.record(route, response, answered_by);
+        self.fit_to_method(response);
     }
 
-    fn record(&self, route: &Route, status: StatusCode, answered_by: AnsweredBy) {
-        let (took, status, source) = (self.arrived.elapsed(), status.as_u16(), answered_by.label());
-        route.metrics.count_request(answered_by, status, took);
-        let Wishes { request_id, trace, is_head, .. } = &self.wishes;
-        let request_id = || request_id.to_str().unwrap_or_default();
+    /// For a response that did not begin as a blank one.
+    fn finished(&self, mut response: PublicResponse) -> PublicResponse {
+        response.headers_mut().insert(REQUEST_ID, self.wishes.request_id());
+        self.fit_to_method(&mut response);
+        response
+    }
+
+    fn fit_to_method(&self, response: &mut PublicResponse) {
+        if self.wishes.is_head
+            && let Some(length @ 1..) = std::mem::replace(response.body_mut(), PublicBody::EMPTY).size_hint().exact()
+        {
+            response.headers_mut().insert(CONTENT_LENGTH, length.into());
+        }
+    }
+
+    fn record(&self, route: &Route, response: &PublicResponse, answered_by: AnsweredBy) {
+        let (took, status, source) = (self.arrived.elapsed(), response.status().as_u16(), answered_by.label());
+        route.metrics.requests.count(answered_by, status, took);
+        let Wishes { trace, is_head, .. } = &self.wishes;
+        let request_id = || response.headers().get(REQUEST_ID).and_then(|id| id.to_str().ok()).unwrap_or_default();
         let trace_id = || trace.map(|trace| format!("{:032x}", trace.trace_id));
         if status >= 500 && route.metrics.request_log.allows() {
             tracing::warn!(
@@ -180,15 +198,4 @@ impl Exchange {
             });
         }
     }
-}
-
-#[inline(always)]
-fn finished(mut response: PublicResponse, wishes: Wishes) -> PublicResponse {
-    response.headers_mut().insert(REQUEST_ID, wishes.request_id);
-    if wishes.is_head
-        && let Some(length @ 1..) = std::mem::replace(response.body_mut(), PublicBody::EMPTY).size_hint().exact()
-    {
-        response.headers_mut().insert(CONTENT_LENGTH, length.into());
-    }
-    response
 }

@@ -18,7 +18,7 @@ pub struct Wishes {
     pub is_strict: bool,
     pub encoding: Option<Encoding>,
     pub trace: Option<TraceParent>,
-    pub request_id: HeaderValue,
+    own_request_id: Option<HeaderValue>,
     if_none_match: Vec<HeaderValue>,
     url_bytes: usize,
     header_bytes: usize,
@@ -47,18 +47,22 @@ impl Wishes {
                 request_id = Some(value.clone());
             }
         }
-        let request_id = request_id.unwrap_or_else(|| new_request_id(trace));
         let url_bytes = request.uri().path_and_query().map_or(0, |url| url.as_str().len());
         Self {
             is_head: request.method() == Method::HEAD,
             is_strict,
             encoding,
             trace,
-            request_id,
+            own_request_id: request_id,
             if_none_match,
             url_bytes,
             header_bytes,
         }
+    }
+
+    /// The caller's own, or a new one.
+    pub fn request_id(&self) -> HeaderValue {
+        self.own_request_id.clone().unwrap_or_else(|| new_request_id(self.trace))
     }
 
     pub fn past_a_limit(&self) -> Option<Problem> {

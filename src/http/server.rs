@@ -2,16 +2,13 @@
 //!
 //! One sweep over all connections replaces hyper's timer for each request.
 
-use std::convert::Infallible;
 use std::io::Write;
 use std::net::{IpAddr, SocketAddr};
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use futures_util::FutureExt;
-use http::{Request, Response, StatusCode};
+use http::{Request, StatusCode};
 use hyper::body::{Body, Incoming};
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
@@ -24,6 +21,7 @@ use tokio::time::{Instant, MissedTickBehavior, interval, sleep, timeout};
 use tokio_util::task::TaskTracker;
 
 use super::problem::{PROBLEM_JSON, Problem};
+use super::reply::{Activity, Reply};
 use super::socket::Socket;
 use crate::workers::Workers;
 
@@ -36,21 +34,6 @@ const FIRST_REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 const SWEEP_EVERY: Duration = Duration::from_millis(250);
 /// For an idle HTTP/2 client to take note of the GOAWAY.
 const CLOSING_TIME: Duration = Duration::from_secs(1);
-
-/// Requests begun and answered on one connection.
-#[derive(Default)]
-struct Activity {
-    begun: AtomicU64,
-    ended: AtomicU64,
-}
-
-struct InFlight(Arc<Activity>);
-
-impl Drop for InFlight {
-    fn drop(&mut self) {
-        self.0.ended.fetch_add(1, Ordering::Relaxed);
-    }
-}
 
 struct Tracked {
     activity: Arc<Activity>,
@@ -100,16 +83,14 @@ impl Listener {
     }
 
     /// Dropping this future closes the port and leaves the open connections running.
-    pub async fn serve<H, F, B>(&self, handler: H)
+    pub async fn serve<H, B>(&self, handler: H)
     where
-        H: Fn(IpAddr, Request<Incoming>) -> F + Clone + Send + 'static,
-        F: Future<Output = Result<Response<B>, Infallible>> + Send + 'static,
-        B: Body<Data: Send, Error = axum::Error> + Send + 'static,
+        H: Fn(IpAddr, Request<Incoming>) -> Reply<B> + Clone + Send + 'static,
+        B: Body<Data: Send, Error = axum::Error> + Unpin + Send + 'static,
     {
         let Some(socket) = self.socket.lock().take() else { return };
         let mut builder = Builder::new(TokioExecutor::new());
-        // For small bodies, one copy into the header buffer is cheaper than a vectored write.
-        builder.http1().writev(false).max_buf_size(MAX_HEAD_BYTES).header_read_timeout(None);
+        builder.http1().max_buf_size(MAX_HEAD_BYTES).header_read_timeout(None);
         builder.http2().max_concurrent_streams(MAX_STREAMS).max_header_list_size(MAX_HEAD_BYTES as u32);
         let mut sweeps = interval(SWEEP_EVERY);
         sweeps.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -139,24 +120,23 @@ impl Listener {
         self.tasks.len()
     }
 
-    fn spawn<H, F, B>(&self, stream: TcpStream, peer: IpAddr, builder: Builder<TokioExecutor>, handler: H)
+    fn spawn<H, B>(&self, stream: TcpStream, peer: IpAddr, builder: Builder<TokioExecutor>, handler: H)
     where
-        H: Fn(IpAddr, Request<Incoming>) -> F + Send + 'static,
-        F: Future<Output = Result<Response<B>, Infallible>> + Send + 'static,
-        B: Body<Data: Send, Error = axum::Error> + Send + 'static,
+        H: Fn(IpAddr, Request<Incoming>) -> Reply<B> + Send + 'static,
+        B: Body<Data: Send, Error = axum::Error> + Unpin + Send + 'static,
     {
         let Ok(stream) = stream.into_std() else { return };
         self.counters.iter().for_each(|[accepted, _]| accepted.inc());
         let (activity, (close, closing)) = (Arc::<Activity>::default(), oneshot::channel());
         self.tracked.lock().push(Tracked { activity: activity.clone(), seen: (0, Instant::now()), close });
         let service = service_fn(move |request| {
-            activity.begun.fetch_add(1, Ordering::Relaxed);
-            let in_flight = InFlight(activity.clone());
-            handler(peer, request).inspect(move |_| drop(in_flight))
+            let mut reply = handler(peer, request);
+            activity.track(&mut reply);
+            reply
         });
         let counted = self.tasks.token();
         self.workers.spawn(async move {
-            let (_counted, Ok(socket)) = (counted, Socket::adopt(stream)) else { return };
+            let (_counted, Ok(socket)) = (counted, Socket::adopt(stream).await) else { return };
             let mut connection = pin!(builder.serve_connection(TokioIo::new(socket), service));
             tokio::select! {
                 biased;
@@ -173,8 +153,7 @@ impl Listener {
     fn close_idle(&self) {
         let now = Instant::now();
         let is_over = |tracked: &mut Tracked| {
-            let (begun, ended) =
-                (tracked.activity.begun.load(Ordering::Relaxed), tracked.activity.ended.load(Ordering::Relaxed));
+            let (begun, ended) = tracked.activity.begun_and_ended();
             if ended != begun || ended != tracked.seen.0 {
                 tracked.seen = (ended, now);
             }

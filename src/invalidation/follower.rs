@@ -10,11 +10,11 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, SetOnce, watch};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use super::{Invalidation, LogError, LogStore, Position, TagIndex};
+use super::{FineTimer, Invalidation, LogError, LogStore, Position, TagIndex};
 
 /// However many callers wait, polls keep this far apart on average: 4,000 a second.
 const POLL_SPACING: Duration = Duration::from_micros(250);
-/// Timers are coarser than the spacing, so it is enforced over this window.
+/// After a lull, this much time's worth of polls may run back to back.
 const SPACING_WINDOW: Duration = Duration::from_millis(10);
 const RETRY_EVERY: Duration = Duration::from_millis(100);
 const LONGEST_WAIT: Duration = Duration::from_secs(3);
@@ -124,7 +124,7 @@ impl Log {
         matches!(done.await, Ok(Ok(progress)) if !progress.failed)
     }
 
-    pub async fn follow(&self, poll_every: Duration, listener: &dyn Listener) {
+    pub async fn follow(&self, poll_every: Duration, listener: &dyn Listener, mut timer: FineTimer) {
         let mut not_before = Instant::now();
         loop {
             let began = Instant::now();
@@ -133,11 +133,9 @@ impl Log {
                 continue;
             }
             not_before = (not_before + POLL_SPACING).max(began - SPACING_WINDOW);
-            if not_before > Instant::now() {
-                sleep_until(not_before).await;
+            if let Some(pause) = not_before.checked_duration_since(Instant::now()).filter(|pause| !pause.is_zero()) {
+                timer.sleep(pause).await;
             }
-            // Lets the callers that the last poll released come back and share the next one.
-            tokio::task::yield_now().await;
             while !self.is_poll_wanted() && began.elapsed() < poll_every {
                 tokio::select! {
                     () = self.wake.notified() => {}

@@ -1,5 +1,6 @@
 //! The log of invalidations, its follower, and the index that judges entries by it.
 
+mod fine_timer;
 mod follower;
 mod index;
 mod memory;
@@ -7,6 +8,7 @@ mod tag;
 
 use async_trait::async_trait;
 
+pub use fine_timer::FineTimer;
 pub use follower::{Listener, Log};
 pub use index::{Stamp, Standing, TagIndex};
 pub use memory::MemoryLog;

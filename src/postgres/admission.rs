@@ -119,17 +119,16 @@ impl Admission {
 
     /// `None` if the query cannot go within `max_wait`.
     pub async fn admit(self: &Arc<Self>, route: &str, urgency: &Urgency) -> Option<Permit> {
-        let urgent = *urgency.borrow();
+        let urgent = urgency.is_urgent();
         let mut turn = self.enqueue(route, urgent)?;
         if let Ok(permit) = turn.try_recv() {
             return Some(permit);
         }
         if !urgent {
-            let mut urgency = urgency.subscribe();
             tokio::select! {
                 biased;
                 permit = timeout(self.max_wait, &mut turn) => return permit.ok()?.ok(),
-                _ = urgency.wait_for(|urgent| *urgent) => {}
+                () = urgency.raised() => {}
             }
             drop(turn);
             turn = self.enqueue(route, true)?;
@@ -283,7 +282,7 @@ mod tests {
     async fn a_refresh_that_a_caller_joins_moves_up() {
         let (joined, refresh) = (Urgency::new(false), Urgency::new(false));
         assert_eq!(
-            order(&[("joined", &joined), ("refresh", &refresh)], || _ = joined.send_replace(true)).await,
+            order(&[("joined", &joined), ("refresh", &refresh)], || joined.raise()).await,
             ["joined", "refresh"]
         );
     }

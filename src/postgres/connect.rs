@@ -18,7 +18,9 @@ const PREPARED_STATEMENTS: usize = 2048;
 #[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {
     Routes,
-    /// Introspection, the log, migrations. Each says itself whether it writes.
+    /// Background work, such as following the log. Each call says itself whether it writes.
+    Job,
+    /// Introspection, migrations, scans. Likewise.
     Other,
 }
 
@@ -80,11 +82,8 @@ impl Connector {
 
     async fn open(&self, purpose: Purpose) -> Result<Session, Error> {
         // sqlx caches statements by their SQL alone, so introspection must not cache.
-        let plain = self.options.clone().statement_cache_capacity(if purpose == Purpose::Routes {
-            PREPARED_STATEMENTS
-        } else {
-            0
-        });
+        let capacity = if purpose == Purpose::Other { 0 } else { PREPARED_STATEMENTS };
+        let plain = self.options.clone().statement_cache_capacity(capacity);
         let mut connection = match self.refuses_options.load(Ordering::Relaxed) {
             true => plain.connect().await?,
             // A pooler refuses or drops these, so the marker shows that the session is ours.
@@ -133,6 +132,14 @@ impl Session {
     }
 }
 
+/// What a job sends.
+#[derive(Clone, Copy)]
+pub enum Sql<'a> {
+    Script(&'a str),
+    /// One statement that is sent so often that it is worth keeping prepared.
+    Frequent(&'static str),
+}
+
 /// A connection for one background job, opened when first needed and again after it fails.
 pub struct JobConnection {
     session: Option<Session>,
@@ -145,19 +152,31 @@ impl JobConnection {
     }
 
     pub async fn run(&mut self, connector: &Connector, sql: &str) -> Result<Vec<PgRow>, Error> {
+        self.send(connector, Sql::Script(sql)).await
+    }
+
+    pub async fn send(&mut self, connector: &Connector, sql: Sql<'_>) -> Result<Vec<PgRow>, Error> {
         // The session is out of its place while in use, so a cancelled call leaves none half-read.
         if let Some(session) = self.session.take() {
-            match self.run_on(session, sql).await {
+            match self.send_on(session, sql).await {
                 // It may have been closed long ago. Whatever Levee sends this way can be sent twice.
                 Err(error @ Error::Sqlx(_)) if error.is_outage() => {}
                 other => return other,
             }
         }
-        self.run_on(connector.connect(Purpose::Other).await?, sql).await
+        self.send_on(Box::pin(connector.connect(Purpose::Job)).await?, sql).await
     }
 
-    async fn run_on(&mut self, mut session: Session, sql: &str) -> Result<Vec<PgRow>, Error> {
-        let result = timeout(self.deadline, session.run(sql)).await?;
+    async fn send_on(&mut self, mut session: Session, sql: Sql<'_>) -> Result<Vec<PgRow>, Error> {
+        let rows = async {
+            match sql {
+                Sql::Frequent(sql) if session.is_direct => {
+                    Ok(sqlx::query(sql).fetch_all(&mut session.connection).await?)
+                }
+                Sql::Frequent(sql) | Sql::Script(sql) => session.run(sql).await,
+            }
+        };
+        let result = timeout(self.deadline, rows).await?;
         if result.as_ref().is_err_and(Error::is_outage) {
             return result;
         }

@@ -79,8 +79,9 @@ impl Database {
         if let Some(error) = fault.filter(|_| route.metrics.query_log.allows()) {
             tracing::warn!(route = route.name, %error, "Postgres cannot be asked");
         }
-        if let Some(this) = self.this.upgrade() {
-            this.record(fault.is_none());
+        match fault {
+            None => self.breaker.record_success(),
+            Some(_) => self.this.upgrade().iter().for_each(|this| this.record(false)),
         }
     }
 
@@ -96,7 +97,7 @@ impl Database {
             let was_idle = idle.is_some();
             let mut session = match idle.take() {
                 Some(session) => session,
-                None => self.open().await?,
+                None => Box::pin(self.open()).await?,
             };
             permit.home = Some(session.home);
             sending();

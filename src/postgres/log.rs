@@ -12,6 +12,7 @@ use sqlx::postgres::PgRow;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout};
 
+use super::connect::Sql;
 use super::{Connector, Error, JobConnection, triggers};
 use crate::invalidation::{Invalidation, LogError, LogStore, Page, Position, Record, Tag};
 use crate::route::{Route, RouteTable, Sight};
@@ -73,7 +74,7 @@ impl PostgresLog {
         let is_read =
             |moment: &str| follower.read_up_to.as_ref().is_some_and(|read| (&*read.0, read.1) == (moment, cursor));
         if follower.is_idle {
-            let rows = follower.connection.run(&self.connector, MOMENT).await?;
+            let rows = follower.connection.send(&self.connector, Sql::Frequent(MOMENT)).await?;
             let moment: &str = nth(&rows, 0)?.try_get(0)?;
             if is_read(moment)
                 && (!shapes_are_due || shapes.checked.as_ref().is_some_and(|(checked, _)| checked == moment))

@@ -1,5 +1,6 @@
 //! Runs one route's query on one connection.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -23,13 +24,13 @@ pub struct Reply {
 
 /// `Err` is a fault of the backend. A fault of the route or the caller is in the reply.
 pub async fn run(session: &mut Session, route: &Route, key: &Key) -> Result<Reply, Error> {
-    let values: Vec<Option<String>> =
+    let values: Vec<Option<Cow<'_, str>>> =
         route.params.iter().zip(key.values()).map(|(param, bound)| as_text(param, bound)).collect();
     let failure = match fetch(session, route, &route.query.sql, &values).await {
         Ok(reply) => return Ok(reply),
         Err(error) if error.is_outage() => return Err(error),
         Err(error) if error.is_timeout() => Failure::TimedOut,
-        Err(error) => match blame_a_param(session, route, &values, &error).await? {
+        Err(error) => match Box::pin(blame_a_param(session, route, &values, &error)).await? {
             Some(bad) => Failure::BadParam(bad),
             None => {
                 // Class 42 is what a changed column or table causes.
@@ -50,7 +51,7 @@ async fn fetch(
     session: &mut Session,
     route: &Route,
     sql: &Arc<str>,
-    values: &[Option<String>],
+    values: &[Option<Cow<'_, str>>],
 ) -> Result<Reply, Error> {
     let limit = route.policy.timeout;
     if !session.is_direct {
@@ -70,7 +71,7 @@ async fn collect(
     session: &mut Session,
     route: &Route,
     sql: &Arc<str>,
-    values: &[Option<String>],
+    values: &[Option<Cow<'_, str>>],
 ) -> Result<Reply, Error> {
     let query = sqlx::query(AssertSqlSafe(sql.clone())).persistent(session.is_direct);
     let mut rows =
@@ -109,7 +110,7 @@ async fn collect(
 async fn blame_a_param(
     session: &mut Session,
     route: &Route,
-    values: &[Option<String>],
+    values: &[Option<Cow<'_, str>>],
     error: &Error,
 ) -> Result<Option<BadParam>, Error> {
     for (index, sql) in &route.query.probes {
@@ -124,12 +125,12 @@ async fn blame_a_param(
     Ok(None)
 }
 
-fn as_text(param: &Param, bound: Bound<'_>) -> Option<String> {
+fn as_text<'a>(param: &Param, bound: Bound<'a>) -> Option<Cow<'a, str>> {
     let values = bound?;
     if !param.kind.is_array() {
-        return values.first().map(|value| (*value).to_owned());
+        return values.first().map(|value| Cow::Borrowed(*value));
     }
     let elements: Vec<String> =
         values.iter().map(|value| format!("\"{}\"", value.replace('\\', "\\\\").replace('"', "\\\""))).collect();
-    Some(format!("{{{}}}", elements.join(",")))
+    Some(format!("{{{}}}", elements.join(",")).into())
 }

@@ -164,6 +164,9 @@ pub fn gather<'a>(
             Location::Query => {}
         }
     }
+    if query.is_empty() {
+        return Ok(given);
+    }
     for pair in query.split('&').filter(|pair| !pair.is_empty()) {
         let (raw_name, raw_value) = pair.split_once('=').unwrap_or((pair, ""));
         let name = decode_query(raw_name).ok_or_else(|| BadParam::new(raw_name, NOT_UTF8))?;

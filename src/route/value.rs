@@ -60,7 +60,7 @@ impl Type {
     pub fn canonical<'a>(&self, text: &'a str) -> Result<Cow<'a, str>, String> {
         let or =
             |value: Option<String>, expected: &str| value.map(Cow::Owned).ok_or_else(|| format!("must be {expected}"));
-        if text.contains('\0') {
+        if text.bytes().any(|byte| byte == 0) {
             return Err("must not hold a NUL character".into());
         }
         match self {

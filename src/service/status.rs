@@ -68,8 +68,7 @@ pub struct RouteStatus {
 
 impl Service {
     fn figures<'a>(&self, table: &'a RouteTable) -> Vec<(&'a Route, RouteFigures)> {
-        let metrics: Vec<_> = table.all().iter().map(|route| &route.metrics).collect();
-        table.all().iter().map(|route| &**route).zip(self.metrics.figures(&metrics)).collect()
+        table.all().iter().map(|route| (&**route, route.metrics.figures())).collect()
     }
 
     pub fn status(&self) -> Status {

@@ -11,6 +11,7 @@ use tokio::time::{Instant, sleep};
 use super::Service;
 use crate::cache::Origin;
 use crate::config::LogStoreKind;
+use crate::invalidation::FineTimer;
 use crate::postgres::{JobConnection, count_instances, trim_log};
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -25,7 +26,7 @@ const RECOMPILE_ALL_EVERY: Duration = Duration::from_secs(60);
 impl Service {
     /// Returns once the fleet has been counted, so that the budget is right from the first query.
     pub(super) async fn start_upkeep(&'static self) {
-        tokio::spawn(self.cache.log.follow(self.config.log.poll_every, &self.cache.guards));
+        tokio::spawn(self.cache.log.follow(self.config.log.poll_every, &self.cache.guards, FineTimer::new()));
         tokio::spawn(self.database.admission.refill());
         tokio::spawn(self.follow_schema());
         tokio::spawn(self.tidy());

@@ -6,12 +6,11 @@ use prometheus::{
 };
 
 use super::LATENCY_BOUNDS;
+use super::requests::RequestsByRoute;
 
 pub struct Metrics {
     registry: Registry,
-    pub(super) requests: IntCounterVec,
-    pub(super) request_seconds: HistogramVec,
-    pub(super) miss_seconds: CounterVec,
+    pub(super) requests: RequestsByRoute,
     pub(super) stale: IntCounterVec,
     pub(super) queries: IntCounterVec,
     pub(super) query_seconds: HistogramVec,
@@ -84,22 +83,7 @@ impl Metrics {
             )
         };
         let metrics = Self {
-            requests: counters(
-                "levee_requests_total",
-                &["route", "source", "status"],
-                "Requests, by what answered them.",
-            )?,
-            request_seconds: latency(
-                "levee_request_duration_seconds",
-                "Time from a parsed request to a finished answer.",
-            )?,
-            miss_seconds: register(
-                &registry,
-                CounterVec::new(
-                    Opts::new("levee_miss_seconds_total", "Time that callers waited for answers from the database."),
-                    &["route"],
-                ),
-            )?,
+            requests: RequestsByRoute::default(),
             stale: by_route("levee_stale_answers_total", "Answers given from an expired entry.")?,
             queries: counters(
                 "levee_db_queries_total",
@@ -170,6 +154,8 @@ impl Metrics {
     pub fn render(&self, read: impl FnOnce(&Readings) -> prometheus::Result<()>) -> prometheus::Result<String> {
         let readings = Readings(Registry::new());
         read(&readings)?;
-        TextEncoder::new().encode_to_string(&[self.registry.gather(), readings.0.gather()].concat())
+        self.requests.read(&readings)?;
+        let latency = Vec::from_iter(self.requests.latency());
+        TextEncoder::new().encode_to_string(&[latency, self.registry.gather(), readings.0.gather()].concat())
     }
 }

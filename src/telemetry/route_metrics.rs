@@ -1,44 +1,16 @@
 //! One route's metrics, with their labels already looked up, so that a hit only adds.
 
 use std::collections::BTreeMap;
-use std::sync::OnceLock;
-use std::time::Duration;
+use std::sync::Arc;
 
-use prometheus::core::{Collector, Metric};
-use prometheus::{Counter, Histogram, IntCounter, IntCounterVec};
+use prometheus::{Histogram, IntCounter};
 
 use super::Metrics;
 use super::logs::Throttle;
-
-pub const LATENCY_BOUNDS: [f64; 14] =
-    [0.000_01, 0.000_025, 0.000_1, 0.000_25, 0.001, 0.002_5, 0.01, 0.025, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0];
-
-const STATUSES: [u16; 10] = [200, 304, 404, 400, 401, 403, 405, 500, 503, 504];
-const SOURCES: [&str; 6] = ["l1", "l2", "db", "bloom", "fallback", "refused"];
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum AnsweredBy {
-    L1,
-    L2,
-    Database,
-    Bloom,
-    Fallback,
-    /// No tier was asked.
-    Refused,
-}
-
-impl AnsweredBy {
-    pub fn label(self) -> &'static str {
-        SOURCES[self as usize]
-    }
-}
+use super::requests::Requests;
 
 pub struct RouteMetrics {
-    route: String,
-    family: IntCounterVec,
-    requests: [[OnceLock<IntCounter>; STATUSES.len()]; SOURCES.len()],
-    request_seconds: Histogram,
-    miss_seconds: Counter,
+    pub requests: Arc<Requests>,
     pub stale: IntCounter,
     /// ok, error, timeout, unavailable.
     pub queries: [IntCounter; 4],
@@ -82,12 +54,8 @@ pub struct RouteFigures {
 impl Metrics {
     pub fn route(&self, name: &str) -> RouteMetrics {
         let route = [name];
-        let metrics = RouteMetrics {
-            route: name.to_owned(),
-            family: self.requests.clone(),
-            requests: Default::default(),
-            request_seconds: self.request_seconds.with_label_values(&route),
-            miss_seconds: self.miss_seconds.with_label_values(&route),
+        RouteMetrics {
+            requests: self.requests.of(name),
             stale: self.stale.with_label_values(&route),
             queries: ["ok", "error", "timeout", "unavailable"]
                 .map(|outcome| self.queries.with_label_values(&[name, outcome])),
@@ -102,41 +70,7 @@ impl Metrics {
             verify_mismatches: self.verify_mismatches.with_label_values(&route),
             query_log: Throttle::default(),
             request_log: Throttle::default(),
-        };
-        // Alerts divide by these, so they exist from the start.
-        for (source, status) in [
-            (AnsweredBy::L1, 200),
-            (AnsweredBy::L2, 200),
-            (AnsweredBy::Database, 200),
-            (AnsweredBy::Database, 500),
-            (AnsweredBy::Database, 503),
-        ] {
-            metrics.counter(source, status);
         }
-        metrics
-    }
-
-    /// The figures of each named route.
-    pub fn figures(&self, routes: &[&RouteMetrics]) -> Vec<RouteFigures> {
-        let mut figures: BTreeMap<&str, RouteFigures> =
-            routes.iter().map(|route| (route.route.as_str(), route.figures())).collect();
-        // From the family and not the route's own handles, which start anew when it is recompiled.
-        for metric in self.requests.collect().iter().flat_map(|family| family.get_metric()) {
-            let [route, source, status] = metric.get_label() else { continue };
-            let Some(figures) = figures.get_mut(route.value()) else { continue };
-            let count = metric.get_counter().get_value() as u64;
-            *figures.requests.entry(source.value().to_owned()).or_default() += count;
-            figures.errors += if status.value().starts_with('5') { count } else { 0 };
-        }
-        (routes.iter())
-            .map(|route| {
-                let figures = figures.remove(route.route.as_str()).unwrap_or_default();
-                RouteFigures {
-                    mean_miss_seconds: route.miss_seconds.get() / figures.from("db").max(1) as f64,
-                    ..figures
-                }
-            })
-            .collect()
     }
 }
 
@@ -147,27 +81,18 @@ impl RouteFigures {
 }
 
 impl RouteMetrics {
-    pub fn count_request(&self, source: AnsweredBy, status: u16, took: Duration) {
-        if let Some(counter) = self.counter(source, status) {
-            counter.inc();
+    pub fn figures(&self) -> RouteFigures {
+        let (mut requests, mut errors) = (BTreeMap::<String, u64>::new(), 0);
+        for (source, status, count) in self.requests.answers() {
+            *requests.entry(source.to_owned()).or_default() += count;
+            errors += if status.starts_with('5') { count } else { 0 };
         }
-        self.request_seconds.observe(took.as_secs_f64());
-        if source == AnsweredBy::Database {
-            self.miss_seconds.inc_by(took.as_secs_f64());
-        }
-    }
-
-    fn counter(&self, source: AnsweredBy, status: u16) -> Option<&IntCounter> {
-        let cell = &self.requests[source as usize][STATUSES.iter().position(|known| *known == status)?];
-        Some(cell.get_or_init(|| self.family.with_label_values(&[&self.route, source.label(), &status.to_string()])))
-    }
-
-    fn figures(&self) -> RouteFigures {
-        let latency = self.request_seconds.metric();
-        let latency = latency.get_histogram();
         let [reloads_unchanged, reloads_changed, reloads_invalidated] = self.reloads.each_ref().map(IntCounter::get);
         RouteFigures {
-            requests: SOURCES.iter().map(|source| ((*source).to_owned(), 0)).collect(),
+            mean_miss_seconds: self.requests.miss_seconds()
+                / requests.get("db").map_or(1, |misses| 1.max(*misses)) as f64,
+            requests,
+            errors,
             stale: self.stale.get(),
             queries: self.queries.iter().map(IntCounter::get).sum(),
             collapsed: self.collapsed.get(),
@@ -180,13 +105,7 @@ impl RouteMetrics {
             verify_mismatches: self.verify_mismatches.get(),
             mean_query_seconds: self.query_seconds.get_sample_sum()
                 / self.query_seconds.get_sample_count().max(1) as f64,
-            latency_counts: latency
-                .get_bucket()
-                .iter()
-                .map(|bucket| bucket.cumulative_count())
-                .chain([latency.get_sample_count()])
-                .collect(),
-            ..RouteFigures::default()
+            latency_counts: self.requests.latency_counts().into(),
         }
     }
 }

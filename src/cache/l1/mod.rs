@@ -67,6 +67,11 @@ impl L1 {
         }
     }
 
+    /// Starts to bring what [`L1::get`] reads first into the CPU's cache.
+    pub fn prefetch(&self, key: &[u8]) {
+        shortcuts::prefetch(self.hasher.hash_one(key));
+    }
+
     pub fn get(&self, key: &[u8]) -> Option<Arc<Entry>> {
         let (cache, hash) = (self.cache.as_ref()?, self.hasher.hash_one(key));
         let is_sampled = fastrand::u8(..SAMPLE_ONE_IN) == 0;

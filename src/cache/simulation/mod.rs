@@ -94,7 +94,7 @@ async fn run(steps: Vec<Step>, l1_sizes: [u64; 2], index_slots: usize) -> Vec<St
         let l1 = L1::new(l1_size, prometheus::IntCounter::new("evictions", "unused").unwrap());
         let (cache, listener) =
             (Arc::new(Cache::new(l1, Some(l2.clone()), database.clone(), follower.clone())), floors.clone());
-        tokio::spawn(async move { follower.follow(Duration::from_millis(1), &*listener).await });
+        tokio::spawn(async move { follower.follow(Duration::from_millis(1), &*listener, Default::default()).await });
         (cache, store, floors)
     });
     let violations = Arc::new(Mutex::new(Vec::new()));

@@ -22,6 +22,7 @@ use utoipa_axum::routes;
 
 use super::openapi::{bearer_scheme, problem_response};
 use super::problem::Problem;
+use super::reply::Reply;
 use super::request::{REQUEST_ID, Wishes};
 use super::{Listener, Response};
 use crate::route::{KeyBuffer, Route, RouteTable};
@@ -87,7 +88,7 @@ pub async fn serve_admin(listener: &Listener, public: &'static Listener, service
         .method_not_allowed_fallback(async || Problem::wrong_method())
         .layer(middleware::from_fn_with_state(admin, gate))
         .with_state(admin);
-    listener.serve(move |_, request| router.clone().oneshot(request.map(Body::new))).await;
+    listener.serve(move |_, request| Reply::later(router.clone().oneshot(request.map(Body::new)))).await;
 }
 
 fn needs_token(path: &str) -> bool {
@@ -112,7 +113,7 @@ async fn gate(State(Admin { service, .. }): State<Admin>, request: Request, next
         None => next.run(request).await,
     };
     response.headers_mut().extend([
-        (REQUEST_ID, wishes.request_id),
+        (REQUEST_ID, wishes.request_id()),
         (http::header::CACHE_CONTROL, http::HeaderValue::from_static("no-store")),
     ]);
     response

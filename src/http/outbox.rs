@@ -1,0 +1,122 @@
+//! Each thread's answers that are finished and not yet sent.
+//!
+//! Under load a thread answers every request that is ready, then sends the batch. Clients are
+//! woken less often, and pipelined answers share a packet. With nothing else ready, the batch
+//! leaves at once.
+
+use std::cell::RefCell;
+use std::io::{ErrorKind, IoSlice, Result};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::{Context, Poll, Waker, ready};
+
+use parking_lot::Mutex;
+use tokio::net::TcpStream;
+use tokio::net::tcp::OwnedWriteHalf;
+
+/// A batch leaves early when it is this large.
+const BATCH_BYTES: usize = 32 << 10;
+
+thread_local! {
+    static OUTBOX: RefCell<Outbox> = RefCell::default();
+}
+
+#[derive(Default)]
+struct Outbox {
+    bytes: Vec<u8>,
+    /// Each with the end of its part of `bytes`.
+    recipients: Vec<(Arc<Recipient>, usize)>,
+    is_scheduled: bool,
+}
+
+/// The sending half of a client's socket.
+pub struct Recipient {
+    writer: OwnedWriteHalf,
+    /// The task that serves the connection.
+    task: Waker,
+    /// What the kernel did not take. Nothing is posted while it waits, so it holds one batch at most.
+    backlog: Mutex<Vec<u8>>,
+    is_behind: AtomicBool,
+}
+
+/// Sends these bytes when the tasks that are ready have run. The recipient must have caught up.
+pub fn post(recipient: &Arc<Recipient>, parts: &[IoSlice<'_>]) {
+    OUTBOX.with_borrow_mut(|outbox| {
+        parts.iter().for_each(|part| outbox.bytes.extend_from_slice(part));
+        match outbox.recipients.last_mut() {
+            Some((last, end)) if Arc::ptr_eq(last, recipient) => *end = outbox.bytes.len(),
+            _ => outbox.recipients.push((recipient.clone(), outbox.bytes.len())),
+        }
+        if outbox.bytes.len() >= BATCH_BYTES {
+            outbox.send();
+        } else if !std::mem::replace(&mut outbox.is_scheduled, true) {
+            tokio::spawn(async {
+                OUTBOX.with_borrow_mut(|outbox| {
+                    outbox.is_scheduled = false;
+                    outbox.send();
+                });
+            });
+        }
+    });
+}
+
+/// For a caller whose next step must not overtake what it posted.
+pub fn send_now() {
+    OUTBOX.with_borrow_mut(Outbox::send);
+}
+
+impl Outbox {
+    fn send(&mut self) {
+        let mut start = 0;
+        for (recipient, end) in self.recipients.drain(..) {
+            recipient.deliver(&self.bytes[start..end]);
+            start = end;
+        }
+        self.bytes.clear();
+    }
+}
+
+impl Recipient {
+    pub fn new(writer: OwnedWriteHalf, task: Waker) -> Self {
+        Self { writer, task, backlog: Mutex::default(), is_behind: AtomicBool::new(false) }
+    }
+
+    pub fn stream(&self) -> &TcpStream {
+        self.writer.as_ref()
+    }
+
+    /// Sends the backlog.
+    pub fn poll_caught_up(&self, context: &mut Context<'_>) -> Poll<Result<()>> {
+        if self.is_behind.load(Ordering::Relaxed) {
+            let mut backlog = self.backlog.lock();
+            while !backlog.is_empty() {
+                let sent = ready!(self.poll_send(context, &[IoSlice::new(&backlog)]))?;
+                backlog.drain(..sent);
+            }
+            backlog.shrink_to_fit();
+            self.is_behind.store(false, Ordering::Relaxed);
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    /// Writes to the socket itself.
+    pub fn poll_send(&self, context: &mut Context<'_>, parts: &[IoSlice<'_>]) -> Poll<Result<usize>> {
+        loop {
+            ready!(self.stream().poll_write_ready(context))?;
+            match self.writer.try_write_vectored(parts) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                result => return Poll::Ready(result),
+            }
+        }
+    }
+
+    /// After an error the bytes wait too, and the connection's task meets that error itself.
+    fn deliver(&self, bytes: &[u8]) {
+        let sent = if self.is_behind.load(Ordering::Relaxed) { 0 } else { self.writer.try_write(bytes).unwrap_or(0) };
+        if sent < bytes.len() {
+            self.backlog.lock().extend_from_slice(&bytes[sent..]);
+            self.is_behind.store(true, Ordering::Relaxed);
+            self.task.wake_by_ref();
+        }
+    }
+}
