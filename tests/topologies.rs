@@ -137,3 +137,26 @@ fn entries_and_the_log_are_followed_through_a_live_reshard() {
     wait_until_all_keys_come_from_l2(&instances);
     assert_eq!(traffic.stop().unexpected(&[200]), Vec::<String>::new());
 }
+
+#[test]
+fn a_node_that_knows_only_some_slots_does_not_make_levee_forget_the_rest() {
+    let postgres = Postgres::start();
+    let nodes = ["0 16383", "0 0", "0 0"].map(|slots| {
+        let node = Valkey::start_with(&format!("cluster-enabled yes\ncluster-port {}", free_port()));
+        node.run(&format!("CLUSTER ADDSLOTSRANGE {slots}"));
+        node
+    });
+    let seeds = format!("{:?}", nodes.each_ref().map(Valkey::url));
+    let levee = config(&postgres, "cluster", seeds).set("valkey.timeout", "'10s'").serve();
+    eventually("L2 is in use", || levee.get("/echo/1").source() == "l2");
+
+    nodes.iter().for_each(|node| node.run("CONFIG RESETSTAT"));
+    let times_asked = |node: &Valkey| {
+        let calls = node.info("cmdstat_cluster|slots");
+        calls.split(['=', ',']).nth(1).map_or(0, |count| count.parse().unwrap())
+    };
+    eventually("the ignorant nodes are asked again", || {
+        assert_eq!(levee.get("/echo/1").source(), "l2");
+        nodes[1..].iter().map(times_asked).sum::<u32>() >= 3
+    });
+}

@@ -32,7 +32,7 @@ pub struct Valkey {
     /// How to reach a primary, but for its address.
     template: ConnectionInfo,
     nodes: Mutex<BTreeMap<String, Arc<Node>>>,
-    owners: ArcSwap<Owners>,
+    pub(super) owners: ArcSwap<Owners>,
     outdated: Notify,
     opened: IntCounter,
 }

@@ -29,6 +29,10 @@ fn unexpected(what: &str) -> Error {
     Error::Unreachable(format!("unexpected answer to {what}"))
 }
 
+fn slot_count(owners: &Owners) -> usize {
+    owners.iter().map(|(range, _)| range.len()).sum()
+}
+
 impl Valkey {
     async fn opinions(&self, name: &str) -> Result<Vec<Opinion>, Error> {
         let ask = async |sentinel: Arc<Node>| {
@@ -69,7 +73,8 @@ impl Valkey {
         self.node_at(&newest.host, newest.port)
     }
 
-    /// Asks one node after another, other than `except`, and takes the first answer.
+    /// Asks one node after another, other than `except`, and takes the first answer that covers as
+    /// many slots as we know. A node that has just joined or restarted leaves some out.
     pub(super) async fn ask_cluster(&self, except: Option<&Node>) -> Result<Owners, Error> {
         let mut nodes = [self.primaries(), self.seeds.clone()].concat();
         nodes.retain(|node| except.is_none_or(|except| except.address != node.address));
@@ -84,14 +89,16 @@ impl Valkey {
                 self.read_slots(reply, &node).ok_or_else(|| unexpected("CLUSTER SLOTS"))
             });
         }
-        let mut failure = unexpected("CLUSTER SLOTS");
+        let mut best = Err(unexpected("CLUSTER SLOTS"));
         while let Some(answer) = pending.next().await {
-            match answer {
-                Ok(owners) => return Ok(owners),
-                Err(error) => failure = error,
+            match (answer, &best) {
+                (Ok(owners), _) if slot_count(&owners) >= slot_count(&self.owners.load()) => return Ok(owners),
+                (Ok(owners), Ok(other)) if slot_count(&owners) > slot_count(other) => best = Ok(owners),
+                (answer, Err(_)) => best = answer,
+                _ => {}
             }
         }
-        Err(failure)
+        best
     }
 
     fn read_slots(&self, reply: Value, asked: &Node) -> Option<Owners> {

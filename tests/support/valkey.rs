@@ -139,7 +139,10 @@ impl Cluster {
         }
         eventually("the cluster is whole", || {
             let knows_all = |node: &Valkey| {
-                node.call::<String>("CLUSTER INFO").contains("cluster_state:ok")
+                let info: String = node.call("CLUSTER INFO");
+                // Without full coverage required, a node is "ok" before it has heard of every slot.
+                info.contains("cluster_state:ok")
+                    && info.contains("cluster_slots_assigned:16384")
                     && node.call::<String>("CLUSTER NODES").matches("slave").count() == 3
             };
             nodes.iter().all(knows_all) && nodes[3..].iter().all(|replica| replica.info("master_link_status") == "up")
