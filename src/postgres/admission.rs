@@ -19,6 +19,8 @@ const LONGEST_QUEUE: usize = 4096;
 /// A freed connection goes to a waiter on its own thread if one is this near the front, since
 /// using it from another thread costs two wake-ups.
 const NEAR_THE_FRONT: usize = 16;
+/// Nobody who has waited this long is passed over, or a thread with no connection would starve.
+const OVERTAKEN_FOR: Duration = Duration::from_millis(5);
 /// Saved-up tokens. Half the allowed burst, which leaves room for an instance that joins
 /// before the others have counted it.
 const BURST_SECONDS: f64 = 0.5;
@@ -43,7 +45,11 @@ pub struct Permit {
     pub home: Option<ThreadId>,
 }
 
-type Waiter = (oneshot::Sender<Permit>, ThreadId);
+struct Waiter {
+    turn: oneshot::Sender<Permit>,
+    thread: ThreadId,
+    since: Instant,
+}
 
 struct Lane {
     route: Arc<str>,
@@ -110,7 +116,7 @@ impl Admission {
                 .lanes
                 .iter()
                 .flat_map(|lane| lane.queues.iter().flatten())
-                .filter(|(waiter, _)| !waiter.is_closed())
+                .filter(|waiter| !waiter.turn.is_closed())
                 .count(),
             connections_in_use: state.running,
             max_connections: self.max_connections,
@@ -159,7 +165,8 @@ impl Admission {
     }
 
     fn enqueue(self: &Arc<Self>, route: &str, urgent: bool) -> Option<oneshot::Receiver<Permit>> {
-        let (waiter, turn) = oneshot::channel();
+        let (sender, turn) = oneshot::channel();
+        let waiter = Waiter { turn: sender, thread: thread::current().id(), since: Instant::now() };
         let queued = self.dispatch(None, |state| {
             // Whoever could not be served in time is refused now and not after `max_wait`.
             let servable = self.share(state).map_or(f64::MAX, |share| share * self.max_wait.as_secs_f64());
@@ -168,8 +175,7 @@ impl Admission {
             }
             let lane = state.lanes.iter_mut().find(|lane| *lane.route == *route)?;
             let queue = &mut lane.queues[usize::from(!urgent)];
-            (queue.len() < (servable as usize).clamp(1, LONGEST_QUEUE))
-                .then(|| queue.push_back((waiter, thread::current().id())))
+            (queue.len() < (servable as usize).clamp(1, LONGEST_QUEUE)).then(|| queue.push_back(waiter))
         });
         queued.map(|()| turn)
     }
@@ -194,9 +200,8 @@ impl Admission {
             }
             let Some(mut lane) = state.lanes.remove(lane) else { break };
             (state.tokens, state.running, lane.running) = (state.tokens - 1.0, state.running + 1, lane.running + 1);
-            let (queue, home) = (&mut lane.queues[queue], freed_on.take());
-            let nearby = queue.iter().take(NEAR_THE_FRONT).position(|(_, thread)| Some(*thread) == home);
-            granted.extend(queue.remove(nearby.unwrap_or(0)).map(|(waiter, _)| (waiter, lane.route.clone())));
+            let next = take_next(&mut lane.queues[queue], freed_on.take());
+            granted.extend(next.map(|waiter| (waiter.turn, lane.route.clone())));
             state.lanes.push_back(lane);
         }
         // A permit that nobody receives is dropped, which takes the lock.
@@ -208,12 +213,17 @@ impl Admission {
     }
 }
 
+fn take_next(queue: &mut VecDeque<Waiter>, freed_on: Option<ThreadId>) -> Option<Waiter> {
+    let nearby = queue.iter().take(NEAR_THE_FRONT).position(|waiter| Some(waiter.thread) == freed_on);
+    queue.remove(nearby.filter(|index| *index > 0 && queue[0].since.elapsed() < OVERTAKEN_FOR).unwrap_or(0))
+}
+
 impl State {
     /// The lane and the queue of the next query that has a connection to run on.
     fn next_turn(&mut self, max_connections: usize) -> Option<(usize, usize)> {
         self.lanes.retain_mut(|lane| {
             for queue in &mut lane.queues {
-                while queue.pop_front_if(|(waiter, _)| waiter.is_closed()).is_some() {}
+                while queue.pop_front_if(|waiter| waiter.turn.is_closed()).is_some() {}
             }
             lane.running > 0 || lane.queues.iter().any(|queue| !queue.is_empty())
         });
@@ -298,6 +308,27 @@ mod tests {
         let admitted = waits.iter().filter(|(admitted, _)| *admitted).count();
         assert!((145..=150).contains(&admitted), "half a second saved up, and one second's worth: {admitted}");
         assert_eq!(waits.iter().filter(|(admitted, wait)| !admitted && wait.is_zero()).count(), 850);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_waiter_on_a_thread_with_no_connection_is_not_passed_over_for_long() {
+        let (admission, runtime) = (admission(0, 1), tokio::runtime::Handle::current());
+        let mut held = admission.enqueue("a", true).unwrap().try_recv().unwrap();
+        let enqueue_elsewhere = || {
+            let _clock = runtime.enter();
+            admission.enqueue("a", true).unwrap()
+        };
+        let mut elsewhere = thread::scope(|scope| scope.spawn(enqueue_elsewhere).join().unwrap());
+        let mut overtakers = 0;
+        while overtakers < 100 {
+            let mut here = admission.enqueue("a", true).unwrap();
+            held.home = Some(thread::current().id());
+            drop(held);
+            let Ok(next) = here.try_recv() else { break };
+            (held, overtakers) = (next, overtakers + 1);
+            tokio::time::advance(Duration::from_millis(1)).await;
+        }
+        assert_eq!((overtakers, elsewhere.try_recv().is_ok()), (5, true));
     }
 
     #[tokio::test(start_paused = true)]
