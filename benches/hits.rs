@@ -61,7 +61,8 @@ pub fn beside_peers() {
 
     let flat_out = interleave(&targets, Target::pinned_round);
     let paced = interleave(&targets, |target| {
-        percentile(target.at_fixed_rate(FIXED_RATE).iter().map(|time| time.as_secs_f64() * 1e3), 0.99)
+        let times = target.at_fixed_rate(FIXED_RATE);
+        [0.5, 0.99].map(|share| percentile(times.iter().map(|time| time.as_secs_f64() * 1e3), share))
     });
     assert_eq!(queries(), warmed);
     table(
@@ -73,6 +74,7 @@ pub fn beside_peers() {
             "Against an L1 hit",
             "Requests/s",
             "p99 flat out, ms",
+            "p50 at 20,000/s, ms",
             "p99 at 20,000/s, ms",
         ],
     );
@@ -87,7 +89,8 @@ pub fn beside_peers() {
             times(cpu(results) / cpu(&flat_out[0])),
             format!("{per_second:.0}"),
             format!("{p99:.2}"),
-            format!("{:.3}", median(paced))
+            format!("{:.3}", median(paced.iter().map(|[p50, _]| *p50))),
+            format!("{:.2}", median(paced.iter().map(|[_, p99]| *p99)))
         );
     }
     chart::write(names.into_iter().zip(flat_out.iter().map(|results| cpu(results))).collect());

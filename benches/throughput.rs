@@ -29,18 +29,30 @@ pub fn beside_pgbench() {
             .round(Command::new(tool("wrk")), ROUND, header)
             .per_second
     };
+    let prepared = prepared_by(&uncached, &postgres);
     let direct = |sql: &str| pgbench(&postgres, 16, 1000, sql, ROUND.as_secs());
     let cases: [(&str, &dyn Fn() -> f64); 5] = [
         ("pgbench, the route's SQL", &|| direct(SQL)),
-        ("pgbench, the same inside `to_json`", &|| direct(&format!("select to_json(t) from ({SQL}) t"))),
+        ("pgbench, the statement that Levee prepares", &|| direct(&prepared)),
         ("Levee, `ttl = \"0s\"`", &|| wrk(&uncached, None)),
         ("Levee, plain hits", &|| wrk(&watched, None)),
         ("Levee, strict reads", &|| wrk(&watched, Some("Cache-Control: no-cache"))),
     ];
     let results: Vec<[f64; 5]> = (0..rounds()).map(|_| cases.map(|(_, measure)| measure())).collect();
     let rate = |case: usize| median(results.iter().map(|round| round[case]));
-    table("Throughput", &["Reader", "Requests/s", "Against pgbench", "Against plain hits"]);
+    table(
+        "Throughput",
+        &["Reader", "Requests/s", "Against the route's SQL", "Against the statement", "Against plain hits"],
+    );
     for (index, (name, _)) in cases.iter().enumerate() {
-        row!(name, format!("{:.0}", rate(index)), times(rate(index) / rate(0)), times(rate(index) / rate(3)));
+        let [sql, statement, hits] = [0, 1, 3].map(|other| times(rate(index) / rate(other)));
+        row!(name, format!("{:.0}", rate(index)), sql, statement, hits);
     }
+}
+
+/// What Postgres was last sent for the route, with pgbench's variable for its parameter.
+fn prepared_by(levee: &Levee, postgres: &Postgres) -> String {
+    assert_eq!(levee.get("/doc0/1").status, 200);
+    let sent = "select query from pg_stat_activity where query like 'select pg_catalog.substr%levee_row' limit 1";
+    postgres.as_superuser(sent).replace("$1", "(:id)")
 }
