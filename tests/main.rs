@@ -6,6 +6,7 @@ mod access;
 mod bloom;
 mod budget;
 mod config;
+mod delivery;
 mod docs;
 mod http;
 mod init;

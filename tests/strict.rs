@@ -45,7 +45,9 @@ fn a_strict_read_does_not_trust_a_poll_that_began_before_it() {
     let proxy = Proxy::to(postgres.port);
     let levee =
         Config::new(&postgres).postgres_port(proxy.port).set("log.poll_every", "'1h'").item(BY_ROW).migrate().serve();
-    levee.get("/items/1");
+    // After a change the next poll is sent as text, which the proxy can recognise.
+    postgres.sql("update item set value = 'other' where id = 2");
+    levee.get_strict("/items/1");
     let polls = || postgres.process.log().matches("pg_current_snapshot()").count();
     let send = || {
         let mut client = levee.client();

@@ -25,7 +25,7 @@ pub use explain::Explanation;
 use flights::{Boarding, Flight, Flights, Need, Outcome};
 pub use freshness::{Freshness, Timing, Verdict};
 pub use guard::{FilterStatus, Guards};
-pub use l1::L1;
+pub use l1::{Hint, L1};
 use load::Load;
 pub use tiers::{Claim, Failure, L2, L2Down, Origin, SharedEntry, Urgency};
 
@@ -84,9 +84,10 @@ impl Cache {
         self: &Arc<Self>,
         route: &Arc<Route>,
         key: &[u8],
+        hint: Hint,
         now: Instant,
     ) -> Result<Answer, Option<Arc<Entry>>> {
-        match self.l1_up_to(Freshness::StaleWhileRevalidate, route, key, now) {
+        match self.l1_up_to(Freshness::StaleWhileRevalidate, route, key, hint, now) {
             Ok(answer) if needs_confirming(route, &answer) => Err(None),
             other => other,
         }
@@ -133,7 +134,7 @@ impl Cache {
             (true, Some(Sight::Outdated)) => return self.read_uncached(route, key).await,
             _ => return Err(Failure::Unconfirmed),
         }
-        match self.l1_up_to(Freshness::Fresh, route, key.bytes(), Instant::now()) {
+        match self.l1_up_to(Freshness::Fresh, route, key.bytes(), self.l1.hint(key.bytes()), Instant::now()) {
             Ok(answer) => Ok(answer),
             Err(_) => self.read_through(route, &key, Need::Fresh, true).await.map_err(|(failure, _)| failure),
         }
@@ -144,9 +145,10 @@ impl Cache {
         worst: Freshness,
         route: &Arc<Route>,
         key: &[u8],
+        hint: Hint,
         now: Instant,
     ) -> Result<Answer, Option<Arc<Entry>>> {
-        let entry = route.policy.caches().then(|| self.l1.get(key)).flatten().ok_or(None)?;
+        let entry = route.policy.caches().then(|| self.l1.get(key, hint)).flatten().ok_or(None)?;
         let verdict = entry.judge(self.index(), &route.policy, now);
         if verdict.freshness > worst {
             return Err(Some(entry));

@@ -11,6 +11,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, Waker, ready};
 
 use parking_lot::Mutex;
+use rustix::net::{SendFlags, send};
 use tokio::net::TcpStream;
 use tokio::net::tcp::OwnedWriteHalf;
 
@@ -112,7 +113,10 @@ impl Recipient {
 
     /// After an error the bytes wait too, and the connection's task meets that error itself.
     fn deliver(&self, bytes: &[u8]) {
-        let sent = if self.is_behind.load(Ordering::Relaxed) { 0 } else { self.writer.try_write(bytes).unwrap_or(0) };
+        let sent = match self.is_behind.load(Ordering::Relaxed) {
+            true => 0,
+            false => send(self.stream(), bytes, SendFlags::empty()).unwrap_or(0),
+        };
         if sent < bytes.len() {
             self.backlog.lock().extend_from_slice(&bytes[sent..]);
             self.is_behind.store(true, Ordering::Relaxed);

@@ -7,6 +7,7 @@ use axum::Router;
 use axum::body::{Body, HttpBody};
 use futures_util::TryFutureExt;
 use http::header::{ALLOW, CONTENT_LENGTH};
+use http::uri::PathAndQuery;
 use http::{HeaderValue, Method, Request, StatusCode};
 use hyper::body::Incoming;
 use tokio::time::Instant;
@@ -53,7 +54,10 @@ struct Exchange {
 
 impl Routes {
     fn answer(self, mut request: Request<Incoming>) -> Reply<PublicBody> {
-        let service = self.service;
+        let (service, l1) = (self.service, &self.service.cache.l1);
+        // The prefetches are spread out, so that each has other work to hide behind.
+        let mut hint = l1.hint(request.uri().path_and_query().map_or("", PathAndQuery::as_str).as_bytes());
+        hint.prefetch_shortcut();
         let mut exchange = Exchange { service, arrived: Instant::now(), wishes: Wishes::read(&request) };
         if let Some(problem) = exchange.wishes.past_a_limit() {
             service.metrics.refused("too_large").inc();
@@ -67,13 +71,16 @@ impl Routes {
             let other = self.others.clone().oneshot(request.map(|_| Body::empty()));
             return Reply::later(other.map_ok(move |response| exchange.finished(response.map(PublicBody::Other))));
         };
+        hint.prefetch_entry();
         let key = match admit(service, route, &segments, &request) {
             Ok(key) => key,
             Err(problem) => return Reply::now(exchange.refuse(route, problem)),
         };
         drop(segments);
-        // What follows is done while the memory is on its way.
-        service.cache.l1.prefetch(key.bytes());
+        // With header parameters, one URL has many keys.
+        if route.headers.vary.is_some() {
+            hint = l1.hint(key.bytes());
+        }
         exchange.wishes.is_strict = route.watch.is_some() && (exchange.wishes.is_strict || route.policy.strict);
         service.hot_keys.observe(route, key.bytes());
         let mut response = blank(request.headers_mut());
@@ -81,7 +88,7 @@ impl Routes {
 
         let mut expired = None;
         if !exchange.wishes.is_strict {
-            match service.cache.read_l1(route, key.bytes(), exchange.arrived) {
+            match service.cache.read_l1(route, key.bytes(), hint, exchange.arrived) {
                 Ok(hit) => {
                     exchange.answer(&mut response, route, Ok(hit));
                     return Reply::now(response);

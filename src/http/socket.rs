@@ -78,3 +78,37 @@ impl AsyncWrite for Socket {
         Poll::Ready(Ok(shutdown(self.recipient.stream(), Shutdown::Write)?))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::time::Duration;
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    use tokio::net::TcpListener;
+
+    #[tokio::test]
+    async fn an_idle_task_is_woken_to_send_what_the_kernel_refused() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let mut client = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        let accepted = listener.accept().await.unwrap().0.into_std().unwrap();
+        let (posted, filled) = tokio::sync::oneshot::channel();
+        tokio::spawn(async move {
+            let (mut filler, mut length) = (accepted.try_clone().unwrap(), 0);
+            let mut socket = Socket::adopt(accepted).await.unwrap();
+            while let Ok(written) = std::io::Write::write(&mut filler, &[0; 4096]) {
+                length += written;
+            }
+            socket.write_all(&[1; LARGEST_POSTED]).await.unwrap();
+            // Told by a task that runs after the outbox's.
+            tokio::spawn(async move { posted.send(length).unwrap() });
+            poll_fn(|context| {
+                let _ = Pin::new(&mut socket).poll_flush(context);
+                Poll::<()>::Pending
+            })
+            .await;
+        });
+        let mut received = vec![0; filled.await.unwrap() + LARGEST_POSTED];
+        tokio::time::timeout(Duration::from_secs(20), client.read_exact(&mut received)).await.unwrap().unwrap();
+        assert!(received.ends_with(&[1; LARGEST_POSTED]));
+    }
+}

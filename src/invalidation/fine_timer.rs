@@ -59,3 +59,19 @@ mod system {
         None
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn every_pause_ends_and_none_early() {
+        for mut timer in [FineTimer::new(), FineTimer::default()] {
+            for pause in [0, 300, 0, 300, 5000].map(Duration::from_micros) {
+                let began = std::time::Instant::now();
+                tokio::time::timeout(Duration::from_secs(20), timer.sleep(pause)).await.unwrap();
+                assert!(began.elapsed() >= pause);
+            }
+        }
+    }
+}

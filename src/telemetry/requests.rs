@@ -164,3 +164,38 @@ impl RequestsByRoute {
         (!family.get_metric().is_empty()).then_some(family)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::telemetry::Metrics;
+
+    #[test]
+    fn the_threads_counts_add_up_and_outlive_a_recompiled_route() {
+        let (metrics, all_started) = (Metrics::new().unwrap(), std::sync::Barrier::new(4));
+        std::thread::scope(|scope| {
+            for _ in 0..4 {
+                scope.spawn(|| {
+                    let requests = metrics.route("item").requests;
+                    requests.count(AnsweredBy::Database, 504, Duration::from_secs(11));
+                    all_started.wait();
+                    (0..10_000).for_each(|_| requests.count(AnsweredBy::L1, 304, Duration::from_millis(250)));
+                });
+            }
+        });
+        let text = metrics.render(|_| Ok(())).unwrap();
+        for line in [
+            r#"levee_requests_total{route="item",source="l1",status="304"} 40000"#,
+            r#"levee_requests_total{route="item",source="db",status="504"} 4"#,
+            r#"levee_requests_total{route="item",source="db",status="503"} 0"#,
+            r#"levee_request_duration_seconds_bucket{route="item",le="0.1"} 0"#,
+            r#"levee_request_duration_seconds_bucket{route="item",le="0.25"} 40000"#,
+            r#"levee_request_duration_seconds_bucket{route="item",le="10"} 40000"#,
+            r#"levee_request_duration_seconds_bucket{route="item",le="+Inf"} 40004"#,
+            r#"levee_request_duration_seconds_sum{route="item"} 10044"#,
+            r#"levee_miss_seconds_total{route="item"} 44"#,
+        ] {
+            assert!(text.lines().any(|found| found == line), "{line} is not in {text}");
+        }
+    }
+}

@@ -11,6 +11,8 @@ use moka::Expiry;
 use moka::notification::RemovalCause;
 use prometheus::IntCounter;
 
+pub use shortcuts::Hint;
+
 use super::Entry;
 use crate::route::{Key, Policy};
 
@@ -67,20 +69,20 @@ impl L1 {
         }
     }
 
-    /// Starts to bring what [`L1::get`] reads first into the CPU's cache.
-    pub fn prefetch(&self, key: &[u8]) {
-        shortcuts::prefetch(self.hasher.hash_one(key));
+    /// For a key, or for a URL that always has the same key.
+    pub fn hint(&self, key_or_url: &[u8]) -> Hint {
+        Hint(self.hasher.hash_one(key_or_url))
     }
 
-    pub fn get(&self, key: &[u8]) -> Option<Arc<Entry>> {
-        let (cache, hash) = (self.cache.as_ref()?, self.hasher.hash_one(key));
+    pub fn get(&self, key: &[u8], hint: Hint) -> Option<Arc<Entry>> {
+        let cache = self.cache.as_ref()?;
         let is_sampled = fastrand::u8(..SAMPLE_ONE_IN) == 0;
-        if !is_sampled && let Some(entry) = shortcuts::get(hash, key) {
+        if !is_sampled && let Some(entry) = hint.get(key) {
             return Some(entry);
         }
         let Slot { entry, may_have_shortcut, .. } = cache.get(key)?;
         if entry.count_hit_up_to(HOT_AFTER_HITS) && is_sampled && may_have_shortcut {
-            shortcuts::set(hash, key, &entry);
+            hint.set(key, &entry);
         }
         Some(entry)
     }
@@ -128,28 +130,38 @@ mod tests {
     use crate::cache::Timing;
     use crate::invalidation::{Stamp, Tags};
 
+    fn empty() -> L1 {
+        L1::new(1 << 20, IntCounter::new("evictions", "unused").unwrap())
+    }
+
+    fn entry(life: u64) -> Arc<Entry> {
+        let timing =
+            Timing { read_at: tokio::time::Instant::now(), life: Duration::from_secs(life), load_time: Duration::ZERO };
+        Arc::new(Entry::new(None, timing, Tags::default(), Stamp(0)))
+    }
+
     #[test]
     fn a_hot_entry_that_is_replaced_or_removed_is_not_reached_by_its_shortcut() {
-        let (l1, key, policy) = (
-            L1::new(1 << 20, IntCounter::new("evictions", "unused").unwrap()),
-            Key::from(&[1; 20][..]),
-            Policy::default(),
-        );
-        let entry = |life: u64| {
-            let timing = Timing {
-                read_at: tokio::time::Instant::now(),
-                life: Duration::from_secs(life),
-                load_time: Duration::ZERO,
-            };
-            Arc::new(Entry::new(None, timing, Tags::default(), Stamp(0)))
-        };
-        let kept_alive = [entry(60), entry(60)];
+        let (l1, key, policy) = (empty(), Key::from(&[1; 20][..]), Policy::default());
+        let (hint, kept_alive) = (l1.hint(key.bytes()), [entry(60), entry(60)]);
         for current in &kept_alive {
             l1.put(&key, current, &policy);
-            assert!((0..1000).all(|_| Arc::ptr_eq(&l1.get(key.bytes()).unwrap(), current)));
-            assert!(shortcuts::get(l1.hasher.hash_one(key.bytes()), key.bytes()).is_some());
+            assert!((0..1000).all(|_| Arc::ptr_eq(&l1.get(key.bytes(), hint).unwrap(), current)));
+            assert!(hint.get(key.bytes()).is_some());
         }
         l1.put(&key, &entry(0), &policy);
-        assert!((0..100).all(|_| l1.get(key.bytes()).is_none()));
+        assert!((0..100).all(|_| l1.get(key.bytes(), hint).is_none()));
+    }
+
+    /// As after a reload that changes a route's SQL.
+    #[test]
+    fn keys_that_share_a_hint_never_get_each_others_entry() {
+        let l1 = empty();
+        let (hint, held) = (l1.hint(b"/items/1"), [1, 2].map(|byte| (Key::from(&[byte; 20][..]), entry(60))));
+        held.iter().for_each(|(key, entry)| l1.put(key, entry, &Policy::default()));
+        for (key, entry) in &held {
+            assert!((0..1000).all(|_| Arc::ptr_eq(&l1.get(key.bytes(), hint).unwrap(), entry)));
+            assert!(hint.get(key.bytes()).is_some());
+        }
     }
 }

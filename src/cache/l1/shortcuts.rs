@@ -20,7 +20,7 @@ const BODY_LINES: usize = 12;
 
 #[repr(align(64))]
 struct Shortcut {
-    hash: u64,
+    hint: Hint,
     key: Key,
     entry: Weak<Entry>,
 }
@@ -29,43 +29,60 @@ thread_local! {
     static SHORTCUTS: RefCell<Vec<Option<Shortcut>>> = const { RefCell::new(Vec::new()) };
 }
 
-/// Two slots for each key, so that two hot keys do not keep displacing each other.
-fn pair(hash: u64) -> std::ops::Range<usize> {
-    let first = (hash as usize % SLOTS) & !1;
-    first..first + 2
-}
+/// Where to look for a shortcut: the hash of a key, or of a URL, which is known sooner.
+/// Only the key decides whether a shortcut is taken, so a wrong hint costs time and nothing else.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Hint(pub(super) u64);
 
-pub fn prefetch(hash: u64) {
-    SHORTCUTS.with_borrow(|slots| slots.get(pair(hash)).into_iter().flatten().for_each(|slot| fetch_line(slot)));
-}
+impl Hint {
+    /// Starts to bring the shortcut into the CPU's cache.
+    pub fn prefetch_shortcut(self) {
+        SHORTCUTS.with_borrow(|slots| slots.get(self.pair()).into_iter().flatten().for_each(|slot| prefetch(slot)));
+    }
 
-pub fn get(hash: u64, key: &[u8]) -> Option<Arc<Entry>> {
-    SHORTCUTS.with_borrow(|slots| {
-        let shortcut =
-            slots.get(pair(hash))?.iter().flatten().find(|found| found.hash == hash && found.key.bytes() == key)?;
-        let start = shortcut.entry.as_ptr().cast::<u8>();
-        (0..size_of::<Entry>() + LINE).step_by(LINE).for_each(|offset| fetch_line(start.wrapping_add(offset)));
-        let entry = shortcut.entry.upgrade().filter(|entry| !entry.has_left_l1())?;
-        // The body is not read until the headers are made.
-        let lines = entry.content.iter().flat_map(|content| content.plain.chunks(LINE));
-        lines.take(BODY_LINES).for_each(|line| fetch_line(line.as_ptr()));
-        Some(entry)
-    })
-}
-
-/// A hint to the CPU, harmless at any address.
-fn fetch_line<T>(address: *const T) {
-    branches::prefetch_read_data::<T, 0>(address);
-}
-
-pub fn set(hash: u64, key: &[u8], entry: &Arc<Entry>) {
-    if key.len() <= LONGEST_KEY {
-        SHORTCUTS.with_borrow_mut(|slots| {
-            slots.resize_with(SLOTS, || None);
-            let pair = &mut slots[pair(hash)];
-            let own = pair.iter().position(|slot| slot.as_ref().is_none_or(|held| held.hash == hash));
-            pair[own.unwrap_or_else(|| fastrand::usize(..2))] =
-                Some(Shortcut { hash, key: key.into(), entry: Arc::downgrade(entry) });
+    /// The same for its entry, once the shortcut has had time to come.
+    pub fn prefetch_entry(self) {
+        self.visit(|shortcut| {
+            // From the reference counts, which lie just before it.
+            let start = shortcut.entry.as_ptr().cast::<u8>().wrapping_sub(2 * size_of::<usize>());
+            (0..size_of::<Entry>() + LINE).step_by(LINE).for_each(|offset| prefetch(start.wrapping_add(offset)));
         });
     }
+
+    pub(super) fn get(self, key: &[u8]) -> Option<Arc<Entry>> {
+        let entry = self.visit(|shortcut| (shortcut.key.bytes() == key).then(|| shortcut.entry.upgrade())?)??;
+        // The body is not read until the headers are made.
+        if let Some(content) = &entry.content {
+            content.plain.chunks(LINE).take(BODY_LINES).for_each(|line| prefetch(line.as_ptr()));
+        }
+        (!entry.has_left_l1()).then_some(entry)
+    }
+
+    pub(super) fn set(self, key: &[u8], entry: &Arc<Entry>) {
+        if key.len() <= LONGEST_KEY {
+            SHORTCUTS.with_borrow_mut(|slots| {
+                slots.resize_with(SLOTS, || None);
+                let pair = &mut slots[self.pair()];
+                let own = pair.iter().position(|slot| slot.as_ref().is_none_or(|held| held.hint == self));
+                pair[own.unwrap_or_else(|| fastrand::usize(..2))] =
+                    Some(Shortcut { hint: self, key: key.into(), entry: Arc::downgrade(entry) });
+            });
+        }
+    }
+
+    fn visit<T>(self, visitor: impl FnOnce(&Shortcut) -> T) -> Option<T> {
+        SHORTCUTS
+            .with_borrow(|slots| slots.get(self.pair())?.iter().flatten().find(|held| held.hint == self).map(visitor))
+    }
+
+    /// Two slots for each hint, so that two hot keys do not keep displacing each other.
+    fn pair(self) -> std::ops::Range<usize> {
+        let first = (self.0 as usize % SLOTS) & !1;
+        first..first + 2
+    }
+}
+
+/// Harmless at any address.
+fn prefetch<T>(address: *const T) {
+    branches::prefetch_read_data::<T, 0>(address);
 }

@@ -107,7 +107,7 @@ async fn run(steps: Vec<Step>, l1_sizes: [u64; 2], index_slots: usize) -> Vec<St
                 let ([any_floor, hard_floor], route, key, violations) =
                     (floors.0.lock()[key], route.clone(), key_of(key), violations.clone());
                 tokio::spawn(async move {
-                    let answer = match cache.read_l1(&route, key.bytes(), Instant::now()) {
+                    let answer = match cache.read_l1(&route, key.bytes(), cache.l1.hint(key.bytes()), Instant::now()) {
                         Ok(hit) => Ok(hit),
                         Err(expired) => cache.read_miss(&route, key, expired).await,
                     };
