@@ -57,7 +57,8 @@ pub fn commit_to_fresh() {
 
 pub fn a_million_strict_reads() {
     let (postgres, valkey) = (Postgres::start_for_load("fsync = on"), Valkey::start());
-    let tally = strict_check::run(&postgres, &pair(&postgres, &valkey), 64, 1_000_000, Duration::from_millis(10));
+    let instances = pair(&postgres, &valkey);
+    let tally = strict_check::run(&postgres, &instances, 64, 1_000_000, Duration::from_millis(10));
     let [reads, writes, stale, failed, cached] =
         [tally.reads, tally.writes, tally.stale, tally.failed, tally.cached].map(|count| count.into_inner());
     table(
@@ -65,6 +66,9 @@ pub fn a_million_strict_reads() {
         &["Reads", "Writes", "Stale", "Errors", "From the cache"],
     );
     row!(reads, writes, stale, failed, format!("{:.1}%", cached as f64 * 100.0 / reads as f64));
+    if stale + failed > 0 {
+        instances.iter().for_each(|levee| eprintln!("{}", levee.process.log()));
+    }
 }
 
 pub fn cost_to_writers() {
@@ -105,7 +109,7 @@ pub fn cost_to_writers() {
                 began.elapsed().as_secs_f64()
             })
         };
-        let rates: Vec<[f64; 3]> = (0..rounds()).map(|_| TABLES.map(|(name, _)| one_row(name))).collect();
+        let rates: Vec<[f64; 3]> = (0..rounds(7)).map(|_| TABLES.map(|(name, _)| one_row(name))).collect();
         let seconds = (fsync == "on").then(|| TABLES.map(|(name, _)| all_rows(name)));
         let rate = |index: usize| median(rates.iter().map(|round| round[index]));
         table(

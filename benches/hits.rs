@@ -15,9 +15,9 @@ const FIXED_RATE: u32 = 20_000;
 
 /// Every target in turn, round after round, so that a change in the machine's mood hits all.
 /// The others are stopped meanwhile, since even an idle one would take some of the core.
-fn interleave<'a, T>(targets: &[Target<'a>], measure: impl Fn(&Target<'a>) -> T) -> Vec<Vec<T>> {
+fn interleave<'a, T>(targets: &[Target<'a>], rounds: usize, measure: impl Fn(&Target<'a>) -> T) -> Vec<Vec<T>> {
     let mut results: Vec<Vec<T>> = targets.iter().map(|_| Vec::new()).collect();
-    for _ in 0..rounds() {
+    for _ in 0..rounds {
         for (target, results) in targets.iter().zip(&mut results) {
             let others = || targets.iter().map(|other| other.process).filter(|other| other.id() != target.process.id());
             others().for_each(Process::freeze);
@@ -59,8 +59,8 @@ pub fn beside_peers() {
     let queries = || [&l1, &l2].map(|levee| levee.metric("levee_db_queries_total"));
     let warmed = queries();
 
-    let flat_out = interleave(&targets, Target::pinned_round);
-    let paced = interleave(&targets, |target| {
+    let flat_out = interleave(&targets, rounds(15), Target::pinned_round);
+    let paced = interleave(&targets, rounds(31), |target| {
         let times = target.at_fixed_rate(FIXED_RATE);
         [0.5, 0.99].map(|share| percentile(times.iter().map(|time| time.as_secs_f64() * 1e3), share))
     });
@@ -110,7 +110,7 @@ pub fn at_scale() {
     });
     let targets: Vec<Target<'_>> =
         instances.iter().zip(&cases[..4]).map(|(levee, (keys, count))| target(levee, *keys, *count)).collect();
-    let results = interleave(&targets, Target::pinned_round);
+    let results = interleave(&targets, rounds(7), Target::pinned_round);
     table("Scale", &["Entries, all requested evenly", "Routes", "CPU per hit, µs", "Against the row above"]);
     for (index, ((keys, count), result)) in cases.iter().zip(&results).enumerate() {
         assert_eq!(instances[index].metric("levee_db_queries_total"), *keys as f64);

@@ -31,7 +31,7 @@ pub fn times(ratio: f64) -> String {
     format!("{ratio:.2}×")
 }
 
-/// `LEVEE_BENCH_ROUNDS` changes it.
-pub fn rounds() -> usize {
-    std::env::var("LEVEE_BENCH_ROUNDS").map_or(7, |rounds| rounds.parse().expect("LEVEE_BENCH_ROUNDS is a number"))
+/// `LEVEE_BENCH_ROUNDS` replaces the usual number.
+pub fn rounds(usual: usize) -> usize {
+    std::env::var("LEVEE_BENCH_ROUNDS").map_or(usual, |rounds| rounds.parse().expect("LEVEE_BENCH_ROUNDS is a number"))
 }

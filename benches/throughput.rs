@@ -38,7 +38,7 @@ pub fn beside_pgbench() {
         ("Levee, plain hits", &|| wrk(&watched, None)),
         ("Levee, strict reads", &|| wrk(&watched, Some("Cache-Control: no-cache"))),
     ];
-    let results: Vec<[f64; 5]> = (0..rounds()).map(|_| cases.map(|(_, measure)| measure())).collect();
+    let results: Vec<[f64; 5]> = (0..rounds(15)).map(|_| cases.map(|(_, measure)| measure())).collect();
     let rate = |case: usize| median(results.iter().map(|round| round[case]));
     table(
         "Throughput",
