@@ -5,11 +5,8 @@ use std::net::Shutdown;
 
 use crate::support::*;
 
-fn serve(postgres: &Postgres) -> Levee {
-    Config::new(postgres)
-        .set("server.threads", "1")
-        .one("/text/{length}", "select repeat('x', :length) as value", "")
-        .serve()
+fn config(postgres: &Postgres) -> Config {
+    Config::new(postgres).set("server.threads", "1").one("/text/{length}", "select repeat('x', :length) as value", "")
 }
 
 fn request(length: usize) -> String {
@@ -30,7 +27,7 @@ fn wait_until_stalled(levee: &Levee, beyond: f64) -> f64 {
 fn a_client_that_reads_late_gets_every_answer_in_order_and_holds_up_nobody() {
     const COUNT: usize = 12_000;
     let postgres = Postgres::start();
-    let levee = serve(&postgres);
+    let levee = config(&postgres).serve();
     // All go through the outbox, until toward the end some are too large for it.
     let length = |n: usize| if n > 10_000 && n.is_multiple_of(100) { 20_000 } else { 4000 + n % 7 };
     let mut late = levee.client();
@@ -51,7 +48,7 @@ fn a_client_that_reads_late_gets_every_answer_in_order_and_holds_up_nobody() {
 #[test]
 fn a_large_answer_does_not_overtake_a_small_one() {
     let postgres = Postgres::start();
-    let levee = serve(&postgres);
+    let levee = config(&postgres).serve();
     let (lengths, mut client) = ([10, 100_000, 20], levee.client());
     for source in ["db", "l1"] {
         client.write(&lengths.map(request).concat());
@@ -65,7 +62,7 @@ fn a_large_answer_does_not_overtake_a_small_one() {
 #[test]
 fn the_last_answer_is_sent_before_the_connection_closes() {
     let postgres = Postgres::start();
-    let levee = serve(&postgres);
+    let levee = config(&postgres).serve();
     levee.get("/text/3");
     for (head, status) in
         [("GET /text/3 HTTP/1.1\r\nconnection: close", 200), ("GET /text/3 HTTP/1.0", 200), ("not http", 400)]
@@ -80,11 +77,26 @@ fn the_last_answer_is_sent_before_the_connection_closes() {
 #[test]
 fn a_client_that_leaves_with_answers_unread_frees_its_connection() {
     let postgres = Postgres::start();
-    let levee = serve(&postgres);
+    let levee = config(&postgres).serve();
     let mut client = levee.client();
     client.write(&request(7000).repeat(1500));
     wait_until_stalled(&levee, 100.0);
     client.stream.get_ref().shutdown(Shutdown::Both).unwrap();
     drop(client);
     eventually("the connection is gone", || levee.metric("levee_client_connections") == 0.0);
+}
+
+#[test]
+fn a_refusal_does_not_land_inside_the_answer_to_a_request_with_a_body() {
+    let postgres = Postgres::start();
+    let levee = config(&postgres).set("server.rate_limit", "{ per_second = 1000, burst = 1000 }").serve();
+    levee.get("/text/8000000");
+    let (mut client, body) = (levee.client(), "b".repeat(10_000));
+    client.write(&format!("GET /text/8000000 HTTP/1.1\r\ncontent-length: 10000\r\n\r\n{body}not http\r\n\r\n"));
+    wait_until_stalled(&levee, 1.0);
+    // The unread rest of the request may end the connection with a reset.
+    let mut received = Vec::new();
+    let _ = client.stream.read_to_end(&mut received);
+    let (_, answer) = str::from_utf8(&received).unwrap().split_once(r#"{"value":""#).unwrap();
+    assert!(answer.bytes().take(8_000_000).all(|byte| byte == b'x'));
 }

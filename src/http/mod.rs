@@ -3,6 +3,7 @@
 mod admin;
 mod answer;
 mod body;
+mod connection;
 mod docs;
 mod openapi;
 mod outbox;

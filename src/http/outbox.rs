@@ -61,11 +61,6 @@ pub fn post(recipient: &Arc<Recipient>, parts: &[IoSlice<'_>]) {
     });
 }
 
-/// For a caller whose next step must not overtake what it posted.
-pub fn send_now() {
-    OUTBOX.with_borrow_mut(Outbox::send);
-}
-
 impl Outbox {
     fn send(&mut self) {
         let mut start = 0;
@@ -84,6 +79,12 @@ impl Recipient {
 
     pub fn stream(&self) -> &TcpStream {
         self.writer.as_ref()
+    }
+
+    /// Ready when the kernel has all that was posted, for a next step that must not overtake it.
+    pub fn poll_all_sent(&self, context: &mut Context<'_>) -> Poll<Result<()>> {
+        OUTBOX.with_borrow_mut(Outbox::send);
+        self.poll_caught_up(context)
     }
 
     /// Sends the backlog.

@@ -18,6 +18,7 @@ use super::body::PublicBody;
 use super::problem::Problem;
 use super::reply::Reply;
 use super::request::{REQUEST_ID, Wishes};
+use super::server::RequestBodies;
 use super::{Listener, docs, rate_limit};
 use crate::cache::{Answer, Failure};
 use crate::route::{Allow, KeyBuffer, Route};
@@ -31,11 +32,12 @@ pub async fn serve_public(listener: &Listener, service: &'static Service) {
             let limited = limiter.layer(service_fn(move |request| {
                 routes.answer(request).map_ok(|response| response.map(PublicBody::boxed))
             }));
-            listener
-                .serve(move |peer, request| Reply::later(limited.clone().oneshot(rate_limit::with_peer(peer, request))))
-                .await;
+            let answer = move |peer, request: Request<Incoming>| {
+                Reply::later(limited.clone().oneshot(rate_limit::with_peer(peer, request.map(drop))))
+            };
+            listener.serve(RequestBodies::Dropped, answer).await;
         }
-        None => listener.serve(move |_, request| routes.answer(request)).await,
+        None => listener.serve(RequestBodies::Dropped, move |_, request| routes.answer(request)).await,
     }
 }
 
@@ -53,7 +55,7 @@ struct Exchange {
 }
 
 impl Routes {
-    fn answer(self, mut request: Request<Incoming>) -> Reply<PublicBody> {
+    fn answer<B>(self, mut request: Request<B>) -> Reply<PublicBody> {
         let (service, l1) = (self.service, &self.service.cache.l1);
         // The prefetches are spread out, so that each has other work to hide behind.
         let mut hint = l1.hint(request.uri().path_and_query().map_or("", PathAndQuery::as_str).as_bytes());
@@ -109,12 +111,7 @@ impl Routes {
 }
 
 /// Everything that is checked before any tier is touched.
-fn admit(
-    service: &Service,
-    route: &Route,
-    segments: &[&str],
-    request: &Request<Incoming>,
-) -> Result<KeyBuffer, Problem> {
+fn admit<B>(service: &Service, route: &Route, segments: &[&str], request: &Request<B>) -> Result<KeyBuffer, Problem> {
     if request.method() != Method::GET && request.method() != Method::HEAD {
         return Err(Problem::wrong_method());
     }

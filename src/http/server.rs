@@ -4,14 +4,13 @@
 
 use std::io::Write;
 use std::net::{IpAddr, SocketAddr};
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use http::{Request, StatusCode};
 use hyper::body::{Body, Incoming};
 use hyper::service::service_fn;
-use hyper_util::rt::{TokioExecutor, TokioIo};
+use hyper_util::rt::TokioExecutor;
 use hyper_util::server::conn::auto::Builder;
 use parking_lot::Mutex;
 use prometheus::IntCounter;
@@ -20,9 +19,9 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, MissedTickBehavior, interval, sleep, timeout};
 use tokio_util::task::TaskTracker;
 
+use super::connection;
 use super::problem::{PROBLEM_JSON, Problem};
 use super::reply::{Activity, Reply};
-use super::socket::Socket;
 use crate::workers::Workers;
 
 const BACKLOG: u32 = 4096;
@@ -34,6 +33,15 @@ const FIRST_REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 const SWEEP_EVERY: Duration = Duration::from_millis(250);
 /// For an idle HTTP/2 client to take note of the GOAWAY.
 const CLOSING_TIME: Duration = Duration::from_secs(1);
+
+/// What a handler does with them. Vectored writes spare an answer a copy. But with them, hyper can
+/// strand or misplace the next pipelined answer if a request's body ends after its answer began.
+#[derive(PartialEq)]
+pub enum RequestBodies {
+    /// Before the handler returns.
+    Dropped,
+    Kept,
+}
 
 struct Tracked {
     activity: Arc<Activity>,
@@ -83,14 +91,14 @@ impl Listener {
     }
 
     /// Dropping this future closes the port and leaves the open connections running.
-    pub async fn serve<H, B>(&self, handler: H)
+    pub async fn serve<H, B>(&self, bodies: RequestBodies, handler: H)
     where
         H: Fn(IpAddr, Request<Incoming>) -> Reply<B> + Clone + Send + 'static,
         B: Body<Data: Send, Error = axum::Error> + Unpin + Send + 'static,
     {
         let Some(socket) = self.socket.lock().take() else { return };
         let mut builder = Builder::new(TokioExecutor::new());
-        builder.http1().max_buf_size(MAX_HEAD_BYTES).header_read_timeout(None);
+        builder.http1().writev(bodies == RequestBodies::Dropped).max_buf_size(MAX_HEAD_BYTES).header_read_timeout(None);
         builder.http2().max_concurrent_streams(MAX_STREAMS).max_header_list_size(MAX_HEAD_BYTES as u32);
         let mut sweeps = interval(SWEEP_EVERY);
         sweeps.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -136,16 +144,8 @@ impl Listener {
         });
         let counted = self.tasks.token();
         self.workers.spawn(async move {
-            let (_counted, Ok(socket)) = (counted, Socket::adopt(stream).await) else { return };
-            let mut connection = pin!(builder.serve_connection(TokioIo::new(socket), service));
-            tokio::select! {
-                biased;
-                _ = connection.as_mut() => {}
-                patience = closing => {
-                    connection.as_mut().graceful_shutdown();
-                    let _ = timeout(patience.unwrap_or_default(), connection).await;
-                }
-            }
+            connection::serve(stream, builder, service, closing).await;
+            drop(counted);
         });
     }
 

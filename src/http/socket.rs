@@ -31,10 +31,8 @@ impl Socket {
         Ok(Self { reader, recipient: Arc::new(Recipient::new(writer, task)) })
     }
 
-    /// Ready when the kernel has all that was written so far.
-    fn poll_sent(&self, context: &mut Context<'_>) -> Poll<Result<()>> {
-        outbox::send_now();
-        self.recipient.poll_caught_up(context)
+    pub fn recipient(&self) -> Arc<Recipient> {
+        self.recipient.clone()
     }
 }
 
@@ -56,7 +54,7 @@ impl AsyncWrite for Socket {
     ) -> Poll<Result<usize>> {
         let length = parts.iter().map(|part| part.len()).sum();
         if length > LARGEST_POSTED {
-            ready!(self.poll_sent(context))?;
+            ready!(self.recipient.poll_all_sent(context))?;
             return self.recipient.poll_send(context, parts);
         }
         ready!(self.recipient.poll_caught_up(context))?;
@@ -74,41 +72,7 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Result<()>> {
-        ready!(self.poll_sent(context))?;
+        ready!(self.recipient.poll_all_sent(context))?;
         Poll::Ready(Ok(shutdown(self.recipient.stream(), Shutdown::Write)?))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use std::time::Duration;
-    use tokio::io::{AsyncReadExt, AsyncWriteExt};
-    use tokio::net::TcpListener;
-
-    #[tokio::test]
-    async fn an_idle_task_is_woken_to_send_what_the_kernel_refused() {
-        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let mut client = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
-        let accepted = listener.accept().await.unwrap().0.into_std().unwrap();
-        let (posted, filled) = tokio::sync::oneshot::channel();
-        tokio::spawn(async move {
-            let (mut filler, mut length) = (accepted.try_clone().unwrap(), 0);
-            let mut socket = Socket::adopt(accepted).await.unwrap();
-            while let Ok(written) = std::io::Write::write(&mut filler, &[0; 4096]) {
-                length += written;
-            }
-            socket.write_all(&[1; LARGEST_POSTED]).await.unwrap();
-            // Told by a task that runs after the outbox's.
-            tokio::spawn(async move { posted.send(length).unwrap() });
-            poll_fn(|context| {
-                let _ = Pin::new(&mut socket).poll_flush(context);
-                Poll::<()>::Pending
-            })
-            .await;
-        });
-        let mut received = vec![0; filled.await.unwrap() + LARGEST_POSTED];
-        tokio::time::timeout(Duration::from_secs(20), client.read_exact(&mut received)).await.unwrap().unwrap();
-        assert!(received.ends_with(&[1; LARGEST_POSTED]));
     }
 }

@@ -24,6 +24,7 @@ use super::openapi::{bearer_scheme, problem_response};
 use super::problem::Problem;
 use super::reply::Reply;
 use super::request::{REQUEST_ID, Wishes};
+use super::server::RequestBodies;
 use super::{Listener, Response};
 use crate::route::{KeyBuffer, Route, RouteTable};
 use crate::service::Service;
@@ -88,7 +89,9 @@ pub async fn serve_admin(listener: &Listener, public: &'static Listener, service
         .method_not_allowed_fallback(async || Problem::wrong_method())
         .layer(middleware::from_fn_with_state(admin, gate))
         .with_state(admin);
-    listener.serve(move |_, request| Reply::later(router.clone().oneshot(request.map(Body::new)))).await;
+    listener
+        .serve(RequestBodies::Kept, move |_, request| Reply::later(router.clone().oneshot(request.map(Body::new))))
+        .await;
 }
 
 fn needs_token(path: &str) -> bool {
