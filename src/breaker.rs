@@ -26,14 +26,13 @@ pub trait Guarded: Send + Sync + Sized + 'static {
     /// Counts a call. Only the backend's own faults may be counted as failures.
     fn record(self: &Arc<Self>, succeeded: bool) {
         let breaker = self.breaker();
-        if succeeded {
-            return breaker.record_success();
-        }
         if breaker.is_open() {
             return;
         }
+        if succeeded {
+            return breaker.machine.on_success();
+        }
         breaker.machine.on_error();
-        breaker.has_failures.store(true, Ordering::Release);
         if breaker.is_open() && !breaker.healing.swap(true, Ordering::AcqRel) {
             tracing::warn!(backend = self.label(), "breaker opened");
             tokio::spawn(heal(Arc::downgrade(self), breaker.open_for));
@@ -61,8 +60,6 @@ pub struct Breaker {
     machine: StateMachine<ConsecutiveFailures<Constant>, OpenFlag>,
     open: Arc<AtomicBool>,
     healing: AtomicBool,
-    /// Whether a success has a count to reset. If not, it need not take failsafe's lock.
-    has_failures: AtomicBool,
     open_for: Duration,
 }
 
@@ -75,15 +72,7 @@ impl Breaker {
             machine: StateMachine::new(policy, OpenFlag(open.clone())),
             open,
             healing: AtomicBool::new(false),
-            has_failures: AtomicBool::new(false),
             open_for: settings.open_for,
-        }
-    }
-
-    pub fn record_success(&self) {
-        if self.has_failures.load(Ordering::Acquire) && !self.is_open() {
-            self.has_failures.store(false, Ordering::Release);
-            self.machine.on_success();
         }
     }
 

@@ -79,9 +79,8 @@ impl Database {
         if let Some(error) = fault.filter(|_| route.metrics.query_log.allows()) {
             tracing::warn!(route = route.name, %error, "Postgres cannot be asked");
         }
-        match fault {
-            None => self.breaker.record_success(),
-            Some(_) => self.this.upgrade().iter().for_each(|this| this.record(false)),
+        if let Some(this) = self.this.upgrade() {
+            this.record(fault.is_none());
         }
     }
 
