@@ -123,18 +123,22 @@ fn large_bodies_are_compressed_with_an_etag_for_each_form() {
 
 #[test]
 fn http2_is_served_without_tls_on_the_same_port() {
+    const PATHS: [&str; 3] = ["/text/1000000", "/items/1", "/text/5000"];
     let postgres = Postgres::start();
-    let levee = Config::new(&postgres).item("").serve();
-    let (version, body) = tokio::runtime::Runtime::new().unwrap().block_on(async {
+    let levee = Config::new(&postgres).item("").one("/text/{n}", "select repeat('x', :n)", "").serve();
+    let answers = tokio::runtime::Runtime::new().unwrap().block_on(async {
         let stream = tokio::net::TcpStream::connect(("127.0.0.1", levee.port)).await.unwrap();
-        let (mut sender, connection) =
+        let (sender, connection) =
             hyper::client::conn::http2::handshake(TokioExecutor::new(), TokioIo::new(stream)).await.unwrap();
         tokio::spawn(connection);
-        let response = sender
-            .send_request(hyper::Request::get("http://levee/items/1").body(Empty::<bytes::Bytes>::new()).unwrap())
-            .await
-            .unwrap();
-        (response.version(), response.collect().await.unwrap().to_bytes())
+        let get = async |path: &str| {
+            let request = hyper::Request::get(format!("http://levee{path}")).body(Empty::<bytes::Bytes>::new());
+            let response = sender.clone().send_request(request.unwrap()).await.unwrap();
+            (response.version(), response.collect().await.unwrap().to_bytes())
+        };
+        futures_util::future::join_all(PATHS.map(get)).await
     });
-    assert_eq!((version, &body[..]), (hyper::Version::HTTP_2, &levee.get("/items/1").body[..]));
+    for (path, (version, body)) in PATHS.into_iter().zip(answers) {
+        assert!(version == hyper::Version::HTTP_2 && body == levee.get(path).body, "{path}");
+    }
 }
