@@ -9,6 +9,8 @@ use std::task::{Context, Poll};
 use futures_util::future::BoxFuture;
 use http::Response;
 
+use crate::workers::add_one;
+
 pub enum Reply<B> {
     Now(Option<Response<B>>),
     Later(BoxFuture<'static, Result<Response<B>, Infallible>>, Option<Waiting>),
@@ -63,8 +65,4 @@ impl Drop for Waiting {
     fn drop(&mut self) {
         add_one(&self.0.ended);
     }
-}
-
-fn add_one(count: &AtomicU64) {
-    count.store(count.load(Ordering::Relaxed) + 1, Ordering::Relaxed);
 }

@@ -133,7 +133,8 @@ impl Log {
                 continue;
             }
             not_before = (not_before + POLL_SPACING).max(began - SPACING_WINDOW);
-            if let Some(pause) = not_before.checked_duration_since(Instant::now()).filter(|pause| !pause.is_zero()) {
+            let pause = not_before.saturating_duration_since(Instant::now());
+            if !pause.is_zero() {
                 timer.sleep(pause).await;
             }
             while !self.is_poll_wanted() && began.elapsed() < poll_every {

@@ -15,12 +15,12 @@ use crate::config::PostgresSettings;
 /// Enough for every route's statement to stay prepared.
 const PREPARED_STATEMENTS: usize = 2048;
 
+/// Sessions are read-only by default. A call that writes says so itself.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {
-    Routes,
-    /// Background work, such as following the log. Each call says itself whether it writes.
-    Job,
-    /// Introspection, migrations, scans. Likewise.
+    /// Route queries and background jobs, whose statements may stay prepared.
+    Recurring,
+    /// Introspection, migrations, scans.
     Other,
 }
 
@@ -164,7 +164,7 @@ impl JobConnection {
                 other => return other,
             }
         }
-        self.send_on(Box::pin(connector.connect(Purpose::Job)).await?, sql).await
+        self.send_on(Box::pin(connector.connect(Purpose::Recurring)).await?, sql).await
     }
 
     async fn send_on(&mut self, mut session: Session, sql: Sql<'_>) -> Result<Vec<PgRow>, Error> {

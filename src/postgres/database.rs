@@ -63,7 +63,7 @@ impl Database {
         let connector = self.connector.clone();
         self.workers
             .next()
-            .spawn(async move { connector.connect(Purpose::Routes).await })
+            .spawn(async move { connector.connect(Purpose::Recurring).await })
             .await
             .unwrap_or(Err(Error::NoAnswer))
     }

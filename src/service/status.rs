@@ -66,13 +66,13 @@ pub struct RouteStatus {
     pub figures: RouteFigures,
 }
 
-impl Service {
-    fn figures<'a>(&self, table: &'a RouteTable) -> Vec<(&'a Route, RouteFigures)> {
-        table.all().iter().map(|route| (&**route, route.metrics.figures())).collect()
-    }
+fn figures(table: &RouteTable) -> Vec<(&Route, RouteFigures)> {
+    table.all().iter().map(|route| (&**route, route.metrics.figures())).collect()
+}
 
+impl Service {
     pub fn status(&self) -> Status {
-        let routes = (self.figures(&self.routes.load()).into_iter())
+        let routes = (figures(&self.routes.load()).into_iter())
             .map(|(route, figures)| RouteStatus {
                 name: route.name.clone(),
                 path: route.path.to_string(),
@@ -113,7 +113,7 @@ impl Service {
             Some(valkey) => valkey.survey().await,
             None => Vec::new(),
         };
-        advise(&self.figures(&self.routes.load()), &self.hot_keys.top(), &nodes)
+        advise(&figures(&self.routes.load()), &self.hot_keys.top(), &nodes)
     }
 
     pub fn render_metrics(&self, open_connections: usize) -> prometheus::Result<String> {

@@ -1,4 +1,4 @@
-//! Every metric, beside its help text.
+//! The metrics, each beside its help text. Those of requests are in `requests.rs`.
 
 use prometheus::core::Collector;
 use prometheus::{
@@ -76,12 +76,9 @@ impl Metrics {
             register(&registry, IntCounterVec::new(Opts::new(name, help), labels))
         };
         let by_route = |name: &str, help: &str| counters(name, &["route"], help);
-        let latency = |name: &str, help: &str| {
-            register(
-                &registry,
-                HistogramVec::new(HistogramOpts::new(name, help).buckets(LATENCY_BOUNDS.into()), &["route"]),
-            )
-        };
+        let query_seconds =
+            HistogramOpts::new("levee_db_query_duration_seconds", "Time that Postgres took to answer a route query.")
+                .buckets(LATENCY_BOUNDS.into());
         let metrics = Self {
             requests: RequestsByRoute::default(),
             stale: by_route("levee_stale_answers_total", "Answers given from an expired entry.")?,
@@ -90,10 +87,7 @@ impl Metrics {
                 &["route", "outcome"],
                 "Route queries that the budget let through.",
             )?,
-            query_seconds: latency(
-                "levee_db_query_duration_seconds",
-                "Time that Postgres took to answer a route query.",
-            )?,
+            query_seconds: register(&registry, HistogramVec::new(query_seconds, &["route"]))?,
             collapsed: by_route("levee_loads_collapsed_total", "Requests that joined another caller's load.")?,
             refreshes: by_route("levee_loads_refreshed_total", "Loads started behind a hit.")?,
             reloads: counters(

@@ -6,17 +6,29 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use http::StatusCode;
 use parking_lot::Mutex;
 use prometheus::proto::{Bucket, Histogram, LabelPair, Metric, MetricFamily, MetricType};
 use thread_local::ThreadLocal;
 
 use super::metrics::Readings;
+use crate::workers::add_one;
 
 pub const LATENCY_BOUNDS: [f64; 14] =
     [0.000_01, 0.000_025, 0.000_1, 0.000_25, 0.001, 0.002_5, 0.01, 0.025, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0];
 
-const STATUSES: [&str; 10] = ["200", "304", "404", "400", "401", "403", "405", "500", "503", "504"];
-const CODES: [u16; STATUSES.len()] = [200, 304, 404, 400, 401, 403, 405, 500, 503, 504];
+static STATUSES: [StatusCode; 10] = [
+    StatusCode::OK,
+    StatusCode::NOT_MODIFIED,
+    StatusCode::NOT_FOUND,
+    StatusCode::BAD_REQUEST,
+    StatusCode::UNAUTHORIZED,
+    StatusCode::FORBIDDEN,
+    StatusCode::METHOD_NOT_ALLOWED,
+    StatusCode::INTERNAL_SERVER_ERROR,
+    StatusCode::SERVICE_UNAVAILABLE,
+    StatusCode::GATEWAY_TIMEOUT,
+];
 const SOURCES: [&str; 6] = ["l1", "l2", "db", "bloom", "fallback", "refused"];
 /// Alerts divide by these, so they exist from the start.
 const ALWAYS_LISTED: [(&str, &str); 5] = [("l1", "200"), ("l2", "200"), ("db", "200"), ("db", "500"), ("db", "503")];
@@ -57,9 +69,8 @@ pub struct Requests(ThreadLocal<Tally>);
 impl Requests {
     pub fn count(&self, source: AnsweredBy, status: u16, took: Duration) {
         let (tally, seconds) = (self.0.get_or_default(), took.as_secs_f64());
-        let add_one = |cell: &AtomicU64| cell.store(cell.load(Ordering::Relaxed) + 1, Ordering::Relaxed);
         let add_time = |cell: &AtomicU64| cell.store((as_seconds(cell) + seconds).to_bits(), Ordering::Relaxed);
-        if let Some(status) = CODES.iter().position(|known| *known == status) {
+        if let Some(status) = STATUSES.iter().position(|known| *known == status) {
             add_one(&tally.answers[source as usize][status]);
         }
         add_one(&tally.latencies[LATENCY_BOUNDS.iter().take_while(|bound| seconds > **bound).count()]);
@@ -72,7 +83,7 @@ impl Requests {
     /// The count for every source and status.
     pub fn answers(&self) -> impl Iterator<Item = (&'static str, &'static str, u64)> {
         SOURCES.into_iter().enumerate().flat_map(move |(row, source)| {
-            (STATUSES.into_iter().enumerate())
+            (STATUSES.iter().map(StatusCode::as_str).enumerate())
                 .map(move |(column, status)| (source, status, self.total(|tally| &tally.answers[row][column])))
         })
     }

@@ -28,7 +28,7 @@ pub struct RouteMetrics {
 }
 
 /// A route's counts since this instance started.
-#[derive(Default, serde::Serialize, utoipa::ToSchema)]
+#[derive(serde::Serialize, utoipa::ToSchema)]
 pub struct RouteFigures {
     /// By what answered them: l1, l2, db, bloom, fallback or refused.
     pub requests: BTreeMap<String, u64>,
