@@ -68,15 +68,17 @@ fn nothing_wrong_is_served_from_a_flushed_or_full_valkey() {
             instances[1].get("/items/1");
             postgres.sql(&format!("update item set value = '{round}' where id = 1"));
             // A purge that is refused promises nothing. One that is acknowledged must hold.
-            if instances[0].try_purge(r#"{"path": "/items/1"}"#).status != 200 {
+            let is_acknowledged = instances[0].try_purge(r#"{"path": "/items/1"}"#).status == 200;
+            if round % 12 == 11 {
+                // Without SYNC, a background thread frees the memory, and Valkey is full until it has.
+                valkey.run("FLUSHALL SYNC");
+                instances[0].purge_path("/items/2");
+            }
+            if !is_acknowledged {
                 refused += 1;
                 continue;
             }
             acknowledged += 1;
-            if round % 12 == 11 {
-                valkey.run("FLUSHALL");
-                instances[0].purge_path("/items/2");
-            }
             instances[1].catch_up_with(&instances[0]);
             assert!(
                 instances.iter().all(|levee| levee.get("/items/1").value() == round.to_string()),
