@@ -17,6 +17,7 @@ mod loads;
 mod migrate;
 mod openapi;
 mod params;
+mod pooler;
 mod postgres_outages;
 mod purge;
 mod reload;

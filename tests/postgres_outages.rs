@@ -14,7 +14,7 @@ fn config(postgres: &Postgres) -> Config {
 
 /// Under load, the outage must give the ladder, and its end must need no restart.
 fn assert_ladder<T>(backend: &mut T, levee: &Levee, begin: impl FnOnce(&mut T), end: impl FnOnce(&mut T)) {
-    (1..=5).for_each(|id| assert_eq!(levee.get(&format!("/items/{id}")).status, 200));
+    (1..=5).for_each(|id| eventually("it is cached", || levee.get(&format!("/items/{id}")).status == 200));
     let cached = Traffic::start(&[levee], 4, |n| format!("/items/{}", 1 + n % 5));
     begin(backend);
     levee.wait_for_breaker("postgres", true);
@@ -70,14 +70,16 @@ fn the_way_to_postgres_drops_traffic_in_silence() {
 fn postgres_is_out_of_connections() {
     let mut postgres = Postgres::start();
     let levee = config(&postgres).serve();
-    let exhaust = "alter role reader connection limit 0; commit; select pg_terminate_backend(pid) from \
-                   pg_stat_activity where usename = 'reader'";
-    assert_ladder(
-        &mut postgres,
-        &levee,
-        |postgres| _ = postgres.as_superuser(&format!("begin; {exhaust}")),
-        |postgres| _ = postgres.as_superuser("alter role reader connection limit -1"),
-    );
+    let exhaust = |postgres: &mut Postgres| {
+        postgres.as_superuser("alter role reader connection limit 0");
+        // A backend that passed the old limit may not be listed yet.
+        let end_all = "select count(pg_terminate_backend(pid)) from pg_stat_activity where usename = 'reader'";
+        eventually("no connection is left", || {
+            postgres.as_superuser(end_all) == "0" && levee.status()["breakers"]["postgres_open"] == true
+        });
+    };
+    let lift_limit = |postgres: &mut Postgres| _ = postgres.as_superuser("alter role reader connection limit -1");
+    assert_ladder(&mut postgres, &levee, exhaust, lift_limit);
 }
 
 #[test]
@@ -154,40 +156,19 @@ fn bad_values_and_one_broken_or_slow_route_leave_the_others_healthy() {
 }
 
 #[test]
-fn two_instances_work_behind_pgbouncer_in_transaction_mode() {
-    for ignored in ["", "ignore_startup_parameters = options"] {
-        let (postgres, port) = (Postgres::start(), free_port());
-        postgres.sql("create function wipe() returns int language sql as 'delete from item returning 1'");
-        let settings = format!(
-            "[databases]\npostgres = host=127.0.0.1 port={} user=keeper\n[pgbouncer]\nlisten_addr = \
-             127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\nauth_type = any\npool_mode = \
-             transaction\ndefault_pool_size = 3\n{ignored}\n",
-            postgres.port
-        );
-        let file = postgres.folder.path().join("pgbouncer.ini");
-        std::fs::write(&file, settings).unwrap();
-        let mut command = postgres::unprivileged(tool("pgbouncer"));
-        command.arg(file);
-        let mut pooler = Process::start(command, &postgres.folder.path().join("pgbouncer.log"));
-        pooler.wait_for_log("process up");
-
-        let config = Config::new(&postgres)
-            .postgres_port(port)
-            .item("watch = ['item.id = :id']")
-            .one("/wipe", "select wipe()", "")
-            .one("/slow", "select pg_sleep(600)", "timeout = '50ms'")
-            .migrate();
-        let instances = [config.serve(), config.serve()];
-        let tally = strict_check::run(&postgres, &instances, 8, 400, std::time::Duration::from_millis(20));
-        assert_eq!((tally.stale.into_inner(), tally.failed.into_inner()), (0, 0));
-        assert_eq!(["/wipe", "/slow"].map(|path| instances[0].get(path).status), [500, 504]);
-        instances[1].purge_path("/items/1");
-
-        let leaked = "select current_setting('default_transaction_read_only') || current_setting('statement_timeout') \
-                      || (select count(*) from pg_prepared_statements)";
-        assert_eq!(
-            process::run(postgres.client("psql").args(["-XAt", "-p", &port.to_string(), "-c", leaked])).trim(),
-            "off00"
-        );
-    }
+fn one_routes_short_timeout_does_not_fail_the_next_route_on_its_connection() {
+    let postgres = Postgres::start();
+    let config = Config::new(&postgres).set("postgres.max_connections", "1");
+    let levee = config.item("").one("/hasty", "select 1", "timeout = '10ms'").serve();
+    eventually("the short timeout is set", || levee.get("/hasty").status == 200);
+    // `set` asks whether its role is a superuser. After a change it must look that up, and waits here.
+    let mut stall = postgres.session_as("postgres");
+    stall.run("alter role reader nosuperuser");
+    stall.run("begin; lock table pg_authid");
+    let mut patient = levee.send("/items/1");
+    eventually("the short timeout has struck", || {
+        postgres.process.log().contains("STATEMENT:  set statement_timeout = 60000")
+    });
+    drop(stall);
+    assert_eq!(patient.reply().summary(), "old from db");
 }

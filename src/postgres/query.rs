@@ -54,17 +54,33 @@ async fn fetch(
     values: &[Option<Cow<'_, str>>],
 ) -> Result<Reply, Error> {
     let limit = route.policy.timeout;
-    if !session.is_direct {
-        session.run(format!("begin read only; set local statement_timeout = {}", limit.as_millis())).await?;
-    } else if session.timeout != Some(limit) {
-        session.run(format!("set statement_timeout = {}", limit.as_millis())).await?;
-        session.timeout = Some(limit);
+    if session.is_direct {
+        if session.timeout != Some(limit) {
+            insist(session, &format!("set statement_timeout = {}", limit.as_millis())).await?;
+            session.timeout = Some(limit);
+        }
+        return collect(session, route, sql, values).await;
     }
-    let reply = collect(session, route, sql, values).await;
-    if !session.is_direct && reply.as_ref().map_or_else(|error| !error.is_outage(), |reply| reply.reusable) {
-        session.run("rollback").await?;
+    let begin = format!("begin read only; set local statement_timeout = {}", limit.as_millis());
+    let reply = match session.run(begin).await {
+        Ok(_) => collect(session, route, sql, values).await,
+        Err(error) => Err(error),
+    };
+    if reply.as_ref().map_or_else(|error| !error.is_outage(), |reply| reply.reusable) {
+        insist(session, "rollback").await?;
     }
     reply
+}
+
+/// For a statement that runs under the last query's timeout, which a busy server can reach even here.
+/// The caller's deadline bounds the attempts.
+async fn insist(session: &mut Session, sql: &str) -> Result<(), Error> {
+    loop {
+        match session.run(sql).await {
+            Err(error) if error.is_timeout() => {}
+            other => return other.map(drop),
+        }
+    }
 }
 
 async fn collect(

@@ -1,4 +1,4 @@
-//! A loopback TCP proxy that can delay traffic, cut it, or drop it in silence.
+//! A loopback TCP proxy that can delay traffic, change it, cut it, or drop it in silence.
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
@@ -13,6 +13,8 @@ struct State {
     /// Answers wait on a connection whose last request held this text.
     holds_answers_to: Option<&'static str>,
     held: Vec<u8>,
+    /// A request, and what is sent in its place.
+    replacement: Option<(Vec<u8>, Vec<u8>)>,
     delay: Duration,
     /// Connections of an earlier generation stay silent for good, as behind a firewall that lost them.
     generation: u32,
@@ -71,6 +73,10 @@ impl Proxy {
         String::from_utf8_lossy(&self.state.lock().unwrap().held).contains(text)
     }
 
+    pub fn replace_once(&self, request: Vec<u8>, instead: Vec<u8>) {
+        self.state.lock().unwrap().replacement = Some((request, instead));
+    }
+
     pub fn delay(&self, delay: Duration) {
         self.state.lock().unwrap().delay = delay;
     }
@@ -106,7 +112,9 @@ fn relay(
         let (passes, delay) =
             state.lock().map(|now| (!now.is_silent && now.generation == generation, now.delay)).unwrap();
         std::thread::sleep(delay);
-        if passes && (length == 0 || to.write_all(&buffer[..length]).is_err()) {
+        let replaced = state.lock().unwrap().replacement.take_if(|(request, _)| *request == buffer[..length]);
+        let bytes = replaced.as_ref().map_or(&buffer[..length], |(_, instead)| instead);
+        if passes && (length == 0 || to.write_all(bytes).is_err()) {
             let _ = to.shutdown(Shutdown::Both);
         }
         if length == 0 {
