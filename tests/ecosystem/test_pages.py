@@ -47,10 +47,16 @@ def test_traffic_shows_and_a_key_can_be_inspected_and_purged(page):
         for _ in range(1000):
             client.get("/products/77")
     expect(page.locator("#hot-keys")).to_contain_text("/products/77")
+
+    # A click that lasts across a whole refresh of the list.
+    page.get_by_role("button", name="/products/77", exact=True).hover()
+    page.mouse.down()
+    page.wait_for_event("request", lambda request: request.url.endswith("/hot-keys"))
+    page.wait_for_event("request", lambda request: request.url.endswith("/status"))
+    page.mouse.up()
     outline = page.locator("#traffic path.l1").get_attribute("d")
     assert len({point.split(",")[1] for point in outline.split("L")}) > 1, "the chart of L1 hits is flat"
 
-    page.get_by_role("button", name="/products/77", exact=True).click()
     expect(page.locator("#entry")).to_contain_text("fresh: none of its tags was invalidated")
     page.locator("#purge-kind").select_option("tags")
     page.locator("#purge-target").fill("product:77")

@@ -136,6 +136,8 @@ function showCharts() {
  * @param {Json[]} rows
  */
 function showTable(id, columns, rows) {
+  // Replacing a button while it is pressed would lose the click.
+  if (byId(id).querySelector("button:active")) return;
   const head = element("tr", {}, ...columns.map(([name, kind]) => element("th", { class: kind === "number" ? kind : "" }, name)));
   const line = (/** @type {Json} */ row) =>
     element("tr", {}, ...columns.map(([, kind, cell]) => element("td", { class: kind }, cell(row))));
