@@ -31,7 +31,9 @@ fn the_ttl_counts_from_the_database_read_in_every_tier() {
     let config = Config::new(&postgres).valkey(&valkey).item("ttl = '100s'\njitter = 0\nstale_if_error = '200s'");
     let (first, second) = (config.serve(), config.serve());
     first.get("/items/1");
-    eventually("it is a second old", || first.get("/items/1").header("age") != "0");
+    // Not by its `Age`, which counts from before Valkey had it.
+    let stored = std::time::Instant::now();
+    eventually("it was stored a second ago", || stored.elapsed().as_millis() > 1000);
     let reply = second.get("/items/1");
     assert!(reply.source() == "l2" && reply.header("age") != "0" && reply.ttl() < Some(99), "{reply:?}");
     let kept_for: i64 = valkey.call(&format!("PTTL {}", valkey.entries()[0]));

@@ -56,18 +56,20 @@ fn a_strict_read_does_not_trust_a_poll_that_began_before_it() {
     };
 
     // The first poll has its answer from Postgres, and that is still on its way when the write commits.
-    let before = polls();
+    let (before, mut writer) = (polls(), postgres.session());
     proxy.hold_answers_to("as moment");
     let _first = send();
     eventually("the first poll has run", || proxy.is_holding("moment"));
-    postgres.sql("update item set value = 'new' where id = 1");
+    writer.run("update item set value = 'new' where id = 1");
     let mut later: Vec<Client> = (0..50).map(|_| send()).collect();
     eventually("all are waiting", || {
+        // This count can miss requests, so they keep coming.
+        later.push(send());
         levee.admin("GET", "/admin/hot-keys", "").json()["keys"][0]["requests"].as_u64() > Some(40)
     });
     proxy.restore();
     assert!(later.iter_mut().all(|client| client.reply().value() == "new"));
-    assert!(polls() - before < 25, "50 reads took {} polls", polls() - before);
+    assert!(polls() - before < 25, "{} reads took {} polls", later.len(), polls() - before);
 }
 
 #[test]

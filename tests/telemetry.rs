@@ -154,9 +154,16 @@ fn a_hot_key_stands_out_among_thousands() {
     levee.wait_for_filter();
     let mut client = levee.client();
     (0..6000).for_each(|n| _ = client.get(&if n % 2 == 0 { "/items/07".into() } else { format!("/items/-{n}") }));
-    let keys = &levee.admin("GET", "/admin/hot-keys", "").json()["keys"];
+    let listed = || levee.admin("GET", "/admin/hot-keys", "").json()["keys"].as_array().unwrap().clone();
+    let keys = listed();
     assert!(keys[0]["path"] == "/items/7" && (0.35..0.65).contains(&keys[0]["share"].as_f64().unwrap()), "{}", keys[0]);
-    assert_eq!((keys.as_array().unwrap().len(), subjects(&levee, "hot_key")), (20, vec![json!("/items/7")]));
+    assert_eq!(subjects(&levee, "hot_key"), [json!("/items/7")]);
+    // The cold keys may all just have been forgotten.
+    let mut cold = 6000..;
+    eventually("twenty are listed", || {
+        cold.by_ref().take(100).for_each(|n| _ = client.get(&format!("/items/-{n}")));
+        listed().len() == 20
+    });
 }
 
 #[test]
@@ -197,12 +204,18 @@ fn advice_names_a_wrong_eviction_policy_a_hot_shard_and_the_cost_in_commands() {
         .item("")
         .serve();
     let mut client = levee.client();
-    (0..1000).for_each(|_| _ = client.get("/items/1"));
+    let usage = || advice(&levee, "valkey_usage")[0]["figures"].clone();
+    client.get("/items/1");
+    // A read, the lock and the store; and the lock again if the load was slow.
+    let for_the_miss = usage()["commands_per_1000_requests"].as_f64().unwrap() / 1000.0;
+    assert!(for_the_miss >= 3.0, "{for_the_miss}");
+    (1..1000).for_each(|_| _ = client.get("/items/1"));
     let hot = cluster.0[..3].iter().find(|node| !node.entries().is_empty()).unwrap();
     assert_eq!(subjects(&levee, "hot_shard"), [json!(format!("127.0.0.1:{}", hot.port))]);
-    let usage = &advice(&levee, "valkey_usage")[0]["figures"];
+    let usage = usage();
     assert!(
-        usage["commands_per_1000_requests"] == 1002.0 && usage["bytes_per_1000_requests"].as_f64() > Some(100_000.0),
+        usage["commands_per_1000_requests"] == for_the_miss + 999.0
+            && usage["bytes_per_1000_requests"].as_f64() > Some(100_000.0),
         "{usage}"
     );
 

@@ -38,7 +38,8 @@ fn a_change_still_on_its_way_is_no_mismatch() {
     let postgres = Postgres::start();
     let levee =
         Config::new(&postgres).set("log.poll_every", "'1h'").item("watch = true\nverify = 1.0").migrate().serve();
-    levee.get("/items/1");
+    // Strict, so that the polls of the start are over.
+    levee.get_strict("/items/1");
     postgres.sql("update item set value = 'new'");
     assert_eq!(levee.get("/items/1").summary(), "old from l1");
     eventually("the hit is compared", || levee.metric("levee_verifications_total") == 1.0);
