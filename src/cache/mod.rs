@@ -16,6 +16,7 @@ mod verify;
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
@@ -62,6 +63,7 @@ pub struct Cache {
     origin: Arc<dyn Origin>,
     flights: Flights,
     verifications: Arc<Semaphore>,
+    dropping_mismatch: Mutex<()>,
 }
 
 impl Cache {
@@ -75,6 +77,7 @@ impl Cache {
             origin,
             flights: Flights::default(),
             verifications: Arc::new(Semaphore::new(verify::AT_ONCE)),
+            dropping_mismatch: Mutex::default(),
         }
     }
 
@@ -125,7 +128,7 @@ impl Cache {
     }
 
     /// Reflects all that was committed before the call, or fails.
-    pub async fn read_strict(self: &Arc<Self>, route: &Arc<Route>, key: Key) -> Result<Answer, Failure> {
+    pub async fn read_strict(self: &Arc<Self>, route: &Arc<Route>, key: Key, hint: Hint) -> Result<Answer, Failure> {
         if !route.policy.caches() {
             return self.read_uncached(route, key).await;
         }
@@ -134,7 +137,7 @@ impl Cache {
             (true, Some(Sight::Outdated)) => return self.read_uncached(route, key).await,
             _ => return Err(Failure::Unconfirmed),
         }
-        match self.l1_up_to(Freshness::Fresh, route, key.bytes(), self.l1.hint(key.bytes()), Instant::now()) {
+        match self.l1_up_to(Freshness::Fresh, route, key.bytes(), hint, Instant::now()) {
             Ok(answer) => Ok(answer),
             Err(_) => self.read_through(route, &key, Need::Fresh, true).await.map_err(|(failure, _)| failure),
         }

@@ -31,9 +31,10 @@ impl Cache {
         }
         // A poll that begins now brings every change that the query saw. If none of them
         // names this entry, it is wrong and nothing is on its way to fix it.
-        if differs && self.log.confirm().await && entry.standing(self.index()) == Standing::Current {
-            let purge = Invalidation { tags: vec![route.variant_tag(&key.values())], soft: false };
-            self.index().apply_here(&purge);
+        if differs
+            && self.log.confirm().await
+            && let Some(purge) = self.drop_if_current(route, key, entry)
+        {
             route.metrics.verify_mismatches.inc();
             tracing::warn!(route = route.name, "a cached answer differs from the database; dropping it");
             if let Err(error) = self.log.invalidate(&purge).await {
@@ -41,5 +42,15 @@ impl Cache {
             }
         }
         route.metrics.verifications.inc();
+    }
+
+    /// Of several threads that find the same entry wrong, only one gets the purge to report.
+    fn drop_if_current(&self, route: &Route, key: &Key, entry: &Entry) -> Option<Invalidation> {
+        let _alone = self.dropping_mismatch.lock();
+        (entry.standing(self.index()) == Standing::Current).then(|| {
+            let purge = Invalidation { tags: vec![route.variant_tag(&key.values())], soft: false };
+            self.index().apply_here(&purge);
+            purge
+        })
     }
 }

@@ -101,7 +101,7 @@ impl Routes {
         let (route, key) = (route.clone(), key.to_key());
         Reply::later(async move {
             let result = match exchange.wishes.is_strict {
-                true => service.cache.read_strict(&route, key).await,
+                true => service.cache.read_strict(&route, key, hint).await,
                 false => service.cache.read_miss(&route, key, expired).await,
             };
             exchange.answer(&mut response, &route, result);
