@@ -58,7 +58,7 @@ fn a_cancelled_begin_or_rollback_does_not_spoil_the_connection() {
         "begin read only; set local statement_timeout = 60000",
         "select pg_cancel_backend(pg_backend_pid()), pg_sleep(9)",
     );
-    for (sql, instead, status) in [("rollback", cancel.into(), 200), (begin, format!("begin; {cancel}"), 504)] {
+    for (sql, instead, status) in [("rollback; select", cancel.into(), 200), (begin, format!("begin; {cancel}"), 504)] {
         proxy.replace_once(simple_query(sql), simple_query(&instead));
         assert_eq!([(); 2].map(|()| levee.get("/items/1").status), [status, 200], "{sql}");
     }

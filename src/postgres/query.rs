@@ -73,10 +73,11 @@ async fn fetch(
 }
 
 /// For a statement that runs under the last query's timeout, which a busy server can reach even here.
+/// Postgres charges a timeout in a statement's last instant to the next one, so an empty one follows.
 /// The caller's deadline bounds the attempts.
 async fn insist(session: &mut Session, sql: &str) -> Result<(), Error> {
     loop {
-        match session.run(sql).await {
+        match session.run(format!("{sql}; select")).await {
             Err(error) if error.is_timeout() => {}
             other => return other.map(drop),
         }
