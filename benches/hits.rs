@@ -4,25 +4,23 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use crate::load::{Round, Target};
+use crate::paced::Sample;
 use crate::peers::Peer;
 use crate::report::{median, ms, percentile, rounds, table, times};
-use crate::support::process::run;
-use crate::support::{Config, Levee, Process, Valkey};
+use crate::support::{Config, Levee, Postgres, Process, Valkey};
 use crate::workload::{WATCHED, database, routes, serve_on_first_core, warm};
-use crate::{chart, row};
-
-const FIXED_RATE: u32 = 20_000;
+use crate::{chart, paced, row};
 
 /// Every target in turn, round after round, so that a change in the machine's mood hits all.
 /// The others are stopped meanwhile, since even an idle one would take some of the core.
-fn interleave<'a, T>(targets: &[Target<'a>], rounds: usize, measure: impl Fn(&Target<'a>) -> T) -> Vec<Vec<T>> {
+fn interleave<T>(targets: &[Target<'_>], rounds: usize, measure: impl Fn(usize) -> T) -> Vec<Vec<T>> {
     let mut results: Vec<Vec<T>> = targets.iter().map(|_| Vec::new()).collect();
     for _ in 0..rounds {
-        for (target, results) in targets.iter().zip(&mut results) {
+        for (index, target) in targets.iter().enumerate() {
             let others = || targets.iter().map(|other| other.process).filter(|other| other.id() != target.process.id());
             others().for_each(Process::freeze);
             std::thread::sleep(Duration::from_millis(200));
-            results.push(measure(target));
+            results[index].push(measure(index));
             others().for_each(Process::thaw);
         }
     }
@@ -39,7 +37,7 @@ fn target(levee: &Levee, keys: usize, routes: usize) -> Target<'_> {
 
 pub fn beside_peers() {
     let (postgres, valkey) = (database(1000), Valkey::start());
-    run(Command::new("taskset").args(["-acp", "1", &valkey.process.id().to_string()]));
+    pin(&valkey.process, 1);
     let config = routes(Config::new(&postgres).valkey(&valkey), 1, WATCHED);
     let (origin, l1, l2) =
         (config.serve(), serve_on_first_core(&config), serve_on_first_core(&config.clone().set("l1.size", "0")));
@@ -59,26 +57,9 @@ pub fn beside_peers() {
     let queries = || [&l1, &l2].map(|levee| levee.metric("levee_db_queries_total"));
     let warmed = queries();
 
-    let flat_out = interleave(&targets, rounds(15), Target::pinned_round);
-    let paced = interleave(&targets, rounds(31), |target| {
-        let times = target.at_fixed_rate(FIXED_RATE);
-        [0.5, 0.99].map(|share| percentile(times.iter().map(|time| time.as_secs_f64() * 1e3), share))
-    });
-    assert_eq!(queries(), warmed);
-    table(
-        "Hits",
-        &[
-            "Server",
-            "CPU per hit, µs",
-            "Range",
-            "Against an L1 hit",
-            "Requests/s",
-            "p99 flat out, ms",
-            "p50 at 20,000/s, ms",
-            "p99 at 20,000/s, ms",
-        ],
-    );
-    for ((name, results), paced) in names.iter().zip(&flat_out).zip(paced) {
+    let flat_out = interleave(&targets, rounds(15), |index| targets[index].pinned_round());
+    table("Hits", &["Server", "CPU per hit, µs", "Range", "Against an L1 hit", "Requests/s", "p99, ms"]);
+    for (name, results) in names.iter().zip(&flat_out) {
         let [least, most] = [0.0, 1.0].map(|share| percentile(results.iter().map(|round| round.cpu_us), share));
         let (per_second, p99) =
             (median(results.iter().map(|round| round.per_second)), median(results.iter().map(|round| round.p99_ms)));
@@ -88,12 +69,58 @@ pub fn beside_peers() {
             format!("{least:.1}–{most:.1}"),
             times(cpu(results) / cpu(&flat_out[0])),
             format!("{per_second:.0}"),
-            format!("{p99:.2}"),
-            format!("{:.3}", median(paced.iter().map(|[p50, _]| *p50))),
-            format!("{:.2}", median(paced.iter().map(|[_, p99]| *p99)))
+            format!("{p99:.2}")
         );
     }
-    chart::write(names.into_iter().zip(flat_out.iter().map(|results| cpu(results))).collect());
+    chart::write(names.iter().copied().zip(flat_out.iter().map(|results| cpu(results))).collect());
+    at_a_fixed_rate(names, targets, &postgres);
+    assert_eq!(queries(), warmed);
+}
+
+/// The first target runs twice: with Postgres, whose log it polls, on the sender's core and on its own.
+fn at_a_fixed_rate(mut names: Vec<&str>, mut targets: Vec<Target<'_>>, postgres: &Postgres) {
+    names.insert(1, "The same, sharing its core with Postgres");
+    targets.insert(1, targets[0]);
+    let mut spinner = paced::keep_first_core_awake(&postgres.folder.path().join("spinner.log"));
+    let results = interleave(&targets, rounds(61), |index| {
+        pin(&postgres.process, usize::from(index != 1));
+        let all = paced::round(&targets[index]);
+        let microseconds = |sample: &Sample| sample.took.as_secs_f64() * 1e6;
+        let undisturbed = || all.iter().filter(|sample| !sample.is_disturbed).map(microseconds);
+        let left_out = 100.0 - 100.0 * undisturbed().count() as f64 / all.len() as f64;
+        [
+            percentile(undisturbed(), 0.5),
+            percentile(undisturbed(), 0.99),
+            left_out,
+            percentile(all.iter().map(microseconds), 0.99),
+        ]
+    });
+    assert!(!spinner.has_exited(), "{}", spinner.log());
+    table(
+        "At 20,000 requests a second",
+        &["Server", "p50, µs", "p99, µs", "Rounds won by the first row", "Left out", "p99 with none left out, µs"],
+    );
+    for (index, (name, rounds)) in names.iter().zip(&results).enumerate() {
+        let [p50, p99, left_out, p99_of_all] =
+            [0, 1, 2, 3].map(|figure| median(rounds.iter().map(|round| round[figure])));
+        let won = results[0].iter().zip(rounds).filter(|([_, first, ..], [_, this, ..])| first < this).count();
+        row!(
+            name,
+            format!("{p50:.0}"),
+            format!("{p99:.0}"),
+            if index == 0 { String::new() } else { format!("{won} of {}", rounds.len()) },
+            format!("{left_out:.1}%"),
+            format!("{p99_of_all:.0}")
+        );
+    }
+}
+
+fn pin(process: &Process, core: usize) {
+    for id in process.family() {
+        let result = Command::new("taskset").args(["-acp", &core.to_string(), &id.to_string()]).output().unwrap();
+        // A child may just have exited.
+        assert!(result.status.success() || id != process.id(), "{result:?}");
+    }
 }
 
 pub fn at_scale() {
@@ -110,7 +137,7 @@ pub fn at_scale() {
     });
     let targets: Vec<Target<'_>> =
         instances.iter().zip(&cases[..4]).map(|(levee, (keys, count))| target(levee, *keys, *count)).collect();
-    let results = interleave(&targets, rounds(7), Target::pinned_round);
+    let results = interleave(&targets, rounds(7), |index| targets[index].pinned_round());
     table("Scale", &["Entries, all requested evenly", "Routes", "CPU per hit, µs", "Against the row above"]);
     for (index, ((keys, count), result)) in cases.iter().zip(&results).enumerate() {
         assert_eq!(instances[index].metric("levee_db_queries_total"), *keys as f64);

@@ -1,11 +1,7 @@
-//! Load generators, and the CPU time of a server.
+//! Load from wrk, and the CPU time of a server.
 
-use std::io::{ErrorKind, Read, Write};
-use std::net::TcpStream;
 use std::process::Command;
-use std::time::{Duration, Instant};
-
-use rustix::thread::{CpuSet, sched_setaffinity};
+use std::time::Duration;
 
 use crate::support::process::run;
 use crate::support::{Process, repository, tool};
@@ -13,8 +9,6 @@ use crate::workload::on_core;
 
 pub const CONNECTIONS: usize = 64;
 pub const ROUND: Duration = Duration::from_secs(2);
-/// Short, so that most rounds are spared the stalls of the machine itself.
-const PACED_ROUND: Duration = Duration::from_millis(500);
 
 pub struct Round {
     pub per_second: f64,
@@ -23,6 +17,7 @@ pub struct Round {
     pub cpu_us: f64,
 }
 
+#[derive(Clone, Copy)]
 pub struct Target<'a> {
     pub process: &'a Process,
     pub port: u16,
@@ -63,52 +58,4 @@ impl Target<'_> {
         assert_eq!(errors, 0.0, "{output}");
         Round { per_second: requests / microseconds * 1e6, p99_ms: p99 / 1e3, cpu_us: cpu * 1e6 / requests }
     }
-
-    /// Sends on a fixed schedule from the second core. Each time counts from when its request
-    /// was due, so a stall is charged for every request that it delays.
-    pub fn at_fixed_rate(&self, per_second: u32) -> Vec<Duration> {
-        let requests: Vec<String> = (1..=self.keys)
-            .map(|key| format!("GET /doc{}/{key} HTTP/1.1\r\nHost: bench\r\n\r\n", key % self.routes))
-            .collect();
-        let connect = |_| {
-            TcpStream::connect(("127.0.0.1", self.port))
-                .and_then(|stream| stream.set_nodelay(true).and(stream.set_nonblocking(true)).map(|()| stream))
-                .unwrap()
-        };
-        let idle = (0..CONNECTIONS).map(connect).collect();
-        std::thread::scope(|scope| scope.spawn(|| send_on_schedule(idle, &requests, per_second)).join().unwrap())
-    }
-}
-
-fn send_on_schedule(
-    mut idle: std::collections::VecDeque<TcpStream>,
-    requests: &[String],
-    per_second: u32,
-) -> Vec<Duration> {
-    let mut second_core = CpuSet::new();
-    second_core.set(1);
-    sched_setaffinity(None, &second_core).unwrap();
-    let (total, began) = ((PACED_ROUND * per_second).as_secs() as u32, Instant::now() + Duration::from_millis(50));
-    let (mut sent, mut waiting, mut times, mut buffer) = (0, Vec::new(), Vec::with_capacity(total as usize), [0; 4096]);
-    while times.len() < total as usize {
-        assert!(began.elapsed() < ROUND * 10, "the server fell far behind");
-        let due = began + Duration::from_secs(1) * sent / per_second;
-        if sent < total
-            && Instant::now() >= due
-            && let Some(mut stream) = idle.pop_front()
-        {
-            stream.write_all(requests[sent as usize % requests.len()].as_bytes()).unwrap();
-            waiting.push((stream, due));
-            sent += 1;
-        }
-        let is_answered = |(stream, _): &mut (TcpStream, Instant)| match stream.read(&mut buffer) {
-            Err(error) if error.kind() == ErrorKind::WouldBlock => false,
-            length => buffer[..length.unwrap()].ends_with(b"\"}"),
-        };
-        for (stream, due) in waiting.extract_if(.., is_answered) {
-            times.push(due.elapsed());
-            idle.push_back(stream);
-        }
-    }
-    times
 }

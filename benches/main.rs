@@ -10,6 +10,7 @@ mod hits;
 mod load;
 mod memory;
 mod outages;
+mod paced;
 mod peers;
 mod report;
 mod throughput;
