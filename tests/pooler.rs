@@ -7,8 +7,8 @@ fn start_pooler(postgres: &Postgres, more_settings: &str) -> (Process, u16) {
     let port = free_port();
     let settings = format!(
         "[databases]\npostgres = host=127.0.0.1 port={} user=keeper\n[pgbouncer]\nlisten_addr = \
-             127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\nauth_type = any\npool_mode = \
-             transaction\ndefault_pool_size = 3\n{more_settings}\n",
+         127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\nauth_type = any\npool_mode = \
+         transaction\ndefault_pool_size = 3\n{more_settings}\n",
         postgres.port
     );
     let file = postgres.folder.path().join("pgbouncer.ini");
