@@ -8,6 +8,7 @@ mod budget;
 mod config;
 mod delivery;
 mod docs;
+mod guest;
 mod http;
 mod init;
 mod l2;

@@ -20,8 +20,15 @@ begin
         ignored := pg_catalog.set_config('levee.@name@', '1', true);
     end if;
     begin
-        old_value := pg_catalog.left(old.@column@::pg_catalog.text, @value_chars@);
-        new_value := pg_catalog.left(new.@column@::pg_catalog.text, @value_chars@);
+        -- A cast could be a user's function. `concat` calls only the type's output function.
+        -- `coalesce` takes off a domain.
+        if pg_catalog.pg_typeof(coalesce(old.@column@, null)) operator(pg_catalog.=) 'pg_catalog.bool'::pg_catalog.regtype then
+            old_value := old.@column@::pg_catalog.text;
+            new_value := new.@column@::pg_catalog.text;
+        else
+            old_value := case when old.@column@ is not null then pg_catalog.left(pg_catalog.concat(old.@column@), @value_chars@) end;
+            new_value := case when new.@column@ is not null then pg_catalog.left(pg_catalog.concat(new.@column@), @value_chars@) end;
+        end if;
     exception when others then
         -- The column was renamed, retyped or dropped. The write must not fail for that.
         is_bulk := true;
