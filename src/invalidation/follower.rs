@@ -84,9 +84,11 @@ impl Log {
     /// When this returns `Ok`, the invalidation is in the log and applied here.
     pub async fn invalidate(self: &Arc<Self>, invalidation: &Invalidation) -> Result<(), LogError> {
         self.store.append(invalidation).await?;
-        self.index.apply_here(invalidation);
+        let applied_here = self.index.apply_here(invalidation);
         // Reading it back applies it once more. Let that pass, or it would hit the next load.
-        self.confirm().await;
+        if self.confirm().await {
+            self.index.set_read_back(applied_here);
+        }
         Ok(())
     }
 
@@ -206,5 +208,49 @@ impl Log {
                 return Ok(());
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::invalidation::{MemoryLog, Page, Standing, Tag, Tags};
+
+    /// Stores a record at once, and acknowledges it when told to.
+    struct SlowToAcknowledge(MemoryLog, Notify);
+
+    #[async_trait::async_trait]
+    impl LogStore for SlowToAcknowledge {
+        async fn append(&self, invalidation: &Invalidation) -> Result<(), LogError> {
+            self.0.append(invalidation).await?;
+            self.1.notified().await;
+            Ok(())
+        }
+
+        async fn read_after(&self, cursor: Option<Position>, thorough: bool) -> Result<Page, LogError> {
+            self.0.read_after(cursor, thorough).await
+        }
+    }
+
+    impl Listener for () {
+        fn heard(&self, _: &Invalidation, _: bool) {}
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_purge_that_a_poll_brings_first_does_not_outdate_entries_loaded_after_it() {
+        let store = Arc::new(SlowToAcknowledge(MemoryLog::new(7), Notify::new()));
+        let log = Arc::new(Log::new(store.clone(), TagIndex::new(256)));
+        let follower = log.clone();
+        tokio::spawn(async move { follower.follow(Duration::from_millis(1), &(), FineTimer::default()).await });
+        let (purge, position) = (Invalidation { tags: vec![Tag::ALL], soft: true }, Position { epoch: 7, number: 1 });
+        let acknowledge_after_a_poll = async {
+            while log.position() != Some(position) {
+                sleep(Duration::from_millis(1)).await;
+            }
+            store.1.notify_one();
+        };
+        tokio::join!(log.invalidate(&purge), acknowledge_after_a_poll).0.unwrap();
+        let stamp = log.index().stamp_of(position).unwrap();
+        assert_eq!(log.index().standing(&Tags::new(purge.tags, Vec::new()), stamp), Standing::Current);
     }
 }

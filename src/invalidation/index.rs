@@ -131,11 +131,21 @@ impl TagIndex {
     }
 
     /// Applies an invalidation without waiting to read it from the log.
-    pub fn apply_here(&self, invalidation: &Invalidation) {
+    pub fn apply_here(&self, invalidation: &Invalidation) -> Stamp {
         let mut history = self.history.write();
         let stamp = self.mark(invalidation);
         history.unread = Some((history.unread.map_or(stamp, |(first, _)| first), stamp));
         self.applied.store(stamp.0, Ordering::Release);
+        stamp
+    }
+
+    /// Says that the newest record includes what was applied here at `stamp`. Without that:
+    ///   A: appends a purge, reads it in a poll, and only then applies it here, at a later stamp
+    ///   B: loads the entry at the purge's position, and A takes it for older than the purge
+    pub fn set_read_back(&self, stamp: Stamp) {
+        if let Some((_, newest)) = self.history.write().records.back_mut() {
+            *newest = stamp.max(*newest);
+        }
     }
 
     fn mark(&self, invalidation: &Invalidation) -> Stamp {
