@@ -4,7 +4,7 @@
 //! request the wake-ups between threads that a work-stealing runtime makes.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use tokio::runtime::{Builder, Handle};
 
@@ -19,11 +19,6 @@ pub struct Workers {
 
 pub fn single_thread_runtime() -> std::io::Result<tokio::runtime::Runtime> {
     Builder::new_current_thread().max_blocking_threads(BLOCKING_THREADS).enable_all().build()
-}
-
-/// For a count that only the calling thread writes, which spares it a locked instruction.
-pub fn add_one(count: &AtomicU64) {
-    count.store(count.load(Ordering::Relaxed) + 1, Ordering::Relaxed);
 }
 
 impl Workers {

@@ -1,7 +1,9 @@
 //! A running instance: wires the cache to its backends, and keeps its routes current.
 
+mod advice;
 mod compile;
 mod credentials;
+mod hot_keys;
 mod reload;
 mod status;
 mod upkeep;
@@ -14,8 +16,10 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use tokio::time::Instant;
 
+pub use advice::Advice;
 pub use compile::{Compilation, compile, unreachable_database};
 pub use credentials::Credentials;
+pub use hot_keys::{HotKey, HotKeys};
 pub use reload::{ReloadError, Reloaded};
 pub use status::Status;
 
@@ -24,7 +28,7 @@ use crate::config::{Config, Findings, LogStoreKind};
 use crate::invalidation::{Log, LogStore, MemoryLog, TagIndex};
 use crate::postgres::{Connector, Database, PostgresLog};
 use crate::route::RouteTable;
-use crate::telemetry::{HotKeys, Metrics, Tracer};
+use crate::telemetry::{Metrics, Tracer};
 use crate::valkey::{NodeStatus, Valkey, ValkeyLog};
 use crate::workers::Workers;
 
@@ -79,7 +83,7 @@ impl Service {
             cache: Arc::new(cache),
             metrics,
             hot_keys: HotKeys::new(),
-            tracer: config.traces.as_ref().map(Tracer::start),
+            tracer: config.traces.as_ref().map(|traces| Tracer::start(traces.otlp_endpoint.clone(), traces.sample)),
             config_path,
             specs: config.routes.clone().into(),
             database,

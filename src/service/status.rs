@@ -4,11 +4,12 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::Service;
+use super::advice::{Advice, advise};
 use crate::cache::{FilterStatus, Origin};
 use crate::config::LogStoreKind;
 use crate::postgres::BudgetStatus;
 use crate::route::{Route, RouteTable, Sight};
-use crate::telemetry::{Advice, LATENCY_BOUNDS, RouteFigures, advise};
+use crate::telemetry::{LATENCY_BOUNDS, RouteFigures};
 use crate::valkey::NodeStatus;
 
 #[derive(Serialize, ToSchema)]

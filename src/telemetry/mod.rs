@@ -1,17 +1,13 @@
-//! Metrics, logs, traces, hot keys and advice.
+//! Counters, logs and traces. It imports nothing of ours.
 
-mod advice;
-mod hot_keys;
 mod logs;
 mod metrics;
 mod requests;
 mod route_metrics;
 mod traces;
 
-pub use advice::{Advice, advise};
-pub use hot_keys::{HotKey, HotKeys};
 pub use logs::init_logs;
 pub use metrics::Metrics;
-pub use requests::{AnsweredBy, LATENCY_BOUNDS};
+pub use requests::{AnsweredBy, LATENCY_BOUNDS, add_one};
 pub use route_metrics::{RouteFigures, RouteMetrics};
 pub use traces::{Span, TraceParent, Tracer};

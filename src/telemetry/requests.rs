@@ -12,7 +12,6 @@ use prometheus::proto::{Bucket, Histogram, LabelPair, Metric, MetricFamily, Metr
 use thread_local::ThreadLocal;
 
 use super::metrics::Readings;
-use crate::workers::add_one;
 
 pub const LATENCY_BOUNDS: [f64; 14] =
     [0.000_01, 0.000_025, 0.000_1, 0.000_25, 0.001, 0.002_5, 0.01, 0.025, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0];
@@ -174,6 +173,11 @@ impl RequestsByRoute {
         family.set_metric(self.0.lock().iter().map(|(route, requests)| requests.histogram(route)).collect());
         (!family.get_metric().is_empty()).then_some(family)
     }
+}
+
+/// For a count that only the calling thread writes, which spares it a locked instruction.
+pub fn add_one(count: &AtomicU64) {
+    count.store(count.load(Ordering::Relaxed) + 1, Ordering::Relaxed);
 }
 
 #[cfg(test)]

@@ -10,8 +10,6 @@ use tokio::net::TcpStream;
 use tokio::sync::mpsc;
 use url::{Position, Url};
 
-use crate::config::TraceSettings;
-
 /// Spans beyond this are dropped while the collector is slow.
 const QUEUE_LENGTH: usize = 4096;
 const SEND_EVERY: Duration = Duration::from_millis(500);
@@ -58,14 +56,13 @@ pub struct Tracer {
 }
 
 impl Tracer {
-    pub fn start(settings: &TraceSettings) -> Self {
+    pub fn start(mut endpoint: Url, sample: f64) -> Self {
         let (queue, spans) = mpsc::channel(QUEUE_LENGTH);
-        let mut endpoint = settings.otlp_endpoint.clone();
         if endpoint.path() == "/" {
             endpoint.set_path("/v1/traces");
         }
         tokio::spawn(export(endpoint, spans));
-        Self { sample: settings.sample, queue }
+        Self { sample, queue }
     }
 
     /// A caller's decision to sample is followed; `sample` is for requests that bring none.

@@ -9,8 +9,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::{Admin, Problem, resolve};
 use crate::cache::Explanation;
-use crate::service::Status;
-use crate::telemetry::{Advice, HotKey};
+use crate::service::{Advice, HotKey, Status};
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]

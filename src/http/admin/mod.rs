@@ -22,9 +22,8 @@ use utoipa_axum::routes;
 
 use super::openapi::{bearer_scheme, problem_response};
 use super::problem::Problem;
-use super::reply::Reply;
 use super::request::{REQUEST_ID, Wishes};
-use super::server::RequestBodies;
+use super::transport::{Reply, RequestBodies};
 use super::{Listener, Response};
 use crate::route::{KeyBuffer, Route, RouteTable};
 use crate::service::Service;

@@ -4,6 +4,7 @@ mod blind_spots;
 mod params;
 mod plan;
 mod relations;
+mod tables;
 mod types;
 
 use std::time::Duration;
@@ -11,7 +12,9 @@ use std::time::Duration;
 use sqlx::Row;
 use tokio::time::timeout;
 
-use super::migrate::SCHEMA_VERSION;
+pub use tables::{Table, TableColumn, list_tables};
+
+use super::capture::SCHEMA_VERSION;
 use super::{Connector, Error, Purpose, Session};
 use crate::config::{Findings, Place, RouteSpec};
 use crate::route::{Bloom, Fingerprint, Param, Query, ResponseHeaders, Route, Watch};

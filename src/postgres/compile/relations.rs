@@ -5,7 +5,8 @@ use sqlx::Row;
 use super::{Error, Report, Session};
 use crate::config::{BloomSpec, Source, WatchSpec, suggest};
 use crate::invalidation::Tag;
-use crate::postgres::{quote, triggers};
+use crate::postgres::capture::triggers;
+use crate::postgres::quote;
 use crate::route::{Bloom, Param, RelationName, RowMatch, Type, Watch, WatchedRelation};
 
 pub struct Relation {

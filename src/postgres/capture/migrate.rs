@@ -7,11 +7,12 @@ use std::time::Duration;
 use sqlx::Row;
 use tokio::time::{Instant, sleep};
 
-use super::{Compiled, Error, Session, quote, triggers};
+use super::triggers;
+use crate::postgres::{Compiled, Error, Session, quote};
 use crate::route::RelationName;
 
 /// Released migrations are never edited. A change is a new file at the end.
-const MIGRATIONS: [&str; 1] = [include_str!("../../migrations/0001_log.sql")];
+const MIGRATIONS: [&str; 1] = [include_str!("../../../migrations/0001_log.sql")];
 pub const SCHEMA_VERSION: i32 = MIGRATIONS.len() as i32;
 
 /// Writers queue behind a lock that we wait for, so we wait briefly and come back later.

@@ -12,9 +12,10 @@ use sqlx::postgres::PgRow;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout};
 
-use super::connect::Sql;
-use super::{Connector, Error, JobConnection, triggers};
+use super::triggers;
 use crate::invalidation::{Invalidation, LogError, LogStore, Page, Position, Record, Tag};
+use crate::postgres::connect::Sql;
+use crate::postgres::{Connector, Error, JobConnection};
 use crate::route::{Route, RouteTable, Sight};
 
 const DEADLINE: Duration = Duration::from_millis(1500);

@@ -9,8 +9,8 @@ use axum::routing::get;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use parking_lot::Mutex;
 
-use super::problem::Problem;
-use super::{Response, public_document};
+use crate::http::problem::Problem;
+use crate::http::{Response, public_document};
 use crate::route::RouteTable;
 use crate::service::Service;
 

@@ -17,9 +17,9 @@ use tower_governor::{GovernorError, GovernorLayer};
 
 use super::answer::refuse;
 use super::body::PublicBody;
-use super::problem::Problem;
-use super::request::{REQUEST_ID, new_request_id};
 use crate::config::RateLimit;
+use crate::http::problem::Problem;
+use crate::http::request::{REQUEST_ID, new_request_id};
 use crate::service::Service;
 
 /// While more callers than this are tracked, addresses share 65,536 limits by hash.

@@ -20,8 +20,8 @@ use tokio::time::{Instant, MissedTickBehavior, interval, sleep, timeout};
 use tokio_util::task::TaskTracker;
 
 use super::connection;
-use super::problem::{PROBLEM_JSON, Problem};
 use super::reply::{Activity, Reply};
+use crate::http::problem::{PROBLEM_JSON, Problem};
 use crate::workers::Workers;
 
 const BACKLOG: u32 = 4096;

@@ -47,7 +47,7 @@ pub async fn serve<S, B>(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::http::reply::Reply;
+    use crate::http::transport::Reply;
     use std::io::Write;
     use std::net::{Shutdown, TcpListener, TcpStream};
     use tokio::io::AsyncReadExt;

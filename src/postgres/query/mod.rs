@@ -3,6 +3,10 @@
 //! sqlx's own pool pings before and after each query, and retries a refused connection until its
 //! timeout. The budget already decides who gets a connection, so a stack of idle ones is enough.
 
+mod admission;
+mod census;
+mod run;
+
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -13,8 +17,11 @@ use parking_lot::Mutex;
 use sqlx::{AssertSqlSafe, Row};
 use tokio::time::{Instant, timeout};
 
-use super::admission::{Admission, Permit};
-use super::query::{self, Reply};
+pub use admission::BudgetStatus;
+use admission::{Admission, Permit};
+pub use census::count_instances;
+use run::Reply;
+
 use super::{Connector, Error, Purpose, Session, quote};
 use crate::breaker::{Breaker, Guarded};
 use crate::cache::{Failure, Origin, Urgency};
@@ -101,7 +108,7 @@ impl Database {
             permit.home = Some(session.home);
             sending();
             let began = Instant::now();
-            let reply = timeout(route.policy.timeout + GRACE, query::run(&mut session, route, key)).await;
+            let reply = timeout(route.policy.timeout + GRACE, run::run(&mut session, route, key)).await;
             let error = match reply {
                 Ok(Ok(Reply { result, reusable })) => {
                     route.metrics.query_seconds.observe(began.elapsed().as_secs_f64());

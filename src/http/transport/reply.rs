@@ -9,7 +9,7 @@ use std::task::{Context, Poll};
 use futures_util::future::BoxFuture;
 use http::Response;
 
-use crate::workers::add_one;
+use crate::telemetry::add_one;
 
 pub enum Reply<B> {
     Now(Option<Response<B>>),

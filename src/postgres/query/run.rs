@@ -7,8 +7,8 @@ use bytes::Bytes;
 use futures_util::TryStreamExt;
 use sqlx::{AssertSqlSafe, Connection, Row};
 
-use super::{Error, Session};
 use crate::cache::Failure;
+use crate::postgres::{Error, Session};
 use crate::route::{BadParam, Bound, Key, Param, Returns, Route};
 
 /// A route that returns one row reads this many before it gives up its connection instead.

@@ -3,7 +3,7 @@
 
 use sqlx::Row;
 
-use super::{Connector, Error, JobConnection};
+use crate::postgres::{Connector, Error, JobConnection};
 
 /// Each instance keeps a connection named for its fleet, and counts those that were active of
 /// late. Behind a pooler a connection is nobody's own, and the answer is 1.

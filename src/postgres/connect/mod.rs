@@ -1,5 +1,8 @@
 //! Opens connections, and finds out whether a pooler such as PgBouncer stands in between.
 
+mod fault;
+mod job;
+
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, ThreadId};
 use std::time::Duration;
@@ -9,7 +12,9 @@ use sqlx::postgres::{PgConnectOptions, PgConnection, PgRow};
 use sqlx::{AssertSqlSafe, ConnectOptions, Executor, Row};
 use tokio::time::timeout;
 
-use super::Error;
+pub use fault::Error;
+pub use job::{JobConnection, Sql};
+
 use crate::config::PostgresSettings;
 
 /// Enough for every route's statement to stay prepared.
@@ -129,61 +134,5 @@ impl Session {
     /// Like [`Session::run`], for one row.
     pub async fn row(&mut self, sql: impl Into<String>) -> Result<PgRow, Error> {
         Ok(self.run(sql).await?.pop().ok_or(sqlx::Error::RowNotFound)?)
-    }
-}
-
-/// What a job sends.
-#[derive(Clone, Copy)]
-pub enum Sql<'a> {
-    Script(&'a str),
-    /// One statement that is sent so often that it is worth keeping prepared.
-    Frequent(&'static str),
-}
-
-/// A connection for one background job, opened when first needed and again after it fails.
-pub struct JobConnection {
-    session: Option<Session>,
-    deadline: Duration,
-}
-
-impl JobConnection {
-    pub fn new(deadline: Duration) -> Self {
-        Self { session: None, deadline }
-    }
-
-    pub async fn run(&mut self, connector: &Connector, sql: &str) -> Result<Vec<PgRow>, Error> {
-        self.send(connector, Sql::Script(sql)).await
-    }
-
-    pub async fn send(&mut self, connector: &Connector, sql: Sql<'_>) -> Result<Vec<PgRow>, Error> {
-        // The session is out of its place while in use, so a cancelled call leaves none half-read.
-        if let Some(session) = self.session.take() {
-            match self.send_on(session, sql).await {
-                // It may have been closed long ago. Whatever Levee sends this way can be sent twice.
-                Err(error @ Error::Sqlx(_)) if error.is_outage() => {}
-                other => return other,
-            }
-        }
-        self.send_on(Box::pin(connector.connect(Purpose::Recurring)).await?, sql).await
-    }
-
-    async fn send_on(&mut self, mut session: Session, sql: Sql<'_>) -> Result<Vec<PgRow>, Error> {
-        let rows = async {
-            match sql {
-                Sql::Frequent(sql) if session.is_direct => {
-                    Ok(sqlx::query(sql).fetch_all(&mut session.connection).await?)
-                }
-                Sql::Frequent(sql) | Sql::Script(sql) => session.run(sql).await,
-            }
-        };
-        let result = timeout(self.deadline, rows).await?;
-        if result.as_ref().is_err_and(Error::is_outage) {
-            return result;
-        }
-        if result.is_err() {
-            timeout(self.deadline, session.run("rollback")).await??;
-        }
-        self.session = Some(session);
-        result
     }
 }

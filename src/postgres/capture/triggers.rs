@@ -1,11 +1,11 @@
 //! The triggers that capture a table's changes: their names and their SQL.
 
-use super::quote;
 use crate::invalidation::{ROW_VALUE_CHARS, Tag};
+use crate::postgres::quote;
 use crate::route::{RelationName, WatchedRelation};
 
-const ROWS_TEMPLATE: &str = include_str!("../../migrations/triggers/rows.sql");
-const TABLE_TEMPLATE: &str = include_str!("../../migrations/triggers/table.sql");
+const ROWS_TEMPLATE: &str = include_str!("../../../migrations/triggers/rows.sql");
+const TABLE_TEMPLATE: &str = include_str!("../../../migrations/triggers/table.sql");
 
 /// Every row trigger of a table starts with this, and any of them is enough to watch it whole.
 /// Names follow from what is captured, so config files share a trigger or leave it alone.

@@ -7,9 +7,9 @@ use http::header::{AGE, CACHE_CONTROL, CACHE_STATUS, CONTENT_ENCODING, CONTENT_T
 use http::{HeaderMap, HeaderValue, StatusCode};
 
 use super::body::PublicBody;
-use super::problem::Problem;
-use super::request::Wishes;
 use crate::cache::{Answer, Entry, Failure, Freshness, Source};
+use crate::http::problem::Problem;
+use crate::http::request::Wishes;
 use crate::route::Route;
 use crate::telemetry::AnsweredBy;
 

@@ -1,6 +1,11 @@
 //! The public port. Routes are answered here, ahead of the axum router,
 //! so that a hit is done without an await or a boxed future.
 
+mod answer;
+mod body;
+mod docs;
+mod rate_limit;
+
 use std::time::SystemTime;
 
 use axum::Router;
@@ -13,13 +18,12 @@ use hyper::body::Incoming;
 use tokio::time::Instant;
 use tower::{Layer, ServiceExt, service_fn};
 
-use super::answer::{PublicResponse, blank, refuse, respond};
-use super::body::PublicBody;
+use answer::{PublicResponse, blank, refuse, respond};
+use body::PublicBody;
+
 use super::problem::Problem;
-use super::reply::Reply;
 use super::request::{REQUEST_ID, Wishes};
-use super::server::RequestBodies;
-use super::{Listener, docs, rate_limit};
+use super::transport::{Listener, Reply, RequestBodies};
 use crate::cache::{Answer, Failure};
 use crate::route::{Allow, KeyBuffer, Route};
 use crate::service::Service;

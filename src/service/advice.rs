@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 
 use humantime::format_duration;
 
-use super::{HotKey, RouteFigures};
+use super::HotKey;
 use crate::route::Route;
+use crate::telemetry::RouteFigures;
 use crate::valkey::NodeStatus;
 
 /// Fewer requests or reloads than these say nothing.

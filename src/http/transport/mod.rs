@@ -1,0 +1,10 @@
+//! Sockets and connections. Nothing here knows what an answer says.
+
+mod connection;
+mod outbox;
+mod reply;
+mod server;
+mod socket;
+
+pub use reply::Reply;
+pub use server::{Listener, RequestBodies};

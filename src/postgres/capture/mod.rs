@@ -1,0 +1,8 @@
+//! Brings the database's changes into the log: the triggers, the log store, and migrating.
+
+mod log;
+mod migrate;
+pub mod triggers;
+
+pub use log::{PostgresLog, trim_log};
+pub use migrate::{Migration, SCHEMA_VERSION};
