@@ -28,10 +28,21 @@ pub enum Need {
 #[derive(Clone)]
 pub enum Outcome {
     Loaded(Arc<Entry>, Source),
-    /// With an expired entry from L2, if one was there.
-    Failed(Failure, Option<Arc<Entry>>),
+    Failed(LoadFailure),
     /// A refresh that another instance is already doing.
     Skipped,
+}
+
+#[derive(Clone)]
+pub struct LoadFailure {
+    pub cause: Failure,
+    pub expired_in_l2: Option<Arc<Entry>>,
+}
+
+impl From<Failure> for LoadFailure {
+    fn from(cause: Failure) -> Self {
+        Self { cause, expired_in_l2: None }
+    }
 }
 
 pub struct Flight {

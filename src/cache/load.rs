@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::time::{Instant, sleep};
 
-use super::flights::{Flight, Need, Outcome};
+use super::flights::{Flight, LoadFailure, Need, Outcome};
 use super::freshness::{self, Freshness};
 use super::tiers::{Claim, L2, L2Down, SharedEntry};
 use super::{Cache, Content, Entry, Failure, Source, Timing};
@@ -190,7 +190,9 @@ impl Load {
         };
         let body = match cache.origin.query(route, &flight.key, &flight.urgency, &mut sending).await {
             Ok(body) => body,
-            Err(failure) => return (Outcome::Failed(failure, self.expired.clone()), sent.stamp),
+            Err(cause) => {
+                return (Outcome::Failed(LoadFailure { cause, expired_in_l2: self.expired.clone() }), sent.stamp);
+            }
         };
         let life = freshness::life(&route.policy, body.is_some(), fastrand::f64());
         let timing = Timing { read_at: sent.at, life, load_time: sent.at.elapsed() };
@@ -219,7 +221,7 @@ impl Load {
 /// A load that panics or is cancelled must not leave its callers waiting.
 impl Drop for Load {
     fn drop(&mut self) {
-        self.cache.flights.land(&self.flight, Outcome::Failed(Failure::Unavailable, None));
+        self.cache.flights.land(&self.flight, Outcome::Failed(Failure::Unavailable.into()));
     }
 }
 

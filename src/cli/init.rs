@@ -150,8 +150,9 @@ fn wrapped(columns: &[&TableColumn]) -> String {
 
 /// JSON's string escapes are TOML's too, for the text that a literal string cannot hold.
 fn multiline(text: &str) -> String {
-    match text.contains("'''") || text.contains(|letter: char| letter.is_control() && letter != '\n') {
-        true => serde_json::Value::from(text).to_string().replace('\u{7f}', "\\u007f"),
-        false => format!("'''\n{text}\n'''"),
+    if text.contains("'''") || text.contains(|letter: char| letter.is_control() && letter != '\n') {
+        serde_json::Value::from(text).to_string().replace('\u{7f}', "\\u007f")
+    } else {
+        format!("'''\n{text}\n'''")
     }
 }

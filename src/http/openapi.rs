@@ -130,14 +130,15 @@ fn parameter(param: &Param) -> Parameter {
     let default: Option<Vec<Value>> =
         if let Absent::Default(values) = &param.absent { Some(values.iter().map(as_json).collect()) } else { None };
     let is_required = param.absent == Absent::Refused;
-    let schema: RefOr<Schema> = match param.kind.is_array() {
-        true => ArrayBuilder::new()
+    let schema: RefOr<Schema> = if param.kind.is_array() {
+        ArrayBuilder::new()
             .items(value)
             .min_items(is_required.then_some(1))
             .max_items(Some(MAX_ARRAY_LENGTH))
             .default(default.map(Value::from))
-            .into(),
-        false => value.default(default.and_then(|mut values| values.pop())).into(),
+            .into()
+    } else {
+        value.default(default.and_then(|mut values| values.pop())).into()
     };
     let (name, location) = match &param.location {
         Location::Path(_) => (param.name.as_str(), ParameterIn::Path),

@@ -84,9 +84,10 @@ impl Param {
 
     fn check_bounds(&self, value: &str) -> Result<(), BadParam> {
         let mut digits = itoa::Buffer::new();
-        let (measure, unit) = match self.kind.element().is_text() {
-            true => (digits.format(value.chars().count()), " characters long"),
-            false => (value, ""),
+        let (measure, unit) = if self.kind.element().is_text() {
+            (digits.format(value.chars().count()), " characters long")
+        } else {
+            (value, "")
         };
         match (&self.min, &self.max) {
             _ if measure.contains(char::is_alphabetic) => Err(self.bad("must be a finite number")),

@@ -56,17 +56,11 @@ impl Policy {
 
     /// The longest that an entry is fresh. Unless told otherwise, a 404 does not outlast a row.
     pub fn longest_life(&self, found: bool) -> Duration {
-        match found {
-            true => self.ttl,
-            false => self.not_found_ttl.unwrap_or(self.ttl.min(Duration::from_secs(10))),
-        }
+        if found { self.ttl } else { self.not_found_ttl.unwrap_or(self.ttl.min(Duration::from_secs(10))) }
     }
 
     /// How long after its expiry an entry can still be of use.
     pub fn grace(&self, found: bool) -> Duration {
-        match found {
-            true => self.stale_while_revalidate.max(self.stale_if_error),
-            false => Duration::ZERO,
-        }
+        if found { self.stale_while_revalidate.max(self.stale_if_error) } else { Duration::ZERO }
     }
 }

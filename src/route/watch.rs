@@ -62,7 +62,11 @@ impl Watch {
     }
 
     pub fn sight(&self) -> Sight {
-        [Sight::Clear, Sight::Outdated, Sight::Blind][usize::from(self.sight.load(Ordering::Acquire))]
+        match self.sight.load(Ordering::Acquire) {
+            sight if sight == Sight::Clear as u8 => Sight::Clear,
+            sight if sight == Sight::Outdated as u8 => Sight::Outdated,
+            _ => Sight::Blind,
+        }
     }
 
     /// Sight only ever worsens. A route that is well again is compiled anew.
@@ -97,13 +101,16 @@ impl Watch {
 impl Route {
     /// One line for each table watched whole, and for each set of rows.
     pub fn describe_watch(&self) -> Vec<String> {
-        let describe = |table: &WatchedRelation| match table.rows.is_empty() {
-            true => vec![table.name.to_string()],
-            false => table
-                .rows
-                .iter()
-                .map(|rows| format!("{}.{} = :{}", table.name, rows.column, self.params[rows.param].name))
-                .collect(),
+        let describe = |table: &WatchedRelation| {
+            if table.rows.is_empty() {
+                vec![table.name.to_string()]
+            } else {
+                table
+                    .rows
+                    .iter()
+                    .map(|rows| format!("{}.{} = :{}", table.name, rows.column, self.params[rows.param].name))
+                    .collect()
+            }
         };
         self.watch.iter().flat_map(Watch::tables).flat_map(describe).collect()
     }

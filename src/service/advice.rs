@@ -66,12 +66,11 @@ fn worth(route: &Route, figures: &RouteFigures) -> Option<Advice> {
         return None;
     }
     let changes = figures.reloads_invalidated;
-    let fix = match changes * 2 > misses {
-        true => {
-            "Its data changes faster than it is read. Narrow `watch` to the rows it reads, set `on_change = \
+    let fix = if changes * 2 > misses {
+        "Its data changes faster than it is read. Narrow `watch` to the rows it reads, set `on_change = \
              \"refresh\"`, or set `ttl = \"0s\"`."
-        }
-        false => "Its keys are rarely asked for twice within the ttl. Raise `ttl` or `l1.size`, or set `ttl = \"0s\"`.",
+    } else {
+        "Its keys are rarely asked for twice within the ttl. Raise `ttl` or `l1.size`, or set `ttl = \"0s\"`."
     };
     let finding = format!(
         "{:.0}% of {} requests were hits, and {changes} misses followed an invalidation. A query takes {query_ms:.2} \

@@ -159,9 +159,10 @@ impl Service {
     fn log_findings(&self, findings: &Findings) {
         for finding in findings.iter() {
             let place = format!("{}:{}", self.config_path.display(), finding.place.line);
-            match finding.is_error {
-                true => tracing::error!(place, help = finding.help, "{}", finding.cause),
-                false => tracing::warn!(place, help = finding.help, "{}", finding.cause),
+            if finding.is_error {
+                tracing::error!(place, help = finding.help, "{}", finding.cause)
+            } else {
+                tracing::warn!(place, help = finding.help, "{}", finding.cause)
             }
         }
     }

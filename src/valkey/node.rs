@@ -154,16 +154,17 @@ impl Node {
         let (generation, connecting) = link.connection();
         let exchange = async {
             let mut connection = connecting.await?;
-            let reply = match asking {
-                false => connection.send_packed_command(command).await?,
-                true => Box::pin(connection.send_packed_commands(
+            let reply = if asking {
+                Box::pin(connection.send_packed_commands(
                     redis::pipe().cmd("ASKING").add_command(command.clone()),
                     0,
                     2,
                 ))
                 .await?
                 .pop()
-                .unwrap_or(Value::Nil),
+                .unwrap_or(Value::Nil)
+            } else {
+                connection.send_packed_command(command).await?
             };
             Ok(reply.extract_error()?)
         };

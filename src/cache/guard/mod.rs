@@ -22,6 +22,13 @@ pub enum Screening {
     Absent,
 }
 
+/// Whether a poll has begun and ended since a request arrived.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Polled {
+    NotYet,
+    SinceArrival,
+}
+
 impl Screening {
     pub fn denies(self) -> bool {
         self == Self::Absent
@@ -82,15 +89,12 @@ impl Guards {
     /// On a watched route a "no" counts only after a poll that began after the request:
     ///   A: inserts a row and commits
     ///   A: asks for it before the next poll has brought it
-    pub async fn screen(&self, route: &Route, key: &Key, tags: &Tags, already_confirmed: bool) -> Screening {
+    pub async fn screen(&self, route: &Route, key: &Key, tags: &Tags, polled: Polled) -> Screening {
         let screening = self.ask(route, key, tags);
-        if !screening.denies() || route.watch.is_none() || already_confirmed {
+        if !screening.denies() || route.watch.is_none() || polled == Polled::SinceArrival {
             return screening;
         }
-        match self.log.confirm().await {
-            true => self.ask(route, key, tags),
-            false => Screening::Unguarded,
-        }
+        if self.log.confirm().await { self.ask(route, key, tags) } else { Screening::Unguarded }
     }
 
     pub fn ask(&self, route: &Route, key: &Key, tags: &Tags) -> Screening {

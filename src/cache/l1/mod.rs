@@ -61,7 +61,9 @@ impl L1 {
             .expire_after(Stay)
             .eviction_listener(move |_, slot, cause| {
                 slot.entry.leave_l1();
-                evictions.inc_by(u64::from(cause == RemovalCause::Size));
+                if cause == RemovalCause::Size {
+                    evictions.inc();
+                }
             });
         Self {
             cache: (bytes > 0).then(|| builder.build_with_hasher(RandomState::default())),

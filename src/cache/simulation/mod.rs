@@ -107,9 +107,9 @@ async fn run(steps: Vec<Step>, l1_sizes: [u64; 2], index_slots: usize) -> Vec<St
                 let ([any_floor, hard_floor], route, key, violations) =
                     (floors.0.lock()[key], route.clone(), key_of(key), violations.clone());
                 tokio::spawn(async move {
-                    let answer = match cache.read_l1(&route, key.bytes(), cache.l1.hint(key.bytes()), Instant::now()) {
-                        Ok(hit) => Ok(hit),
-                        Err(expired) => cache.read_miss(&route, key, expired).await,
+                    let answer = match cache.hit(&route, key.bytes(), cache.l1.hint(key.bytes()), Instant::now()) {
+                        Lookup::Hit(hit) => Ok(hit),
+                        Lookup::Miss(expired) => cache.read(&route, key, Demand::Plain { expired }).await,
                     };
                     let Ok(Answer::Entry { entry, source, verdict }) = answer else { return };
                     let version: u64 = str::from_utf8(&entry.content.as_ref().unwrap().plain).unwrap().parse().unwrap();

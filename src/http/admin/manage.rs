@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep};
 use utoipa::ToSchema;
 
 use super::{Admin, JsonBody, Problem, resolve};
-use crate::cache::Failure;
+use crate::cache::{Demand, Failure};
 use crate::service::{ReloadError, Reloaded, Service};
 
 const MAX_PATHS: usize = 10_000;
@@ -76,7 +76,7 @@ async fn warm_one(service: &Service, url: &str, headers: &HeaderMap, deadline: I
         return Err(Problem::bad_request("this route is not cached"));
     }
     while Instant::now() < deadline {
-        match service.cache.read_miss(route, key.to_key(), None).await {
+        match service.cache.read(route, key.to_key(), Demand::Plain { expired: None }).await {
             Err(Failure::Overloaded) => sleep(Duration::from_millis(100)).await,
             other => return Ok(other.map(drop)?),
         }

@@ -24,7 +24,7 @@ use body::PublicBody;
 use super::problem::Problem;
 use super::request::{REQUEST_ID, Wishes};
 use super::transport::{Listener, Reply, RequestBodies};
-use crate::cache::{Answer, Failure};
+use crate::cache::{Answer, Demand, Failure, Lookup};
 use crate::route::{Allow, KeyBuffer, Route};
 use crate::service::Service;
 use crate::telemetry::{AnsweredBy, Span};
@@ -92,22 +92,20 @@ impl Routes {
         let mut response = blank(request.headers_mut());
         response.headers_mut().insert(REQUEST_ID, exchange.wishes.request_id());
 
-        let mut expired = None;
-        if !exchange.wishes.is_strict {
-            match service.cache.read_l1(route, key.bytes(), hint, exchange.arrived) {
-                Ok(hit) => {
-                    exchange.answer(&mut response, route, Ok(hit));
+        let demand = if exchange.wishes.is_strict {
+            Demand::Strict(hint)
+        } else {
+            match service.cache.hit(route, key.bytes(), hint, exchange.arrived) {
+                Lookup::Hit(answer) => {
+                    exchange.answer(&mut response, route, Ok(answer));
                     return Reply::now(response);
                 }
-                Err(entry) => expired = entry,
+                Lookup::Miss(expired) => Demand::Plain { expired },
             }
-        }
+        };
         let (route, key) = (route.clone(), key.to_key());
         Reply::later(async move {
-            let result = match exchange.wishes.is_strict {
-                true => service.cache.read_strict(&route, key, hint).await,
-                false => service.cache.read_miss(&route, key, expired).await,
-            };
+            let result = service.cache.read(&route, key, demand).await;
             exchange.answer(&mut response, &route, result);
             Ok(response)
         })

@@ -62,9 +62,10 @@ impl KeyExtractor for Callers {
             IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
             address => address,
         };
-        Ok(match self.is_crowded.load(Ordering::Relaxed) {
-            true => Caller::Crowd(self.hasher.hash_one(address) as u16),
-            false => Caller::Address(address),
+        Ok(if self.is_crowded.load(Ordering::Relaxed) {
+            Caller::Crowd(self.hasher.hash_one(address) as u16)
+        } else {
+            Caller::Address(address)
         })
     }
 }

@@ -114,9 +114,10 @@ impl Recipient {
 
     /// After an error the bytes wait too, and the connection's task meets that error itself.
     fn deliver(&self, bytes: &[u8]) {
-        let sent = match self.is_behind.load(Ordering::Relaxed) {
-            true => 0,
-            false => send(self.stream(), bytes, SendFlags::empty()).unwrap_or(0),
+        let sent = if self.is_behind.load(Ordering::Relaxed) {
+            0
+        } else {
+            send(self.stream(), bytes, SendFlags::empty()).unwrap_or(0)
         };
         if sent < bytes.len() {
             self.backlog.lock().extend_from_slice(&bytes[sent..]);

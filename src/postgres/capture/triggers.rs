@@ -64,8 +64,9 @@ pub fn install(table: &RelationName, columns: &[&str]) -> String {
 
 /// A quoted name without `$`, which could end the function's body.
 fn escaped_identifier(name: &str) -> String {
-    match name.contains('$') {
-        true => format!("U&{}", quote::identifier(&name.replace('\\', "\\\\").replace('$', "\\0024"))),
-        false => quote::identifier(name),
+    if name.contains('$') {
+        format!("U&{}", quote::identifier(&name.replace('\\', "\\\\").replace('$', "\\0024")))
+    } else {
+        quote::identifier(name)
     }
 }

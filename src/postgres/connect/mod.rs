@@ -89,10 +89,11 @@ impl Connector {
         // sqlx caches statements by their SQL alone, so introspection must not cache.
         let capacity = if purpose == Purpose::Other { 0 } else { PREPARED_STATEMENTS };
         let plain = self.options.clone().statement_cache_capacity(capacity);
-        let mut connection = match self.refuses_options.load(Ordering::Relaxed) {
-            true => plain.connect().await?,
+        let mut connection = if self.refuses_options.load(Ordering::Relaxed) {
+            plain.connect().await?
+        } else {
             // A pooler refuses or drops these, so the marker shows that the session is ours.
-            false => match plain
+            match plain
                 .clone()
                 .options([("levee.direct", "on"), ("default_transaction_read_only", "on")])
                 .connect()
@@ -103,7 +104,7 @@ impl Connector {
                     plain.connect().await?
                 }
                 other => other?,
-            },
+            }
         };
         self.opened.inc();
         let row = connection

@@ -1,0 +1,224 @@
+//! The read path: L1, the Bloom guard, one shared load, and what to do when that fails.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::flights::{Boarding, Flight, LoadFailure, Need, Outcome};
+use super::guard::Polled;
+use super::load::Load;
+use super::{Cache, Content, Entry, Failure, Freshness, Hint, Timing, Urgency, Verdict, freshness};
+use crate::invalidation::Tags;
+use crate::route::{Key, Route, Sight};
+
+/// How a request got its answer.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Source {
+    L1,
+    L2,
+    Database {
+        stored: bool,
+    },
+    /// From the database, by another caller's load.
+    Collapsed,
+}
+
+pub enum Answer {
+    Entry {
+        entry: Arc<Entry>,
+        source: Source,
+        verdict: Verdict,
+    },
+    /// The Bloom guard knows that there is no such row.
+    Denied,
+}
+
+/// What L1 has for a request.
+pub enum Lookup {
+    Hit(Answer),
+    /// With the expired entry, if there is one.
+    Miss(Option<Arc<Entry>>),
+}
+
+/// What a request accepts.
+pub enum Demand {
+    /// It has missed L1. The expired entry may stand in during an outage.
+    Plain { expired: Option<Arc<Entry>> },
+    /// All that was committed before it arrived, or an error.
+    Strict(Hint),
+}
+
+impl Cache {
+    /// All that a plain hit needs. It never waits.
+    pub fn hit(self: &Arc<Self>, route: &Arc<Route>, key: &[u8], hint: Hint, now: Instant) -> Lookup {
+        match self.look_in_l1(Freshness::StaleWhileRevalidate, route, key, hint, now) {
+            Lookup::Hit(answer) if may_hide_a_new_row(route, &answer) => Lookup::Miss(None),
+            other => other,
+        }
+    }
+
+    /// Every read but a plain hit.
+    pub async fn read(self: &Arc<Self>, route: &Arc<Route>, key: Key, demand: Demand) -> Result<Answer, Failure> {
+        if !route.policy.caches() {
+            return self.ask_database(route, key).await;
+        }
+        let expired_in_l1 = match demand {
+            Demand::Plain { expired } => expired,
+            Demand::Strict(hint) => {
+                if !self.log.confirm().await {
+                    return Err(Failure::Unconfirmed);
+                }
+                match route.sight() {
+                    Some(Sight::Clear) => {}
+                    Some(Sight::Outdated) => return self.ask_database(route, key).await,
+                    Some(Sight::Blind) | None => return Err(Failure::Unconfirmed),
+                }
+                if let Lookup::Hit(answer) = self.look_in_l1(Freshness::Fresh, route, key.bytes(), hint, Instant::now())
+                {
+                    return Ok(answer);
+                }
+                return self.load(route, &key, Need::Fresh, Polled::SinceArrival).await.map_err(|failed| failed.cause);
+            }
+        };
+
+        let mut loaded = self.load(route, &key, Need::Servable, Polled::NotYet).await;
+        if loaded.as_ref().is_ok_and(|answer| may_hide_a_new_row(route, answer)) {
+            if !self.log.confirm().await {
+                return self.ask_database(route, key).await.or(loaded.map_err(|failed| failed.cause));
+            }
+            loaded = self.load(route, &key, Need::Servable, Polled::SinceArrival).await;
+        }
+        loaded.or_else(|failed| self.stand_in(route, failed, expired_in_l1))
+    }
+
+    fn look_in_l1(
+        self: &Arc<Self>,
+        worst: Freshness,
+        route: &Arc<Route>,
+        key: &[u8],
+        hint: Hint,
+        now: Instant,
+    ) -> Lookup {
+        if !route.policy.caches() {
+            return Lookup::Miss(None);
+        }
+        let Some(entry) = self.l1.get(key, hint) else { return Lookup::Miss(None) };
+        let verdict = entry.judge(self.index(), &route.policy, now);
+        if verdict.freshness > worst {
+            return Lookup::Miss(Some(entry));
+        }
+        self.after_hit(route, key, &entry, verdict);
+        Lookup::Hit(Answer::Entry { entry, source: Source::L1, verdict })
+    }
+
+    /// The guard, and then the one load that all callers of the key share.
+    async fn load(
+        self: &Arc<Self>,
+        route: &Arc<Route>,
+        key: &Key,
+        need: Need,
+        polled: Polled,
+    ) -> Result<Answer, LoadFailure> {
+        let tags = route.tags(key);
+        let screening = self.guards.screen(route, key, &tags, polled).await;
+        if screening.denies() {
+            return Ok(Answer::Denied);
+        }
+        loop {
+            let (flight, has_joined) = match self.board(route, key.clone(), tags.clone(), need.clone()) {
+                Boarding::Started(flight) => (flight, false),
+                Boarding::Joined(flight) => (flight, true),
+                Boarding::Full => return Err(Failure::Overloaded.into()),
+            };
+            if has_joined {
+                route.metrics.collapsed.inc();
+            }
+            let (entry, source) = match flight.outcome().await {
+                Outcome::Loaded(entry, Source::Database { .. }) if has_joined => (entry, Source::Collapsed),
+                Outcome::Loaded(entry, source) => (entry, source),
+                Outcome::Failed(failed) => return Err(failed),
+                // We joined a refresh just as it gave up. The next load is urgent from its start.
+                Outcome::Skipped => continue,
+            };
+            // The load was current when we joined, so its result is ours whatever came since.
+            let verdict = self.judge(route, &entry);
+            if matches!(source, Source::L1 | Source::L2) {
+                self.after_hit(route, key.bytes(), &entry, verdict);
+            } else if screening.matched() && entry.content.is_none() {
+                route.metrics.bloom_false_positives.inc();
+            }
+            return Ok(Answer::Entry { entry, source, verdict });
+        }
+    }
+
+    /// In an outage, the better expired entry. Judged only now, since a purge may have come during the wait.
+    fn stand_in(
+        &self,
+        route: &Route,
+        failed: LoadFailure,
+        expired_in_l1: Option<Arc<Entry>>,
+    ) -> Result<Answer, Failure> {
+        if !failed.cause.is_outage() {
+            return Err(failed.cause);
+        }
+        let (entry, source, verdict) = [(failed.expired_in_l2, Source::L2), (expired_in_l1, Source::L1)]
+            .into_iter()
+            .filter_map(|(entry, source)| entry.map(|entry| (entry.clone(), source, self.judge(route, &entry))))
+            .filter(|(_, _, verdict)| verdict.freshness != Freshness::Unusable)
+            .max_by_key(|(_, _, verdict)| verdict.ttl)
+            .ok_or(failed.cause)?;
+        Ok(Answer::Entry { entry, source, verdict })
+    }
+
+    /// Shares nothing with other callers: a running query may be older than this request.
+    async fn ask_database(self: &Arc<Self>, route: &Arc<Route>, key: Key) -> Result<Answer, Failure> {
+        if route.bloom.is_some() && self.guards.screen(route, &key, &route.tags(&key), Polled::NotYet).await.denies() {
+            return Ok(Answer::Denied);
+        }
+        let (origin, route) = (self.origin.clone(), route.clone());
+        // In a task, because a query that is dropped midway would cost its connection.
+        let query = tokio::spawn(async move { origin.query(&route, &key, &Urgency::new(true), &mut || ()).await });
+        let body = query.await.map_err(|_| Failure::Unavailable)??;
+        let timing = Timing { read_at: Instant::now(), life: Duration::ZERO, load_time: Duration::ZERO };
+        let entry =
+            Arc::new(Entry::new(body.map(Content::uncompressed), timing, Tags::default(), self.index().applied()));
+        let verdict = Verdict { freshness: Freshness::Fresh, remaining: Duration::ZERO, ttl: 0, age: 0 };
+        Ok(Answer::Entry { entry, source: Source::Database { stored: false }, verdict })
+    }
+
+    /// Starts the background work that a hit may call for.
+    fn after_hit(self: &Arc<Self>, route: &Arc<Route>, key: &[u8], entry: &Arc<Entry>, verdict: Verdict) {
+        let policy = &route.policy;
+        let is_fresh = verdict.freshness == Freshness::Fresh;
+        if (!is_fresh || freshness::refreshes_early(&entry.timing, policy, verdict.remaining, fastrand::f64))
+            && entry.claim_refresh()
+        {
+            match self.board(route, Key::from(key), entry.tags.clone(), Need::Refresh(entry.clone())) {
+                Boarding::Started(_) => route.metrics.refreshes.inc(),
+                _ => entry.allow_refresh_in(Duration::from_millis(10)),
+            }
+        }
+        if policy.verify > 0.0 && is_fresh && fastrand::f64() < policy.verify {
+            self.verify_later(route, Key::from(key), entry);
+        }
+    }
+
+    fn board(self: &Arc<Self>, route: &Arc<Route>, key: Key, tags: Tags, need: Need) -> Boarding {
+        let boarding = self.flights.board(Flight::new(key, tags, need, self.index().applied()), self.index());
+        if let Boarding::Started(flight) = &boarding {
+            Load::spawn(self.clone(), route.clone(), flight.clone());
+        }
+        boarding
+    }
+}
+
+/// A guarded, watched route never denies a committed row, so a 404 that was read before the
+/// request arrived waits for a poll, just as the filter's "no" does.
+fn may_hide_a_new_row(route: &Route, answer: &Answer) -> bool {
+    let Answer::Entry { entry, source, .. } = answer else { return false };
+    entry.content.is_none()
+        && !matches!(source, Source::Database { .. })
+        && route.bloom.is_some()
+        && route.watch.is_some()
+}
