@@ -3,7 +3,7 @@
 use crate::support::*;
 
 /// Returns it and its port.
-fn start_pooler(postgres: &Postgres, more_settings: &str) -> (Process, u16) {
+pub fn start_pooler(postgres: &Postgres, more_settings: &str) -> (Process, u16) {
     let port = free_port();
     let settings = format!(
         "[databases]\npostgres = host=127.0.0.1 port={} user=keeper\n[pgbouncer]\nlisten_addr = \
@@ -54,12 +54,10 @@ fn a_cancelled_begin_or_rollback_does_not_spoil_the_connection() {
     let (_pooler, port) = start_pooler(&postgres, "");
     let proxy = Proxy::to(port);
     let levee = Config::new(&postgres).postgres_port(proxy.port).item("ttl = '0s'").serve();
-    let (begin, cancel) = (
-        "begin read only; set local statement_timeout = 60000",
-        "select pg_cancel_backend(pg_backend_pid()), pg_sleep(9)",
-    );
+    let (begin, cancel) =
+        ("set local statement_timeout = 60000", "select pg_cancel_backend(pg_backend_pid()), pg_sleep(9)");
     for (sql, instead, status) in [("rollback; select", cancel.into(), 200), (begin, format!("begin; {cancel}"), 504)] {
-        proxy.replace_once(simple_query(sql), simple_query(&instead));
+        proxy.replace_once(sql.into(), simple_query(&instead));
         assert_eq!([(); 2].map(|()| levee.get("/items/1").status), [status, 200], "{sql}");
     }
     assert_eq!(postgres.process.log().matches("canceling statement").count(), 2);

@@ -1,5 +1,6 @@
 //! Levee as a guest in someone else's database.
 
+mod blind_spots;
 mod privileges;
 
 use crate::support::*;

@@ -73,6 +73,7 @@ impl Proxy {
         String::from_utf8_lossy(&self.state.lock().unwrap().held).contains(text)
     }
 
+    /// Replaces the next request that holds `request`.
     pub fn replace_once(&self, request: Vec<u8>, instead: Vec<u8>) {
         self.state.lock().unwrap().replacement = Some((request, instead));
     }
@@ -112,7 +113,11 @@ fn relay(
         let (passes, delay) =
             state.lock().map(|now| (!now.is_silent && now.generation == generation, now.delay)).unwrap();
         std::thread::sleep(delay);
-        let replaced = state.lock().unwrap().replacement.take_if(|(request, _)| *request == buffer[..length]);
+        let replaced = state
+            .lock()
+            .unwrap()
+            .replacement
+            .take_if(|(request, _)| buffer[..length].windows(request.len()).any(|part| part == request));
         let bytes = replaced.as_ref().map_or(&buffer[..length], |(_, instead)| instead);
         if passes && (length == 0 || to.write_all(bytes).is_err()) {
             let _ = to.shutdown(Shutdown::Both);

@@ -20,8 +20,8 @@ use crate::config::{Findings, Place, RouteSpec};
 use crate::route::{Bloom, Fingerprint, Param, Query, ResponseHeaders, Route, Watch};
 use crate::telemetry::Metrics;
 
-const BEGIN: &str =
-    "begin read only; set local lock_timeout = '2s'; set local statement_timeout = '10s'; set local jit = off";
+/// A lock wait ends before `deadlock_timeout` would, so that a user's migration is never the victim.
+const LIMITS: &str = "set local lock_timeout = '750ms'; set local statement_timeout = '10s'; set local jit = off";
 const DEADLINE: Duration = Duration::from_secs(15);
 
 pub struct Compiled {
@@ -72,6 +72,7 @@ impl Compiler {
             if row.try_get(1)? {
                 identity += session.row("select system_identifier::text from pg_control_system()").await?.try_get(0)?;
             }
+            identity += &session.settings.overridden;
             let obstacle = |cause: &str, help: &str| Some((cause.to_owned(), help.to_owned()));
             let log_obstacle = match row.try_get(2)? {
                 None => obstacle("the schema `levee` is missing", "run `levee migrate`"),
@@ -111,7 +112,8 @@ impl Compiler {
         metrics: &Metrics,
         report: &mut Report<'_>,
     ) -> Result<Option<Compiled>, Error> {
-        self.session.run(BEGIN).await?;
+        let begin = format!("{}; {LIMITS}", self.session.begin_reading());
+        self.session.run(&begin).await?;
         let described = types::describe(&mut self.session, &spec.statement).await;
         self.session.run("rollback").await?;
         let (types, columns) = match described {
@@ -132,7 +134,7 @@ impl Compiler {
 
         // A prepared statement outlives a rollback, and behind a pooler our connection too.
         let name = format!("levee_{:016x}", fastrand::u64(..));
-        self.session.run(format!("{BEGIN}; savepoint start")).await?;
+        self.session.run(format!("{begin}; savepoint start")).await?;
         let inspected = self.inspect(spec, &name, &query, &params, report).await;
         let _ = self.session.run(format!("rollback to start; deallocate {name}")).await;
         self.session.run("rollback").await?;

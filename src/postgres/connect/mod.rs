@@ -2,8 +2,10 @@
 
 mod fault;
 mod job;
+mod settings;
 
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::thread::{self, ThreadId};
 use std::time::Duration;
 
@@ -14,6 +16,7 @@ use tokio::time::timeout;
 
 pub use fault::Error;
 pub use job::{JobConnection, Sql};
+pub use settings::Settings;
 
 use crate::config::PostgresSettings;
 
@@ -35,6 +38,8 @@ pub struct Connector {
     /// A lagging standby would give rows older than the stamp that the log vouches for.
     needs_primary: bool,
     refuses_options: AtomicBool,
+    /// Read on the first connection.
+    settings: OnceLock<Arc<Settings>>,
     opened: IntCounter,
 }
 
@@ -43,6 +48,7 @@ pub struct Session {
     /// False behind a pooler. There each transaction may get another server connection, and a
     /// session setting would leak to other clients, so none is made.
     pub is_direct: bool,
+    pub settings: Arc<Settings>,
     pub backend_pid: i32,
     /// The thread that opened it, and watches its socket.
     pub home: ThreadId,
@@ -61,6 +67,7 @@ impl Connector {
             connect_timeout: settings.connect_timeout,
             needs_primary,
             refuses_options: AtomicBool::new(false),
+            settings: OnceLock::new(),
             opened,
         })
     }
@@ -116,17 +123,35 @@ impl Connector {
         if self.needs_primary && row.try_get(2)? {
             return Err(Error::Standby);
         }
-        Ok(Session {
+        let settings = match self.settings.get() {
+            Some(settings) => settings,
+            None => {
+                let read = Settings::read(&mut connection).await?;
+                self.settings.get_or_init(|| Arc::new(read))
+            }
+        };
+        let mut session = Session {
             connection,
             backend_pid: row.try_get(0)?,
             is_direct: row.try_get(1)?,
+            settings: settings.clone(),
             home: thread::current().id(),
             timeout: None,
-        })
+        };
+        if session.is_direct {
+            session.run(&settings.for_session).await?;
+        }
+        Ok(session)
     }
 }
 
 impl Session {
+    /// SQL that opens a read-only transaction under Levee's settings. It may return a row.
+    pub fn begin_reading(&self) -> String {
+        const BEGIN: &str = "begin isolation level read committed read only";
+        if self.is_direct { BEGIN.into() } else { format!("{BEGIN}; {}", self.settings.for_transaction) }
+    }
+
     /// Runs statements that Levee wrote, in one round trip, and returns the rows of all of them.
     pub async fn run(&mut self, sql: impl Into<String>) -> Result<Vec<PgRow>, Error> {
         Ok(self.connection.fetch_all(sqlx::raw_sql(AssertSqlSafe(sql.into()))).await?)

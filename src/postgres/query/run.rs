@@ -61,7 +61,7 @@ async fn fetch(
         }
         return collect(session, route, sql, values).await;
     }
-    let begin = format!("begin read only; set local statement_timeout = {}", limit.as_millis());
+    let begin = format!("{}; set local statement_timeout = {}", session.begin_reading(), limit.as_millis());
     let reply = match session.run(begin).await {
         Ok(_) => collect(session, route, sql, values).await,
         Err(error) => Err(error),
