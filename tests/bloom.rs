@@ -70,7 +70,7 @@ fn a_row_inserted_during_a_rebuild_is_in_the_new_filter() {
     let builds = filter(&levee)["builds"].clone();
 
     // The scan has taken its snapshot and sent its rows, which have not arrived.
-    proxy.hold_answers_to("select left(");
+    proxy.hold_answers_to("from keys");
     assert_eq!(levee.admin("POST", "/admin/routes/item/bloom/rebuild", "").status, 200);
     eventually("the scan is under way", || proxy.is_holding("100"));
     postgres.sql("insert into item values (101, 'new')");
@@ -115,6 +115,25 @@ fn a_filter_is_rebuilt_when_overfull_on_schedule_and_on_request() {
     instances.iter().for_each(|levee| {
         eventually("every instance rebuilds", || levee.explain("/items/1")["denied_by_bloom"] == true)
     });
+}
+
+#[test]
+fn a_scan_gives_way_to_a_change_of_its_table() {
+    let postgres = Postgres::start();
+    postgres.sql("insert into item select n, 'old' from generate_series(101, 100000) n");
+    let (proxy, config) = (Proxy::to(postgres.port), Config::new(&postgres).item(GUARDED).migrate());
+    proxy.hold_answers_to("from keys");
+    let mut levee = config.postgres_port(proxy.port).serve();
+    eventually("the scan is under way", || proxy.is_holding("100"));
+    std::thread::scope(|scope| {
+        let change = scope.spawn(|| postgres.sql("alter table item add note text"));
+        postgres.wait_until_blocked(1);
+        proxy.restore();
+        change.join().unwrap();
+    });
+    assert_eq!(postgres.process.log().matches("from keys").count(), 1, "it read one batch of five");
+    levee.process.wait_for_log("gave way");
+    levee.wait_for_filter();
 }
 
 #[test]

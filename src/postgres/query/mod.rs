@@ -6,15 +6,14 @@
 mod admission;
 mod census;
 mod run;
+mod scan;
 
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use futures_util::TryStreamExt;
 use parking_lot::Mutex;
-use sqlx::{AssertSqlSafe, Row};
 use tokio::time::{Instant, timeout};
 
 pub use admission::BudgetStatus;
@@ -22,11 +21,10 @@ use admission::{Admission, Permit};
 pub use census::count_instances;
 use run::Reply;
 
-use super::{Connector, Error, Purpose, Session, quote};
+use super::{Connector, Error, Purpose, Session};
 use crate::breaker::{Breaker, Guarded};
 use crate::cache::{Failure, Origin, Urgency};
 use crate::config::PostgresSettings;
-use crate::invalidation::ROW_VALUE_CHARS;
 use crate::route::{Bloom, Key, Route};
 use crate::workers::Workers;
 
@@ -35,9 +33,6 @@ const GRACE: Duration = Duration::from_millis(500);
 const TRIAL_TIMEOUT: Duration = Duration::from_millis(500);
 /// Shorter than the time after which load balancers commonly drop a connection in silence.
 const LONGEST_IDLE: Duration = Duration::from_secs(180);
-/// The longest wait for the count, and for each next key.
-const SCAN_SILENCE: Duration = Duration::from_secs(120);
-const SCAN_TIMEOUT: Duration = Duration::from_secs(1800);
 
 pub struct Database {
     pub connector: Arc<Connector>,
@@ -154,26 +149,6 @@ impl Database {
             drop(permit);
         });
     }
-
-    /// Row security would hide keys that a view or a later policy reveals, so it makes this fail.
-    async fn scan(&self, select: &str, visit: &mut (dyn for<'a> FnMut(&'a str) + Send)) -> Result<(), String> {
-        let limit = SCAN_TIMEOUT.as_millis();
-        let sql = format!(
-            "begin read only; set local row_security = off; set local lock_timeout = '2s'; set local \
-             statement_timeout = {limit}; {select}; commit"
-        );
-        let scan = async {
-            let mut session = self.connector.connect(Purpose::Other).await?;
-            let mut rows = sqlx::raw_sql(AssertSqlSafe(sql)).fetch(&mut session.connection);
-            while let Some(row) = timeout(SCAN_SILENCE, rows.try_next()).await?? {
-                visit(row.try_get(0)?);
-                // Rows are mostly ready at once, and hits share this thread.
-                tokio::task::consume_budget().await;
-            }
-            Ok(())
-        };
-        timeout(SCAN_TIMEOUT, scan).await.unwrap_or(Err(Error::NoAnswer)).map_err(|error| error.to_string())
-    }
 }
 
 impl Guarded for Database {
@@ -250,22 +225,10 @@ impl Origin for Database {
     }
 
     async fn count_keys(&self, bloom: &Bloom) -> Result<u64, String> {
-        let select = format!(
-            "select count({})::text from {}",
-            quote::identifier(&bloom.key.column),
-            quote::relation(&bloom.table)
-        );
-        let mut count = 0;
-        self.scan(&select, &mut |text| count = text.parse().unwrap_or(0)).await?;
-        Ok(count)
+        scan::count(&self.connector, bloom).await.map_err(|error| error.to_string())
     }
 
     async fn scan_keys(&self, bloom: &Bloom, visit: &mut (dyn for<'a> FnMut(&'a str) + Send)) -> Result<(), String> {
-        let (column, table) = (quote::identifier(&bloom.key.column), quote::relation(&bloom.table));
-        self.scan(
-            &format!("select left({column}::text, {ROW_VALUE_CHARS}) from {table} where {column} is not null"),
-            visit,
-        )
-        .await
+        scan::read(&self.connector, bloom, visit).await.map_err(|error| error.to_string())
     }
 }
