@@ -135,7 +135,7 @@ fn a_writers_search_path_cannot_hijack_the_trigger() {
             "set search_path = evil, pg_catalog; update public.item set value = 'x'; select count(*) from \
              levee.changes"
         ),
-        "101"
+        "100"
     );
 }
 

@@ -1,46 +1,51 @@
--- Runs as its owner under the writer's search_path, so every name in it is qualified.
+-- records @manifest@
+-- Runs as its owner under the writer's search_path, so every name in it is qualified. It must never run
+-- a user's code: a cast can be one, while `concat` calls only the type's output function.
 -- Each expression that runs is set up anew in every transaction, so the first row meets few.
-create or replace function levee.@name@() returns trigger language plpgsql security definer as $capture$
 declare
     -- Rows of this transaction before this one. Past 1,000 they are one bulk change.
     seen pg_catalog.int4;
-    is_bulk pg_catalog.bool;
-    old_value pg_catalog.text;
-    new_value pg_catalog.text;
+    -- NULL makes this a bulk change.
+    aspects pg_catalog.int8[];
+    old_values pg_catalog.text[];
+    new_values pg_catalog.text[];
     ignored pg_catalog.text;
-begin
+begin@guard@
     if pg_catalog.current_setting('levee.@name@', true) operator(pg_catalog.<>) '' then
         seen := pg_catalog.current_setting('levee.@name@')::pg_catalog.int4;
         if seen operator(pg_catalog.>) 1000 then
             return null;
         end if;
-        is_bulk := seen operator(pg_catalog.=) 1000;
         ignored := pg_catalog.set_config('levee.@name@', (seen operator(pg_catalog.+) 1)::pg_catalog.text, true);
+        if seen operator(pg_catalog.=) 1000 then
+            insert into levee.changes (tag) values ('@table@'), ('@bulk@');
+            return null;
+        end if;
     else
         ignored := pg_catalog.set_config('levee.@name@', '1', true);
     end if;
     begin
-        -- A cast could be a user's function. `concat` calls only the type's output function.
-        -- `coalesce` takes off a domain.
-        if pg_catalog.pg_typeof(coalesce(old.@column@, null)) operator(pg_catalog.=) 'pg_catalog.bool'::pg_catalog.regtype then
-            old_value := old.@column@::pg_catalog.text;
-            new_value := new.@column@::pg_catalog.text;
+        if tg_op operator(pg_catalog.=) 'UPDATE' then
+            old_values := @old_values@;
+            new_values := @new_values@;
+            aspects := @changed_columns@;
+        elsif tg_op operator(pg_catalog.=) 'INSERT' then
+            new_values := @new_values@;
+            aspects := '{@inserted@}';
         else
-            old_value := case when old.@column@ is not null then pg_catalog.left(pg_catalog.concat(old.@column@), @value_chars@) end;
-            new_value := case when new.@column@ is not null then pg_catalog.left(pg_catalog.concat(new.@column@), @value_chars@) end;
+            old_values := @old_values@;
+            aspects := '{@deleted@}';
         end if;
     exception when others then
-        -- The column was renamed, retyped or dropped. The write must not fail for that.
-        is_bulk := true;
+        -- A column was renamed, retyped or dropped. The write must not fail for that.
+        null;
     end;
-    if is_bulk then
+    if aspects is null then
+        ignored := pg_catalog.set_config('levee.@name@', '1001', true);
         insert into levee.changes (tag) values ('@table@'), ('@bulk@');
     else
-        insert into levee.changes (tag, base, old_value, new_value) values ('@table@', '@base@', old_value, new_value);
-    end if;
-    -- One call in 64. random() would disturb a writer who has called setseed().
-    if (pg_catalog.date_part('microseconds', pg_catalog.clock_timestamp())::pg_catalog.int4 operator(pg_catalog.%) 64) operator(pg_catalog.=) 0 then
-        perform levee.compact();
-    end if;
+        insert into levee.changes (tag, aspects, bases, old_values, new_values)
+        values ('@table@', aspects, @bases@, old_values, new_values);
+    end if;@compact@
     return null;
-end $capture$;
+end

@@ -1,17 +1,11 @@
--- Runs as its owner under the writer's search_path, so every name in it is qualified.
-create or replace function levee.@name@() returns trigger language plpgsql security definer as $capture$
+-- Names no rows, so once for each transaction is enough. See rows.sql for how it is written.
 declare
     ignored pg_catalog.text;
-begin
-    -- Once for each transaction.
+begin@guard@
     if pg_catalog.current_setting('levee.@name@', true) operator(pg_catalog.=) 'done' then
         return null;
     end if;
     ignored := pg_catalog.set_config('levee.@name@', 'done', true);
-    insert into levee.changes (tag) values @tags@;
-    -- One call in 64. random() would disturb a writer who has called setseed().
-    if (pg_catalog.date_part('microseconds', pg_catalog.clock_timestamp())::pg_catalog.int4 operator(pg_catalog.%) 64) operator(pg_catalog.=) 0 then
-        perform levee.compact();
-    end if;
+    insert into levee.changes (tag) values @tags@;@compact@
     return null;
-end $capture$;
+end

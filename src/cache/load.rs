@@ -8,10 +8,10 @@ use tokio::time::{Instant, sleep};
 
 use super::flights::{Flight, LoadFailure, Need, Outcome};
 use super::freshness::{self, Freshness};
-use super::tiers::{Claim, L2, L2Down, SharedEntry};
+use super::tiers::{Claim, L2, L2Down, Loaded, SharedEntry, Want};
 use super::{Cache, Content, Entry, Failure, Source, Timing};
 use crate::invalidation::{Stamp, Standing};
-use crate::route::Route;
+use crate::route::{Route, Sight};
 
 /// The fleet lock outlives a killed holder by at most this. A live one renews it.
 const LEASE: Duration = Duration::from_secs(1);
@@ -162,6 +162,8 @@ impl Load {
             never = renew => never,
         };
         let shared = match &outcome {
+            // The schema may go back to what the route's fingerprint says, and this entry would not fit it.
+            _ if self.route.sight() == Some(Sight::Outdated) => None,
             Outcome::Loaded(entry, Source::Database { stored: true }) => {
                 self.cache.index().position_of(stamp).map(|position| {
                     (
@@ -188,17 +190,18 @@ impl Load {
             sent = Sent { at: Instant::now(), stamp: cache.index().applied() };
             flight.set_stamp(sent.stamp);
         };
-        let body = match cache.origin.query(route, &flight.key, &flight.urgency, &mut sending).await {
-            Ok(body) => body,
-            Err(cause) => {
-                return (Outcome::Failed(LoadFailure { cause, expired_in_l2: self.expired.clone() }), sent.stamp);
-            }
-        };
+        let Loaded { body, may_be_kept } =
+            match cache.origin.query(route, &flight.key, Want::Entry, &flight.urgency, &mut sending).await {
+                Ok(loaded) => loaded,
+                Err(cause) => {
+                    return (Outcome::Failed(LoadFailure { cause, expired_in_l2: self.expired.clone() }), sent.stamp);
+                }
+            };
         let life = freshness::life(&route.policy, body.is_some(), fastrand::f64());
         let timing = Timing { read_at: sent.at, life, load_time: sent.at.elapsed() };
         let entry = Arc::new(Entry::new(finish_body(body).await, timing, flight.tags.clone(), sent.stamp));
         self.count_reload(&entry);
-        let stored = entry.standing(cache.index()) != Standing::Dropped;
+        let stored = may_be_kept && entry.standing(cache.index()) != Standing::Dropped;
         if stored {
             cache.l1.put(&flight.key, &entry, &route.policy);
         }

@@ -8,7 +8,7 @@ use tokio::time::Instant;
 use super::flights::{Boarding, Flight, LoadFailure, Need, Outcome};
 use super::guard::Polled;
 use super::load::Load;
-use super::{Cache, Content, Entry, Failure, Freshness, Hint, Timing, Urgency, Verdict, freshness};
+use super::{Cache, Content, Entry, Failure, Freshness, Hint, Timing, Urgency, Verdict, Want, freshness};
 use crate::invalidation::Tags;
 use crate::route::{Key, Route, Sight};
 
@@ -178,8 +178,11 @@ impl Cache {
         }
         let (origin, route) = (self.origin.clone(), route.clone());
         // In a task, because a query that is dropped midway would cost its connection.
-        let query = tokio::spawn(async move { origin.query(&route, &key, &Urgency::new(true), &mut || ()).await });
-        let body = query.await.map_err(|_| Failure::Unavailable)??;
+        let query =
+            tokio::spawn(
+                async move { origin.query(&route, &key, Want::Answer, &Urgency::new(true), &mut || ()).await },
+            );
+        let body = query.await.map_err(|_| Failure::Unavailable)??.body;
         let timing = Timing { read_at: Instant::now(), life: Duration::ZERO, load_time: Duration::ZERO };
         let entry =
             Arc::new(Entry::new(body.map(Content::uncompressed), timing, Tags::default(), self.index().applied()));

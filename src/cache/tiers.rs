@@ -54,19 +54,36 @@ impl Urgency {
     }
 }
 
+/// What a query is for.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Want {
+    /// Only the body.
+    Answer,
+    /// Also what it takes to keep that.
+    Entry,
+}
+
+pub struct Loaded {
+    /// `None` for no row.
+    pub body: Option<Bytes>,
+    /// False if it was read under another schema than the route was compiled for.
+    pub may_be_kept: bool,
+}
+
 #[async_trait]
 pub trait Origin: Send + Sync {
     /// False while asking is pointless.
     fn is_available(&self) -> bool;
 
-    /// The route's body, or `None` for no row. Calls `sending` just before the query leaves.
+    /// Calls `sending` just before the query leaves.
     async fn query(
         &self,
         route: &Route,
         key: &Key,
+        want: Want,
         urgency: &Urgency,
         sending: &mut (dyn FnMut() + Send),
-    ) -> Result<Option<Bytes>, Failure>;
+    ) -> Result<Loaded, Failure>;
 
     async fn count_keys(&self, bloom: &Bloom) -> Result<u64, String>;
 

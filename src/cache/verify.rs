@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Cache, Entry, Urgency};
+use super::{Cache, Entry, Urgency, Want};
 use crate::invalidation::{Invalidation, Standing};
 use crate::route::{Key, Route};
 
@@ -24,8 +24,10 @@ impl Cache {
     }
 
     async fn verify(&self, route: &Route, key: &Key, entry: &Entry) {
-        let Ok(actual) = self.origin.query(route, key, &Urgency::new(false), &mut || ()).await else { return };
-        let differs = actual.as_ref() != entry.content.as_ref().map(|content| &content.plain);
+        let Ok(actual) = self.origin.query(route, key, Want::Answer, &Urgency::new(false), &mut || ()).await else {
+            return;
+        };
+        let differs = actual.body.as_ref() != entry.content.as_ref().map(|content| &content.plain);
         if differs && route.watch.is_none() {
             tokio::time::sleep(PURGE_GRACE).await;
         }

@@ -5,22 +5,28 @@ use std::time::Duration;
 
 use super::project::Project;
 use super::{Fatal, note, print};
-use crate::postgres::{Migration, Purpose};
+use crate::postgres::{Migration, MigrationOptions, Note, Purpose};
 
 #[derive(clap::Args)]
 pub struct Options {
     /// Print the SQL and change nothing
     #[arg(long)]
     print: bool,
-    /// Remove the schema `levee` and the triggers of every config file
+    /// Remove all that Levee made: its schema, and the triggers of every config file
     #[arg(long)]
     revert: bool,
+    /// Also remove the triggers and grants that this file does not need, such as an earlier release's
+    #[arg(long, conflicts_with = "revert")]
+    prune: bool,
     /// Make the changes through this URL, as the tables' owner, in place of the file's
     #[arg(long, env = "LEVEE_MIGRATE_URL", hide_env_values = true)]
     database_url: Option<String>,
     /// Let this role use the log, besides the file's and those that can read the routes' tables now
     #[arg(long, value_name = "ROLE")]
     grant: Vec<String>,
+    /// Grant the log only to the file's role and to those of `--grant`
+    #[arg(long)]
+    named_roles_only: bool,
     /// How long to keep trying for each table's lock
     #[arg(long, default_value = "60s", value_parser = humantime::parse_duration)]
     wait: Duration,
@@ -34,24 +40,35 @@ pub async fn run(path: PathBuf, options: Options) -> Result<(), Fatal> {
     // Reverting must work even when the routes no longer do.
     let routes = if options.revert { None } else { project.compile(reader.as_ref()).await };
     project.report()?;
-    let (reader, owner) = reader.zip(owner).ok_or_else(|| Fatal("error: the database's URL is empty\n".into()))?;
+    let owner = owner.ok_or_else(|| Fatal("error: the database's URL is empty\n".into()))?;
     let mut session = (owner.connect(Purpose::Other).await)
         .map_err(|error| Fatal(format!("error: cannot use Postgres at {}: {error}\n", owner.address())))?;
-    let mut roles = options.grant;
-    roles.extend((reader.role() != owner.role()).then(|| reader.role().to_owned()));
     let migration = match routes {
-        Some(compilation) => Migration::up(&mut session, &compilation.routes, &roles).await?,
+        Some(compilation) => {
+            let options = MigrationOptions {
+                serving_role: compilation.compiler.role,
+                named_roles: options.grant,
+                admits_readers: !options.named_roles_only,
+                prunes: options.prune,
+            };
+            Migration::up(&mut session, &compilation.routes, &options).await?
+        }
         None => Migration::down(&mut session).await?,
     };
+    for Note { cause, help } in &migration.notes {
+        note(&format!("note: {cause}\n  help: {help}\n"));
+    }
     if options.print {
         return print(&migration.script());
     }
-    for step in &migration.0 {
+    for step in &migration.steps {
         let mut waiting = Some(format!("waiting for a lock: {}\n", step.title));
         if let Err(error) =
             step.run(&mut session, options.wait, || waiting.take().iter().for_each(|text| note(text))).await
         {
             let help = match error.code() {
+                // Levee's own refusals.
+                "LV001" => error.hint().unwrap_or_default(),
                 "42501" => {
                     "connect as a role that owns the tables, and owns or may create the schema `levee`: `levee migrate \
                      --database-url ...`"

@@ -12,7 +12,7 @@ pub use fine_timer::FineTimer;
 pub use follower::{Listener, Log};
 pub use index::{Stamp, Standing, TagIndex};
 pub use memory::MemoryLog;
-pub use tag::{ROW_VALUE_CHARS, Tag, Tags};
+pub use tag::{Aspect, ROW_VALUE_CHARS, Tag, Tags};
 
 /// A place in the log. Numbers rise within an epoch, with gaps.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

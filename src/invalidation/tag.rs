@@ -19,6 +19,24 @@ fn hash(kind: u8, text: &str) -> u64 {
     xxh3_64_with_seed(text.as_bytes(), kind.into())
 }
 
+fn in_row_family(hash: u64) -> u64 {
+    hash.max(2 << 48 | hash & LOW_BITS)
+}
+
+/// One way in which a row can change. A table's or a row's tag, XOR this, names just that.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Aspect(pub u64);
+
+impl Aspect {
+    pub const INSERT: Aspect = Aspect(2 << 48);
+    pub const DELETE: Aspect = Aspect(3 << 48);
+
+    /// An update that changed this column.
+    pub fn column(name: &str) -> Self {
+        Self(in_row_family(hash(b'a', name)))
+    }
+}
+
 impl Tag {
     pub const ALL: Tag = Tag(0);
     /// Changes were discarded while no instance ran, so any table may have changed.
@@ -54,8 +72,7 @@ impl Tag {
 
     /// The base from which the tags of a column's values are made.
     pub fn column(qualified_table: &str, column: &str) -> Self {
-        let hash = hash(b'c', &format!("{qualified_table}\0{column}"));
-        Self(hash.max(2 << 48 | hash & LOW_BITS))
+        Self(in_row_family(hash(b'c', &format!("{qualified_table}\0{column}"))))
     }
 
     /// The rows in which this column has `value`. `levee.cut` computes the same in SQL.

@@ -24,3 +24,50 @@ pub fn dollars(text: &str, tag: &str) -> String {
     }
     format!("${tag}${text}${tag}$")
 }
+
+/// An array of text.
+pub fn list<T: AsRef<str>>(texts: impl IntoIterator<Item = T>) -> String {
+    let literals: Vec<String> = texts.into_iter().map(|text| literal(text.as_ref())).collect();
+    format!("array[{}]::text[]", literals.join(", "))
+}
+
+/// An array of object ids.
+pub fn ids<'a>(ids: impl IntoIterator<Item = &'a u32>) -> String {
+    let numbers: Vec<String> = ids.into_iter().map(u32::to_string).collect();
+    format!("'{{{}}}'::oid[]", numbers.join(","))
+}
+
+/// One constant for each relation, which is how a plan comes to depend on them.
+pub fn regclasses<'a>(ids: impl IntoIterator<Item = &'a u32>) -> String {
+    let constants: Vec<String> = ids.into_iter().map(|id| format!("'{id}'::pg_catalog.regclass")).collect();
+    format!("array[{}]::pg_catalog.regclass[]", constants.join(", "))
+}
+
+/// Replaces each `@name@`. What is put in is not looked at again.
+pub fn fill(template: &str, values: &[(&str, &str)]) -> String {
+    let value_of = |name: &str| values.iter().find(|(known, _)| *known == name).map(|(_, value)| *value);
+    let (mut filled, mut rest) = (String::new(), template);
+    while let Some((before, after)) = rest.split_once('@') {
+        let known = after.split_once('@').and_then(|(name, tail)| Some((value_of(name)?, tail)));
+        let (value, tail) = known.unwrap_or(("@", after));
+        filled.extend([before, value]);
+        rest = tail;
+    }
+    filled + rest
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(256))]
+
+        #[test]
+        fn a_value_is_never_taken_for_a_hole(first in "[@ab]{0,6}", second in "[@ab]{0,6}") {
+            let filled = fill("x @> @a@, @b@ @", &[("a", &first), ("b", &second)]);
+            prop_assert_eq!(filled, format!("x @> {first}, {second} @"));
+        }
+    }
+}

@@ -26,6 +26,9 @@ impl Route {
             add(&format!("{} {}", relation.name, relation.shape.unwrap_or(0)));
             relation.rows.iter().for_each(|rows| add(&format!("{} = {}", rows.column, rows.param)));
         }
+        if let Some(value) = self.watch.as_ref().and_then(|watch| watch.definitions_value) {
+            add(&value.to_string());
+        }
         let mut fingerprint = Fingerprint::default();
         hasher.finalize_xof().fill(&mut fingerprint);
         fingerprint

@@ -29,7 +29,7 @@ pub use sql::Statement;
 pub use table::{RESERVED_PATHS, RouteTable};
 pub use template::{PathTemplate, Template};
 pub use value::Type;
-pub use watch::{Bloom, RelationName, RowMatch, Sight, Watch, WatchedRelation};
+pub use watch::{Bloom, Capture, Definitions, RelationName, RowMatch, Sight, Watch, WatchedRelation};
 
 use crate::telemetry::RouteMetrics;
 
@@ -50,6 +50,8 @@ pub struct Column {
 #[derive(Debug, Clone, Default)]
 pub struct Query {
     pub sql: Arc<str>,
+    /// For a watched route's entry. It adds a row of NULL if row security is not as it was compiled for.
+    pub checked_sql: Option<Arc<str>>,
     /// For each parameter that only Postgres can judge: its index, and SQL that casts it alone.
     pub probes: Vec<(usize, Arc<str>)>,
 }

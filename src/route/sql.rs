@@ -84,6 +84,10 @@ impl Statement {
         Ok(Self { text: sql[..last.end].to_owned(), uses, words })
     }
 
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
     pub fn uses(&self) -> &[Use] {
         &self.uses
     }

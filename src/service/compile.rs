@@ -27,15 +27,17 @@ pub async fn compile(
 impl Compilation {
     /// Adds an error for whatever `levee migrate` has yet to create.
     pub fn require_capture(self, config: &Config, findings: &mut Findings) -> Self {
-        if let Some((cause, help)) =
-            self.compiler.log_obstacle.as_ref().filter(|_| config.log.store == LogStoreKind::Postgres)
-        {
-            let place = config.routes.iter().find_map(|route| Some(route.watch.as_ref()?.place));
-            findings.error(
-                place.unwrap_or(config.postgres_url_place),
-                format!("the log cannot be kept in Postgres: {cause}"),
-                help,
+        let place = config.routes.iter().find_map(|route| Some(route.watch.as_ref()?.place));
+        let (place, installation) = (place.unwrap_or(config.postgres_url_place), &self.compiler.installation);
+        for publication in &installation.publications {
+            findings.warn(
+                place,
+                format!("the publication {publication} includes Levee's tables, and its subscribers need them too"),
+                "run `levee migrate`, which takes them out of it",
             );
+        }
+        if let Some(obstacle) = installation.obstacle.as_ref().filter(|_| config.log.store == LogStoreKind::Postgres) {
+            findings.error(place, format!("the log cannot be kept in Postgres: {}", obstacle.cause), &obstacle.help);
             return self;
         }
         for (spec, watch_spec) in config.routes.iter().filter_map(|spec| Some((spec, spec.watch.as_ref()?))) {

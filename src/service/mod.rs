@@ -132,6 +132,8 @@ impl Service {
         self.cache.log.poll(&self.cache.guards).await;
         self.install(routes.into_iter().map(|compiled| Arc::new(compiled.route)).collect());
         drop(specs);
+        // This one brings what happened to the routes' partitions while no instance ran.
+        self.cache.log.poll(&self.cache.guards).await;
         self.start_upkeep().await;
         self.has_started.store(true, Ordering::Release);
         Ok(())

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
@@ -51,12 +50,17 @@ impl Origin for Database {
         &self,
         _: &Route,
         key: &Key,
+        _: Want,
         _: &Urgency,
         sending: &mut (dyn FnMut() + Send),
-    ) -> Result<Option<Bytes>, Failure> {
+    ) -> Result<Loaded, Failure> {
         sending();
         let version = self.versions.lock()[key.values()[0].as_ref().unwrap()[0].parse::<usize>().unwrap()];
-        self.queries.wait().await.then(|| Some(version.to_string().into())).ok_or(Failure::Unavailable)
+        self.queries
+            .wait()
+            .await
+            .then(|| Loaded { body: Some(version.to_string().into()), may_be_kept: true })
+            .ok_or(Failure::Unavailable)
     }
 
     async fn count_keys(&self, _: &Bloom) -> Result<u64, String> {

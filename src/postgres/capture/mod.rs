@@ -2,7 +2,8 @@
 
 mod log;
 mod migrate;
+pub mod shapes;
 pub mod triggers;
 
 pub use log::{PostgresLog, trim_log};
-pub use migrate::{Migration, SCHEMA_VERSION};
+pub use migrate::{Migration, MigrationOptions, Note, SCHEMA_VERSION};

@@ -1,38 +1,32 @@
-//! Warns of what can change a watched route's answer without a trigger firing.
+//! Warns of what can change a watched route's answer without Levee noticing.
 
-use sqlx::Row;
-
+use super::Report;
+use super::definitions::{Doubt, Uses};
 use super::relations::Relation;
-use super::{Error, Report, Session};
 use crate::config::Place;
-use crate::postgres::quote;
 use crate::route::{Statement, Watch};
 
-const CLOCK_WORDS: [&str; 5] = ["current_date", "current_time", "current_timestamp", "localtime", "localtimestamp"];
-const CHANGING_FUNCTIONS: [&str; 8] = [
-    "now",
-    "clock_timestamp",
-    "statement_timestamp",
-    "transaction_timestamp",
-    "timeofday",
-    "age",
-    "random",
-    "gen_random_uuid",
-];
+const CHANGING_WORDS: [&str; 6] =
+    ["current_date", "current_time", "current_timestamp", "localtime", "localtimestamp", "tablesample"];
+/// As dates and times, these read the clock.
+const CHANGING_LITERALS: [&str; 4] = ["'now'", "'today'", "'tomorrow'", "'yesterday'"];
 
-pub async fn warn(
-    session: &mut Session,
-    statement: &Statement,
+pub fn warn(
+    statements: &[&Statement],
     relations: &[Relation],
+    uses: &Uses,
     watch: &Watch,
     place: Place,
     report: &mut Report<'_>,
-) -> Result<(), Error> {
-    for Relation { name, kind, has_foreign_members, .. } in relations {
+) {
+    for Relation { name, kind, has_foreign_members, is_levees, .. } in relations {
         let what = match kind {
-            _ if name.schema == "pg_catalog" && *kind != 'v' => "the system catalog",
+            'v' => continue,
+            _ if matches!(name.schema.as_str(), "pg_catalog" | "information_schema") => "the system catalog",
+            _ if *is_levees => "Levee's own table",
             'm' => "the materialized view",
             'f' => "the foreign table",
+            'S' => "the sequence",
             _ if *has_foreign_members => "foreign partitions of",
             _ => continue,
         };
@@ -43,41 +37,34 @@ pub async fn warn(
         );
     }
 
-    let definitions: Vec<Statement> =
-        relations.iter().filter_map(|relation| Statement::scan(&relation.definition).ok()).collect();
-    let statements = || definitions.iter().chain([statement]);
-    let clock_words =
-        statements().flat_map(Statement::words).filter(|word| CLOCK_WORDS.contains(word)).map(str::to_owned);
-    let changing_calls = statements()
-        .flat_map(Statement::calls)
-        .filter(|call| CHANGING_FUNCTIONS.contains(call))
-        .map(|call| format!("{call}()"));
-    for word in clock_words.chain(changing_calls) {
-        report.warn(
-            place,
-            format!("uses {word}, which changes without any write"),
-            "only `ttl` will bring that; pass the value as a parameter if it must be exact",
-        );
+    let mut changing: Vec<String> = Vec::new();
+    for statement in statements {
+        let text = statement.text().to_lowercase();
+        changing.extend(statement.words().filter(|word| CHANGING_WORDS.contains(word)).map(str::to_owned));
+        changing.extend(CHANGING_LITERALS.into_iter().filter(|literal| text.contains(literal)).map(str::to_owned));
     }
-
-    let calls: Vec<String> = statements().flat_map(Statement::calls).map(quote::literal).collect();
-    let sql = format!(
-        "select distinct proname::text from pg_proc where proname = any (array[{}]::name[]) and pronamespace <> \
-         'pg_catalog'::regnamespace and provolatile <> 'i'",
-        calls.join(", ")
-    );
-    for row in session.run(sql).await? {
-        let function: &str = row.try_get(0)?;
+    for (function, doubt) in &uses.doubts {
+        match doubt {
+            Doubt::Changes => changing.push(format!("{function}()")),
+            Doubt::Opaque => report.warn(
+                place,
+                format!("calls the function {function}(), inside which Levee cannot see"),
+                "if it reads tables, list them in `watch`",
+            ),
+        }
+    }
+    for word in changing {
         report.warn(
             place,
-            format!("calls the function {function}(), inside which Levee cannot see"),
-            "if it reads tables, list them in `watch`",
+            format!("uses {word}, which changes without any write that Levee can see"),
+            "only `ttl` will bring that; pass the value as a parameter if it must be exact",
         );
     }
 
     for table in watch.tables().filter(|table| !table.rows.is_empty()) {
         let name = table.name.name.as_str();
-        let reads: usize = statements()
+        let reads: usize = statements
+            .iter()
             .map(|statement| {
                 let words: Vec<&str> =
                     statement.words().filter(|word| *word != table.name.schema && *word != "only").collect();
@@ -92,5 +79,4 @@ pub async fn warn(
             );
         }
     }
-    Ok(())
 }

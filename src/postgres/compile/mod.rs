@@ -1,6 +1,8 @@
 //! Compiles the file's routes against the database, on a connection of its own.
 
 mod blind_spots;
+mod definitions;
+mod installed;
 mod params;
 mod plan;
 mod relations;
@@ -14,11 +16,11 @@ use tokio::time::timeout;
 
 pub use tables::{Table, TableColumn, list_tables};
 
-use super::capture::SCHEMA_VERSION;
-use super::{Connector, Error, Purpose, Session};
+use super::{Connector, Error, Purpose, Session, quote};
 use crate::config::{Findings, Place, RouteSpec};
-use crate::route::{Bloom, Fingerprint, Param, Query, ResponseHeaders, Route, Watch};
+use crate::route::{Bloom, Fingerprint, Param, Query, ResponseHeaders, Route, Statement, Watch};
 use crate::telemetry::Metrics;
+use installed::Installation;
 
 /// A lock wait ends before `deadlock_timeout` would, so that a user's migration is never the victim.
 const LIMITS: &str = "set local lock_timeout = '750ms'; set local statement_timeout = '10s'; set local jit = off";
@@ -34,8 +36,8 @@ pub struct Compiler {
     session: Session,
     /// Says which database and role the entries come from.
     identity: String,
-    /// Why the Postgres log cannot be used yet, and what to do about it.
-    pub log_obstacle: Option<(String, String)>,
+    pub role: String,
+    pub installation: Installation,
 }
 
 /// Findings about one route.
@@ -62,33 +64,19 @@ impl Compiler {
             let row = session
                 .row(
                     "select concat_ws(' ', inet_server_addr(), current_setting('port'), oid, datname, current_user, \
-                     current_setting('search_path')), has_function_privilege('pg_control_system()', 'execute'), \
-                     (select has_schema_privilege(n.oid, 'usage') and has_table_privilege(c.oid, 'select') from \
-                     pg_class c join pg_namespace n on n.oid = relnamespace where nspname = 'levee' and relname = \
-                     'migrations') from pg_database where datname = current_database()",
+                     current_setting('search_path')) as place, current_user::text as role, \
+                     has_function_privilege('pg_control_system()', 'execute') as may_identify from pg_database where \
+                     datname = current_database()",
                 )
                 .await?;
-            let mut identity = format!("{} {} ", row.try_get::<&str, _>(0)?, connector.session_options());
-            if row.try_get(1)? {
+            let mut identity = format!("{} {} ", row.try_get::<&str, _>("place")?, connector.session_options());
+            if row.try_get("may_identify")? {
                 identity += session.row("select system_identifier::text from pg_control_system()").await?.try_get(0)?;
             }
             identity += &session.settings.overridden;
-            let obstacle = |cause: &str, help: &str| Some((cause.to_owned(), help.to_owned()));
-            let log_obstacle = match row.try_get(2)? {
-                None => obstacle("the schema `levee` is missing", "run `levee migrate`"),
-                Some(false) => obstacle(
-                    "this role may not use the schema `levee`",
-                    &format!(
-                        "run `levee migrate --grant {}`, with `--database-url` for the schema's owner",
-                        connector.role()
-                    ),
-                ),
-                Some(true) => match session.row("select max(version) from levee.migrations").await?.try_get(0)? {
-                    Some(SCHEMA_VERSION..) => None,
-                    _ => obstacle("the schema `levee` is of an older version", "run `levee migrate`"),
-                },
-            };
-            Ok(Self { session, identity, log_obstacle })
+            let role: String = row.try_get("role")?;
+            let installation = installed::inspect(&mut session, &role).await?;
+            Ok(Self { session, identity, role, installation })
         })
         .await?
     }
@@ -121,7 +109,7 @@ impl Compiler {
             Err(error) => return reject(spec, &types::for_inference(&spec.statement), error, report),
         };
         let params = params::compile(spec, &types, report);
-        let query = params::query(spec, &types);
+        let mut query = params::query(spec, &types);
         if let Some((_, column)) = (columns.iter().enumerate())
             .find(|(index, column)| columns[..*index].iter().any(|other| other.name == column.name))
         {
@@ -135,7 +123,7 @@ impl Compiler {
         // A prepared statement outlives a rollback, and behind a pooler our connection too.
         let name = format!("levee_{:016x}", fastrand::u64(..));
         self.session.run(format!("{begin}; savepoint start")).await?;
-        let inspected = self.inspect(spec, &name, &query, &params, report).await;
+        let inspected = self.inspect(spec, &name, &mut query, &params, report).await;
         let _ = self.session.run(format!("rollback to start; deallocate {name}")).await;
         self.session.run("rollback").await?;
         let (relation_ids, watch, bloom) = match inspected {
@@ -160,7 +148,9 @@ impl Compiler {
             watch,
             bloom,
         };
-        route.fingerprint = route.compute_fingerprint(&self.identity);
+        // A watched entry may live for ever, so the settings that it was read under must be the same too.
+        let settings = if route.watch.is_some() { &self.session.settings.kept } else { "" };
+        route.fingerprint = route.compute_fingerprint(&format!("{}{settings}", self.identity));
         Ok(Some(Compiled { route, relation_ids }))
     }
 
@@ -168,7 +158,7 @@ impl Compiler {
         &mut self,
         spec: &RouteSpec,
         name: &str,
-        query: &Query,
+        query: &mut Query,
         params: &[Param],
         report: &mut Report<'_>,
     ) -> Result<(Vec<u32>, Option<Watch>, Option<Bloom>), Error> {
@@ -216,13 +206,29 @@ impl Compiler {
             spec.bloom.as_ref().and_then(|bloom| relations::bloom(bloom, &found, params, spec.watch.is_some(), report));
         let mut watch = None;
         if let Some(watch_spec) = &spec.watch {
-            let watched = relations::watched(watch_spec, bloom.as_ref(), &found, params, report);
-            let watch = watch.insert(if self.log_obstacle.is_none() {
-                relations::with_shapes(session, watched).await?
-            } else {
-                Watch::new(watched)
-            });
-            blind_spots::warn(session, &spec.statement, &found, watch, watch_spec.place, report).await?;
+            let mut watched = relations::watched(watch_spec, bloom.as_ref(), &found, params, report);
+            let inner: Vec<Statement> =
+                found.iter().filter_map(|relation| Statement::scan(&relation.definition).ok()).collect();
+            let statements: Vec<&Statement> = inner.iter().chain([&spec.statement]).collect();
+            let uses = definitions::find(session, &statements, &found).await?;
+            let mut definitions_value = None;
+            if self.installation.obstacle.is_none() {
+                let readings = installed::read(session, &watched, &uses.definitions).await?;
+                for ((relation, shape), recorded) in watched.iter_mut().zip(readings.shapes).zip(readings.recorded) {
+                    relation.shape = shape.filter(|_| recorded.includes(&relation.wanted));
+                }
+                let ids = quote::regclasses(watched.iter().map(|relation| &relation.id));
+                let (sql, rules) = (&query.sql, readings.row_rules);
+                query.checked_sql = Some(
+                    format!(
+                        "{sql} union all select null where levee.row_rules_as_planned(variadic {ids}) <> '{rules}'"
+                    )
+                    .into(),
+                );
+                definitions_value = readings.definitions;
+            }
+            let watch = watch.insert(Watch::new(watched, uses.definitions.clone(), definitions_value));
+            blind_spots::warn(&statements, &found, &uses, watch, watch_spec.place, report);
         }
 
         let plan = plan::explain(session, name, params.len()).await?;

@@ -71,5 +71,5 @@ pub fn query(spec: &RouteSpec, types: &[ParamType]) -> Query {
         spec.policy.max_body + 1
     );
     let probe = |(index, known): (usize, &ParamType)| Some((index, known.probe.as_deref()?.into()));
-    Query { sql: sql.into(), probes: types.iter().enumerate().filter_map(probe).collect() }
+    Query { sql: sql.into(), checked_sql: None, probes: types.iter().enumerate().filter_map(probe).collect() }
 }

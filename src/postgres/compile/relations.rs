@@ -5,17 +5,19 @@ use sqlx::Row;
 use super::{Error, Report, Session};
 use crate::config::{BloomSpec, Source, WatchSpec, suggest};
 use crate::invalidation::Tag;
-use crate::postgres::capture::triggers;
 use crate::postgres::quote;
-use crate::route::{Bloom, Param, RelationName, RowMatch, Type, Watch, WatchedRelation};
+use crate::route::{Bloom, Capture, Param, RelationName, RowMatch, Type, WatchedRelation};
 
 pub struct Relation {
+    pub id: u32,
     pub name: RelationName,
     /// `pg_class.relkind`.
     pub kind: char,
     pub has_foreign_members: bool,
     /// A view's query and any row policies, to look for functions in.
     pub definition: String,
+    pub is_levees: bool,
+    can_be_hidden: bool,
     is_on_search_path: bool,
     /// Each column, and the kind of its values if equal values are sure to have equal text.
     columns: Vec<(String, Option<String>)>,
@@ -24,18 +26,21 @@ pub struct Relation {
 impl Relation {
     fn takes_triggers(&self) -> bool {
         matches!(self.kind, 'r' | 'p')
-            && !matches!(self.name.schema.as_str(), "pg_catalog" | "information_schema" | "levee")
+            && !matches!(self.name.schema.as_str(), "pg_catalog" | "information_schema")
+            && !self.is_levees
     }
 }
 
 pub async fn load(session: &mut Session, ids: &[u32]) -> Result<Vec<Relation>, Error> {
-    let ids: Vec<String> = ids.iter().map(u32::to_string).collect();
-    let sql = include_str!("relations.sql").replace("@ids@", &ids.join(","));
+    let sql = quote::fill(include_str!("relations.sql"), &[("ids", &quote::ids(ids))]);
     (session.run(sql).await?.iter())
         .map(|row| {
             let (names, classes): (Vec<String>, Vec<Option<String>>) =
                 (row.try_get("columns")?, row.try_get("classes")?);
             Ok(Relation {
+                id: row.try_get::<i64, _>("id")? as u32,
+                is_levees: row.try_get("is_levees")?,
+                can_be_hidden: row.try_get("can_be_hidden")?,
                 name: RelationName { schema: row.try_get("schema")?, name: row.try_get("name")? },
                 kind: row.try_get::<&str, _>("kind")?.chars().next().unwrap_or_default(),
                 has_foreign_members: row.try_get("has_foreign_members")?,
@@ -81,6 +86,7 @@ fn match_rows(
         | (Some("enum"), Type::Enum(_)) => Ok(Some(RowMatch {
             column: column.clone(),
             param,
+            is_boolean: class.as_deref() == Some("boolean"),
             column_tag: Tag::column(&relation.name.to_string(), column),
         })),
         (Some(_), _) => Err(format!("{}.{column} and `:{param_name}` are of different types", relation.name)),
@@ -106,6 +112,14 @@ pub fn bloom(
             place,
             format!("cannot be guarded by {}, which is not a table", relation.name),
             "name the table beneath it",
+        );
+        return None;
+    }
+    if is_watched && relation.has_foreign_members {
+        report.error(
+            place,
+            format!("cannot be guarded by {}, whose foreign partitions change unseen", relation.name),
+            "remove `bloom`",
         );
         return None;
     }
@@ -164,27 +178,18 @@ pub fn watched(
         }
         rows.retain(|_| !is_whole);
         let guarded = bloom.filter(|bloom| bloom.table == relation.name).map(|bloom| &bloom.key);
-        let mut captured_columns: Vec<String> = rows.iter().chain(guarded).map(|rows| rows.column.clone()).collect();
-        captured_columns.sort();
-        captured_columns.dedup();
+        let keys = rows.iter().chain(guarded).map(|rows| rows.column.clone()).collect();
         watched.push(WatchedRelation {
+            id: relation.id,
             name: relation.name.clone(),
             is_table: relation.takes_triggers(),
+            can_be_hidden: relation.can_be_hidden,
             rows,
-            captured_columns,
+            wanted: Capture { keys, ..Capture::default() },
             shape: None,
         });
     }
     watched
-}
-
-/// Reads each relation's shape. The transaction's locks keep it in step with what was found.
-pub async fn with_shapes(session: &mut Session, mut relations: Vec<WatchedRelation>) -> Result<Watch, Error> {
-    let calls: Vec<String> = relations.iter().map(triggers::shape_call).collect();
-    let shapes: Vec<Option<i64>> =
-        session.row(format!("select array[{}]::int8[]", calls.join(", "))).await?.try_get(0)?;
-    relations.iter_mut().zip(shapes).for_each(|(relation, shape)| relation.shape = shape);
-    Ok(Watch::new(relations))
 }
 
 pub fn quoted_table(source: &Source) -> String {

@@ -1,4 +1,7 @@
 select
+    c.oid::int8 as id,
+    nspname = 'levee' and relname in ('changes', 'log', 'epoch', 'migrations', 'known_partitions') as is_levees,
+    pg_table_is_visible(c.oid) and nspname <> all ((current_schemas(false))[1:1]) as can_be_hidden,
     nspname::text as schema,
     relname::text as name,
     relkind::text as kind,
@@ -35,5 +38,5 @@ cross join lateral (
     left join pg_collation collation_ on collation_.oid = attcollation
     where attrelid = c.oid and attnum > 0 and not attisdropped
 ) attributes
-where c.oid = any ('{@ids@}') and relkind in ('r', 'p', 'v', 'm', 'f')
-order by 1, 2
+where c.oid = any (@ids@) and relkind in ('r', 'p', 'v', 'm', 'f', 'S')
+order by nspname, relname

@@ -1,7 +1,9 @@
 //! The connection of a background job.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use sqlx::AssertSqlSafe;
 use sqlx::postgres::PgRow;
 use tokio::time::timeout;
 
@@ -12,7 +14,9 @@ use super::{Connector, Error, Purpose, Session};
 pub enum Sql<'a> {
     Script(&'a str),
     /// One statement that is sent so often that it is worth keeping prepared.
-    Frequent(&'static str),
+    Frequent(&'a Arc<str>),
+    /// Runs in a read-only transaction under Levee's settings.
+    Reading(&'a str),
 }
 
 /// A connection for one background job, opened when first needed and again after it fails.
@@ -24,6 +28,17 @@ pub struct JobConnection {
 impl JobConnection {
     pub fn new(deadline: Duration) -> Self {
         Self { session: None, deadline }
+    }
+
+    /// Whether the connection is open, with no pooler in between.
+    pub fn was_direct(&self) -> bool {
+        self.session.as_ref().is_some_and(|session| session.is_direct)
+    }
+
+    /// Ends the transaction that the last call left open. Another connection would not have it.
+    pub async fn commit(&mut self) -> Result<(), Error> {
+        let session = self.session.take().ok_or(Error::NoAnswer)?;
+        self.send_on(session, Sql::Script("commit")).await.map(drop)
     }
 
     pub async fn run(&mut self, connector: &Connector, sql: &str) -> Result<Vec<PgRow>, Error> {
@@ -46,9 +61,11 @@ impl JobConnection {
         let rows = async {
             match sql {
                 Sql::Frequent(sql) if session.is_direct => {
-                    Ok(sqlx::query(sql).fetch_all(&mut session.connection).await?)
+                    Ok(sqlx::query(AssertSqlSafe(sql.clone())).fetch_all(&mut session.connection).await?)
                 }
-                Sql::Frequent(sql) | Sql::Script(sql) => session.run(sql).await,
+                Sql::Frequent(sql) => session.run(&**sql).await,
+                Sql::Script(sql) => session.run(sql).await,
+                Sql::Reading(sql) => session.run(format!("{}; {sql}; commit", session.begin_reading())).await,
             }
         };
         let result = timeout(self.deadline, rows).await?;

@@ -79,10 +79,6 @@ impl Connector {
         }
     }
 
-    pub fn role(&self) -> &str {
-        self.options.get_username()
-    }
-
     /// Settings from the URL, which can change what a query returns.
     pub fn session_options(&self) -> &str {
         self.options.get_options().unwrap_or_default()

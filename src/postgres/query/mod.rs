@@ -12,7 +12,6 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use async_trait::async_trait;
-use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
 
@@ -23,7 +22,7 @@ use run::Reply;
 
 use super::{Connector, Error, Purpose, Session};
 use crate::breaker::{Breaker, Guarded};
-use crate::cache::{Failure, Origin, Urgency};
+use crate::cache::{Failure, Loaded, Origin, Urgency, Want};
 use crate::config::PostgresSettings;
 use crate::route::{Bloom, Key, Route};
 use crate::workers::Workers;
@@ -90,9 +89,10 @@ impl Database {
         &self,
         route: &Route,
         key: &Key,
+        want: Want,
         mut permit: Permit,
         sending: &mut (dyn FnMut() + Send),
-    ) -> Result<Result<Option<Bytes>, Failure>, Error> {
+    ) -> Result<Result<Loaded, Failure>, Error> {
         let mut idle = self.take_idle();
         loop {
             let was_idle = idle.is_some();
@@ -103,7 +103,7 @@ impl Database {
             permit.home = Some(session.home);
             sending();
             let began = Instant::now();
-            let reply = timeout(route.policy.timeout + GRACE, run::run(&mut session, route, key)).await;
+            let reply = timeout(route.policy.timeout + GRACE, run::run(&mut session, route, key, want)).await;
             let error = match reply {
                 Ok(Ok(Reply { result, reusable })) => {
                     route.metrics.query_seconds.observe(began.elapsed().as_secs_f64());
@@ -186,9 +186,10 @@ impl Origin for Database {
         &self,
         route: &Route,
         key: &Key,
+        want: Want,
         urgency: &Urgency,
         sending: &mut (dyn FnMut() + Send),
-    ) -> Result<Option<Bytes>, Failure> {
+    ) -> Result<Loaded, Failure> {
         if !self.is_available() {
             return Err(Failure::Unavailable);
         }
@@ -199,7 +200,7 @@ impl Origin for Database {
         if !self.is_available() {
             return Err(Failure::Unavailable);
         }
-        let result = match self.execute(route, key, permit, sending).await {
+        let result = match self.execute(route, key, want, permit, sending).await {
             // Whether Postgres reported it or fell silent, a timeout is no sign of health.
             Ok(Err(Failure::TimedOut)) => Err(Failure::TimedOut),
             Ok(result) => {
@@ -212,7 +213,7 @@ impl Origin for Database {
             }
         };
         if matches!(result, Err(Failure::BadParam(_) | Failure::QueryFailed)) {
-            self.admission.charge(route.query.probes.len());
+            self.admission.charge(route.query.probes.len() + usize::from(route.query.checked_sql.is_some()));
         }
         let [ok, error, timed_out, unavailable] = &route.metrics.queries;
         match &result {

@@ -3,11 +3,10 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use futures_util::TryStreamExt;
 use sqlx::{AssertSqlSafe, Connection, Row};
 
-use crate::cache::Failure;
+use crate::cache::{Failure, Loaded, Want};
 use crate::postgres::{Error, Session};
 use crate::route::{BadParam, Bound, Key, Param, Returns, Route};
 
@@ -18,15 +17,19 @@ const KEPT_BUFFER_BYTES: usize = 64 << 10;
 
 /// What Postgres answered, and whether the connection can serve another query.
 pub struct Reply {
-    pub result: Result<Option<Bytes>, Failure>,
+    pub result: Result<Loaded, Failure>,
     pub reusable: bool,
 }
 
 /// `Err` is a fault of the backend. A fault of the route or the caller is in the reply.
-pub async fn run(session: &mut Session, route: &Route, key: &Key) -> Result<Reply, Error> {
+pub async fn run(session: &mut Session, route: &Route, key: &Key, want: Want) -> Result<Reply, Error> {
     let values: Vec<Option<Cow<'_, str>>> =
         route.params.iter().zip(key.values()).map(|(param, bound)| as_text(param, bound)).collect();
-    let failure = match fetch(session, route, &route.query.sql, &values).await {
+    let reply = match route.query.checked_sql.as_ref().filter(|_| want == Want::Entry) {
+        Some(checked) => fetch_checked(session, route, checked, &values).await,
+        None => fetch(session, route, &route.query.sql, &values).await,
+    };
+    let failure = match reply {
         Ok(reply) => return Ok(reply),
         Err(error) if error.is_outage() => return Err(error),
         Err(error) if error.is_timeout() => Failure::TimedOut,
@@ -45,6 +48,29 @@ pub async fn run(session: &mut Session, route: &Route, key: &Key) -> Result<Repl
         },
     };
     Ok(Reply { result: Err(failure), reusable: true })
+}
+
+/// What Levee adds to a statement must never be the reason that it fails.
+async fn fetch_checked(
+    session: &mut Session,
+    route: &Route,
+    checked: &Arc<str>,
+    values: &[Option<Cow<'_, str>>],
+) -> Result<Reply, Error> {
+    let reply = match fetch(session, route, checked, values).await {
+        Err(error) if !error.is_outage() && !error.is_timeout() => {
+            let mut reply = Box::pin(fetch(session, route, &route.query.sql, values)).await?;
+            if let Ok(loaded) = &mut reply.result {
+                loaded.may_be_kept = false;
+            }
+            reply
+        }
+        other => other?,
+    };
+    if reply.result.as_ref().is_ok_and(|loaded| !loaded.may_be_kept) {
+        route.suspect();
+    }
+    Ok(reply)
 }
 
 async fn fetch(
@@ -94,13 +120,17 @@ async fn collect(
     let mut rows =
         values.iter().fold(query, |query, value| query.bind(value.as_deref())).fetch(&mut session.connection);
     let is_list = route.returns == Returns::Many;
-    let (mut body, mut count) = (Vec::new(), 0);
+    let (mut body, mut count, mut may_be_kept) = (Vec::new(), 0, true);
     while let Some(row) = rows.try_next().await? {
+        let Some(json) = row.try_get_unchecked::<Option<&[u8]>, _>(0)? else {
+            may_be_kept = false;
+            continue;
+        };
         count += 1;
         if is_list {
             body.push(if count == 1 { b'[' } else { b',' });
         }
-        body.extend_from_slice(row.try_get_unchecked(0)?);
+        body.extend_from_slice(json);
         if body.len() + usize::from(is_list) > route.policy.max_body || (!is_list && count > SURPLUS_ROWS) {
             // Closing the connection is the only way to stop the rest from coming.
             let failure = if is_list || count == 1 { Failure::TooLarge } else { Failure::SeveralRows };
@@ -115,9 +145,9 @@ async fn collect(
         body.extend_from_slice(if count == 0 { b"[]" } else { b"]" });
     }
     let result = match count {
-        0 if !is_list => Ok(None),
+        0 if !is_list => Ok(Loaded { body: None, may_be_kept }),
         2.. if !is_list => Err(Failure::SeveralRows),
-        _ => Ok(Some(body.into_boxed_slice().into())),
+        _ => Ok(Loaded { body: Some(body.into_boxed_slice().into()), may_be_kept }),
     };
     Ok(Reply { result, reusable: true })
 }

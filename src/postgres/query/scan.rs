@@ -44,7 +44,7 @@ pub async fn read(
     bloom: &Bloom,
     visit: &mut (dyn for<'a> FnMut(&'a str) + Send),
 ) -> Result<(), ScanError> {
-    let value = format!("left({}::text, {ROW_VALUE_CHARS})", quote::identifier(&bloom.key.column));
+    let value = format!("left(concat({}), {ROW_VALUE_CHARS})", quote::identifier(&bloom.key.column));
     let mut scan = Scan::open(connector, bloom, &value).await?;
     loop {
         let rows = scan.read_batch(visit).await?;

@@ -1,0 +1,32 @@
+-- What stands in the way of the database's usual life once Levee is in it, as one JSON document.
+with ours as (@ours@), theirs as (
+    select c.oid, relname, relrowsecurity from pg_class c join pg_namespace n on n.oid = relnamespace
+    where relkind in ('r', 'p', 'v', 'm', 'f', 'S') and c.oid >= 16384 and relpersistence <> 't'
+        and nspname <> 'information_schema' and c.oid not in (select id from ours where kind <> 'routine')
+)
+select json_build_object(
+    'publications', array(select quote_ident(pubname) from pg_publication where puballtables order by 1),
+    'dumpers', array(
+        select quote_ident(rolname) from pg_roles r
+        where rolcanlogin and not pg_has_role(r.oid, 'pg_read_all_data', 'usage') and not pg_has_role(r.oid, current_user, 'usage')
+            and exists (select from theirs)
+            and not exists (select from theirs t where not has_table_privilege(r.oid, t.oid, 'select'))
+            and not exists (select from ours where name = 'changes' and has_table_privilege(r.oid, id, 'select')
+                and has_schema_privilege(r.oid, to_regnamespace('levee'), 'usage'))
+        order by 1
+    ),
+    'has_namesake', exists (
+        select from pg_roles r where rolname = 'levee'
+            and not exists (select from pg_db_role_setting, unnest(setconfig) line where setrole = r.oid and line like 'search_path=%')
+    ),
+    'hidden', array(
+        select distinct relname from theirs
+        where relname in ('changes', 'log', 'epoch', 'migrations', 'known_partitions', 'log_lock', 'positions', 'heartbeat')
+        order by 1
+    ),
+    'owner', (select owner::regrole::text from ours where name = 'changes'),
+    'others_tables', array(
+        select c.oid::regclass::text from pg_class c, ours
+        where c.oid = any (@watched@) and name = 'changes' and not pg_has_role(owner, relowner, 'usage') order by 1
+    )
+)::text

@@ -1,0 +1,197 @@
+//! Notices the changes that fire no trigger, at a cost that does not grow with the schema.
+//!
+//! Each relation has a shape, and each route a number for its types, functions and roles. Reading
+//! them all is slow. So a poll first asks whether Postgres has had to plan a statement again that
+//! names every watched relation, and whether one number for all the routes' definitions has changed.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use sqlx::Row;
+use tokio::time::Instant;
+
+use super::triggers::{Function, Kind};
+use crate::invalidation::Tag;
+use crate::postgres::connect::Sql;
+use crate::postgres::{Connector, Error, JobConnection, quote};
+use crate::route::{Definitions, Route, RouteTable, Sight, WatchedRelation};
+
+/// The same twice means that nothing has committed in between.
+pub const MOMENT: &str = "select pg_current_snapshot()::text || pg_postmaster_start_time()::text as moment";
+/// How often the shapes are read without a sign of change: behind a pooler, and while a route is unwell.
+const READ_EVERY: Duration = Duration::from_millis(250);
+
+/// SQL for the relation's shape. It is NULL if the relation or its trigger is missing.
+pub fn shape_call(relation: &WatchedRelation) -> String {
+    let WatchedRelation { name, id, .. } = relation;
+    let capture = if relation.is_table { format!("'{}'", Function::of(name, Kind::Rows)) } else { "null".into() };
+    format!(
+        "levee.shape_of({}, {}, {capture}) # hashtext(concat(pg_table_is_visible({id}), current_schemas(false)))",
+        quote::literal(&name.schema),
+        quote::literal(&name.name)
+    )
+}
+
+pub fn definitions_call(definitions: &Definitions) -> String {
+    let Definitions { types, functions, roles, has_text_search } = definitions;
+    format!(
+        "levee.definitions({}, {}::name[], {}, {has_text_search})",
+        quote::ids(types),
+        quote::list(functions),
+        quote::ids(roles)
+    )
+}
+
+/// The cheap signs of change.
+#[derive(Clone, PartialEq)]
+pub struct Signs {
+    pub moment: String,
+    /// Differs when the statement was planned again. `None` behind a pooler, which keeps no plan.
+    plan_id: Option<String>,
+    definitions: Option<String>,
+}
+
+/// What a poll found, to be acted on once all of it has succeeded.
+pub struct Look {
+    pub signs: Signs,
+    shapes: Option<Vec<Option<i64>>>,
+    /// The partitioned tables whose partitions the log should review.
+    pub to_review: Vec<u32>,
+}
+
+pub struct Shapes {
+    pub routes: Arc<RouteTable>,
+    shapes_sql: String,
+    /// A route, the index of one of its numbers in the answer, and the value expected there.
+    expected: Vec<(Arc<Route>, usize, Option<i64>)>,
+    /// Names the watched relations and their partitions.
+    signs_sql: Arc<str>,
+    definitions_sql: Option<Arc<str>>,
+    /// The signs at the last poll, and at the last reading of the shapes.
+    latest: Option<Signs>,
+    read: Option<(Signs, Instant)>,
+    is_unwell: bool,
+}
+
+impl Shapes {
+    pub fn of(routes: Arc<RouteTable>) -> Self {
+        let (mut calls, mut indexes, mut expected) = (Vec::new(), BTreeMap::new(), Vec::new());
+        let (mut all_definitions, mut ids, mut hideable) = (Definitions::default(), BTreeSet::new(), BTreeSet::new());
+        for (route, watch) in routes.all().iter().filter_map(|route| Some((route, route.watch.as_ref()?))) {
+            let shapes = watch.relations.iter().map(|relation| (shape_call(relation), relation.shape));
+            let definitions = watch.definitions_value.map(|value| (definitions_call(&watch.definitions), Some(value)));
+            for (call, value) in shapes.chain(definitions) {
+                let index = *indexes.entry(call).or_insert_with_key(|call| {
+                    calls.push(call.clone());
+                    calls.len() - 1
+                });
+                expected.push((route.clone(), index, value));
+            }
+            all_definitions.add(&watch.definitions);
+            ids.extend(watch.relations.iter().map(|relation| relation.id));
+            hideable
+                .extend(watch.relations.iter().filter(|relation| relation.can_be_hidden).map(|relation| relation.id));
+        }
+        let shapes_sql = format!(
+            "set local jit = off; select array[{}]::int8[] as shapes, array(select distinct member::int8 from \
+             unnest({ids}) root, levee.tree(root) order by 1) as members, array(select oid::int8 from pg_class where oid \
+             = any ({ids}) and relkind = 'p') as partitioned",
+            calls.join(", "),
+            ids = quote::ids(&ids)
+        );
+        let definitions_sql = (all_definitions != Definitions::default() || !hideable.is_empty()).then(|| {
+            let hidden =
+                format!("select count(*) from unnest({}) id where not pg_table_is_visible(id)", quote::ids(&hideable));
+            format!("select concat({}, ' ', ({hidden}))", definitions_call(&all_definitions)).into()
+        });
+        let signs_sql = signs_sql(&ids);
+        Self { routes, shapes_sql, expected, signs_sql, definitions_sql, latest: None, read: None, is_unwell: false }
+    }
+
+    /// `thorough` says that a strict read waits.
+    pub async fn look(
+        &mut self,
+        connection: &mut JobConnection,
+        connector: &Connector,
+        thorough: bool,
+    ) -> Result<Look, Error> {
+        let signs = self.signs(connection, connector).await?;
+        if self.expected.is_empty() || !self.is_due(&signs, thorough) {
+            return Ok(Look { signs, shapes: None, to_review: Vec::new() });
+        }
+        let row =
+            connection.send(connector, Sql::Reading(&self.shapes_sql)).await?.pop().ok_or(sqlx::Error::RowNotFound)?;
+        let ids = |name: &str| Ok::<_, Error>(row.try_get::<Vec<i64>, _>(name)?.into_iter().map(|id| id as u32));
+        // With other members it is another statement, so the next poll reads the shapes once more.
+        self.signs_sql = signs_sql(&ids("members")?.collect());
+        Ok(Look { signs, shapes: Some(row.try_get("shapes")?), to_review: ids("partitioned")?.collect() })
+    }
+
+    async fn signs(&self, connection: &mut JobConnection, connector: &Connector) -> Result<Signs, Error> {
+        let keeps_plans = connection.was_direct() && !self.expected.is_empty();
+        let sql = if keeps_plans { self.signs_sql.clone() } else { MOMENT.into() };
+        let row = connection.send(connector, Sql::Frequent(&sql)).await?.pop().ok_or(sqlx::Error::RowNotFound)?;
+        let mut signs = Signs { moment: row.try_get("moment")?, plan_id: None, definitions: None };
+        if !keeps_plans {
+            return Ok(signs);
+        }
+        signs.plan_id = row.try_get("plan_id")?;
+        signs.definitions = match (&self.latest, &self.definitions_sql) {
+            (Some(latest), _) if latest.moment == signs.moment && latest.plan_id == signs.plan_id => {
+                latest.definitions.clone()
+            }
+            (_, Some(sql)) => {
+                let rows = connection.send(connector, Sql::Frequent(sql)).await?;
+                rows.first().ok_or(sqlx::Error::RowNotFound)?.try_get(0)?
+            }
+            (_, None) => None,
+        };
+        Ok(signs)
+    }
+
+    fn is_due(&self, signs: &Signs, thorough: bool) -> bool {
+        let Some((read, at)) = &self.read else { return true };
+        let may_have_changed = signs.moment != read.moment;
+        let is_time = at.elapsed() > READ_EVERY;
+        match signs.plan_id {
+            None => may_have_changed && (thorough || is_time),
+            Some(_) => {
+                signs.plan_id != read.plan_id
+                    || signs.definitions != read.definitions
+                    || (self.is_unwell && may_have_changed && is_time)
+            }
+        }
+    }
+
+    /// Marks the routes that no longer fit the schema, and returns their tags.
+    pub fn conclude(&mut self, look: Look) -> Vec<Tag> {
+        self.latest = Some(look.signs.clone());
+        let Some(found) = look.shapes else { return Vec::new() };
+        (self.read, self.is_unwell) = (Some((look.signs, Instant::now())), false);
+        let mut tags = Vec::new();
+        for (route, index, expected) in &self.expected {
+            let Some(watch) = &route.watch else { continue };
+            let shape = found.get(*index).copied().flatten();
+            if shape != *expected || watch.sight() == Sight::Outdated {
+                route.suspect();
+            }
+            if shape != *expected && watch.degrade(if shape.is_some() { Sight::Outdated } else { Sight::Blind }) {
+                tags.push(Tag::route(&route.name));
+                if shape.is_none() {
+                    tracing::error!(
+                        route = route.name,
+                        "a watched table is gone, or its trigger is missing or disabled; strict reads are refused \
+                         until `levee migrate` has run"
+                    );
+                }
+            }
+            self.is_unwell |= watch.sight() != Sight::Clear;
+        }
+        tags
+    }
+}
+
+fn signs_sql(relations: &BTreeSet<u32>) -> Arc<str> {
+    format!("{MOMENT}, levee.plan_id({}) as plan_id", quote::regclasses(relations)).into()
+}

@@ -1,0 +1,149 @@
+//! Finds the types, functions and roles on which a route's answer depends.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::Deserialize;
+use sqlx::Row;
+
+use super::relations::Relation;
+use crate::postgres::{Error, Session, quote};
+use crate::route::{Definitions, Statement};
+
+/// Functions that call functions are followed this deep.
+const DEEPEST_CALL: usize = 8;
+/// Stable built-in functions that read the clock, a setting, the catalog or a table.
+const CHANGING: [&str; 9] = [
+    "age",
+    "col_description",
+    "current_setting",
+    "format_type",
+    "now",
+    "obj_description",
+    "row_security_active",
+    "statement_timestamp",
+    "transaction_timestamp",
+];
+const CHANGING_PREFIXES: [&str; 4] = ["has_", "pg_", "to_reg", "txid_"];
+const UNCHANGING: [&str; 3] = ["pg_collation_for", "pg_column_size", "pg_typeof"];
+
+/// Why a function's result can change with no write to the tables that the SQL names.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Doubt {
+    /// It is built in, and depends on the time, chance or the server's state.
+    Changes,
+    /// It may read any table.
+    Opaque,
+}
+
+#[derive(Default)]
+pub struct Uses {
+    pub definitions: Definitions,
+    pub doubts: BTreeMap<String, Doubt>,
+}
+
+#[derive(Deserialize)]
+struct Found {
+    types: BTreeSet<u32>,
+    functions: Vec<Function>,
+    /// Those words of functions' bodies that are a relation's name.
+    relations_read: BTreeSet<String>,
+    roles: BTreeSet<u32>,
+}
+
+#[derive(Deserialize)]
+struct Function {
+    name: String,
+    is_built_in: bool,
+    /// `pg_proc.provolatile`.
+    volatility: char,
+    /// `None` for one written in C.
+    body: Option<String>,
+    is_aggregate: bool,
+}
+
+/// `statements` are the route's SQL, and the definitions of its views and policies.
+pub async fn find(session: &mut Session, statements: &[&Statement], relations: &[Relation]) -> Result<Uses, Error> {
+    // Of the functions that claim to be immutable. `None` if it cannot be read.
+    let mut bodies: BTreeMap<String, (String, Option<Statement>)> = BTreeMap::new();
+    let mut depth = 0;
+    let found = loop {
+        let read: Vec<&Statement> = bodies.values().flat_map(|(_, body)| body).collect();
+        let found = look_up(session, statements, &read, relations).await?;
+        let known = bodies.len();
+        for Function { name, body, .. } in found.functions.iter().filter(|function| function.volatility == 'i') {
+            if let Some(body) = body {
+                let words = Statement::scan(&body.replace([';', '$'], " ")).ok().filter(|_| depth < DEEPEST_CALL);
+                bodies.entry(format!("{name} {body}")).or_insert((name.clone(), words));
+            }
+        }
+        if bodies.len() == known {
+            break found;
+        }
+        depth += 1;
+    };
+
+    let mut uses = Uses::default();
+    for function in &found.functions {
+        let name = &function.name;
+        uses.definitions.has_text_search |=
+            name.contains("tsvector") || name.contains("tsquery") || name.starts_with("ts_");
+        if function.body.is_some() || (function.is_aggregate && !function.is_built_in) {
+            uses.definitions.functions.insert(name.clone());
+        }
+        uses.doubts.extend(function.doubt().map(|doubt| (name.clone(), doubt)));
+    }
+    for (name, body) in bodies.values() {
+        let reads_tables = body.as_ref().is_none_or(|body| {
+            body.words().any(|word| word == "execute") || sources(body).any(|word| found.relations_read.contains(word))
+        });
+        if reads_tables {
+            uses.doubts.insert(name.clone(), Doubt::Opaque);
+        }
+    }
+    (uses.definitions.types, uses.definitions.roles) = (found.types, found.roles);
+    Ok(uses)
+}
+
+async fn look_up(
+    session: &mut Session,
+    statements: &[&Statement],
+    bodies: &[&Statement],
+    relations: &[Relation],
+) -> Result<Found, Error> {
+    let all = || statements.iter().chain(bodies);
+    let text: Vec<&str> = all().map(|statement| statement.text()).collect();
+    let sql = quote::fill(
+        include_str!("definitions.sql"),
+        &[
+            ("calls", &quote::list(BTreeSet::from_iter(all().flat_map(|statement| statement.calls())))),
+            ("words", &quote::list(BTreeSet::from_iter(all().flat_map(|statement| statement.words())))),
+            ("sources", &quote::list(bodies.iter().flat_map(|body| sources(body)))),
+            ("text", &quote::literal(&text.join(" "))),
+            ("relations", &quote::ids(relations.iter().map(|relation| &relation.id))),
+        ],
+    );
+    let row = session.row(sql).await?;
+    Ok(serde_json::from_str(row.try_get(0)?).map_err(|error| sqlx::Error::Decode(error.into()))?)
+}
+
+/// The words that could name a table that a function's body reads: all after its first FROM or TABLE.
+fn sources(body: &Statement) -> impl Iterator<Item = &str> {
+    body.words().skip_while(|word| !matches!(*word, "from" | "table"))
+}
+
+impl Function {
+    fn doubt(&self) -> Option<Doubt> {
+        let name = self.name.as_str();
+        if self.volatility == 'i' || UNCHANGING.contains(&name) {
+            return None;
+        }
+        let runs_sql = name.contains("_to_xml") || matches!(name, "ts_stat" | "ts_rewrite");
+        if !self.is_built_in || runs_sql {
+            return Some(Doubt::Opaque);
+        }
+        let changes = self.volatility == 'v'
+            || CHANGING.contains(&name)
+            || CHANGING_PREFIXES.iter().any(|prefix| name.starts_with(prefix));
+        changes.then_some(Doubt::Changes)
+    }
+}

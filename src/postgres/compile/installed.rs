@@ -1,0 +1,97 @@
+//! What `levee migrate` has installed, as far as the role that serves can see it.
+
+use sqlx::Row;
+
+use crate::postgres::capture::triggers::{self, Function, Kind};
+use crate::postgres::capture::{SCHEMA_VERSION, shapes};
+use crate::postgres::{Error, Session, quote};
+use crate::route::{Capture, Definitions, WatchedRelation};
+
+/// Why the log cannot be kept in Postgres yet.
+pub struct Obstacle {
+    pub cause: &'static str,
+    pub help: String,
+}
+
+pub struct Installation {
+    pub obstacle: Option<Obstacle>,
+    /// Those that include one of Levee's tables.
+    pub publications: Vec<String>,
+}
+
+pub async fn inspect(session: &mut Session, role: &str) -> Result<Installation, Error> {
+    let row = session
+        .row(
+            "select bool_or(proname = 'unseen_by') as is_installed,
+                max(substring(prosrc from '[0-9]+')::int) filter (where proname = 'schema_version') as version,
+                bool_or(proname = 'cut' and has_schema_privilege(n.oid, 'usage') and has_function_privilege(p.oid, 'execute'))
+                    as may_use,
+                array(
+                    select pubname::text from pg_publication where puballtables and exists (
+                        select from pg_class c join pg_namespace n on n.oid = relnamespace
+                        where relname = 'changes' and nspname = 'levee' and relpersistence = 'p'
+                    )
+                ) as publications
+            from pg_proc p join pg_namespace n on n.oid = pronamespace
+            where nspname = 'levee' and proname in ('unseen_by', 'schema_version', 'cut')",
+        )
+        .await?;
+    let holds = |column: &str| Ok::<_, Error>(row.try_get::<Option<bool>, _>(column)? == Some(true));
+    let migrate = |cause| Some(Obstacle { cause, help: "run `levee migrate`".into() });
+    let obstacle = if !holds("is_installed")? {
+        migrate("the schema `levee` is missing")
+    } else if row.try_get::<Option<i32>, _>("version")? < Some(SCHEMA_VERSION) {
+        migrate("the schema `levee` is of an older version")
+    } else if !holds("may_use")? {
+        Some(Obstacle {
+            cause: "this role may not use the schema `levee`",
+            help: format!("run `levee migrate --grant {role}`, with `--database-url` for the schema's owner"),
+        })
+    } else {
+        None
+    };
+    Ok(Installation { obstacle, publications: row.try_get("publications")? })
+}
+
+/// The numbers that polls will compare, and what each relation's trigger records.
+pub struct Readings {
+    pub shapes: Vec<Option<i64>>,
+    pub recorded: Vec<Capture>,
+    pub definitions: Option<i64>,
+    pub row_rules: i64,
+}
+
+/// The transaction's locks keep the shapes in step with what was found. They do not hold off a
+/// migration, so what is recorded is read last: if that shrinks in between, the shapes are outdated.
+pub async fn read(
+    session: &mut Session,
+    relations: &[WatchedRelation],
+    definitions: &Definitions,
+) -> Result<Readings, Error> {
+    let calls: Vec<String> = relations.iter().map(shapes::shape_call).collect();
+    let definitions =
+        if *definitions == Definitions::default() { "null".into() } else { shapes::definitions_call(definitions) };
+    let numbers = session
+        .row(format!(
+            "select array[{}]::int8[] as shapes, {definitions}::int8 as definitions, levee.row_rules({}) as row_rules",
+            calls.join(", "),
+            quote::ids(relations.iter().map(|relation| &relation.id))
+        ))
+        .await?;
+    let functions = quote::list(relations.iter().map(|relation| Function::of(&relation.name, Kind::Rows).to_string()));
+    let first_lines = session
+        .run(format!(
+            "select coalesce((select split_part(prosrc, chr(10), 1) from pg_proc where proname = wanted::name and \
+             pronamespace = 'levee'::regnamespace), '') from unnest({functions}) with ordinality listed(wanted, place) order by place"
+        ))
+        .await?;
+    Ok(Readings {
+        shapes: numbers.try_get("shapes")?,
+        recorded: first_lines
+            .iter()
+            .map(|row| Ok(triggers::recorded_by(row.try_get(0)?)))
+            .collect::<Result<_, Error>>()?,
+        definitions: numbers.try_get("definitions")?,
+        row_rules: numbers.try_get("row_rules")?,
+    })
+}
