@@ -72,6 +72,7 @@ pub struct Shapes {
     latest: Option<Signs>,
     read: Option<(Signs, Instant)>,
     is_unwell: bool,
+    depends_on_roles: bool,
 }
 
 impl Shapes {
@@ -106,7 +107,17 @@ impl Shapes {
             format!("select concat({}, ' ', ({hidden}))", definitions_call(&all_definitions)).into()
         });
         let signs_sql = signs_sql(&ids);
-        Self { routes, shapes_sql, expected, signs_sql, definitions_sql, latest: None, read: None, is_unwell: false }
+        Self {
+            routes,
+            shapes_sql,
+            expected,
+            signs_sql,
+            definitions_sql,
+            latest: None,
+            read: None,
+            is_unwell: false,
+            depends_on_roles: !all_definitions.roles.is_empty(),
+        }
     }
 
     /// `thorough` says that a strict read waits.
@@ -117,6 +128,9 @@ impl Shapes {
         thorough: bool,
     ) -> Result<Look, Error> {
         let signs = self.signs(connection, connector).await?;
+        if self.depends_on_roles && self.latest.as_ref().is_none_or(|latest| latest.definitions != signs.definitions) {
+            connector.outdate_plans();
+        }
         if self.expected.is_empty() || !self.is_due(&signs, thorough) {
             return Ok(Look { signs, shapes: None, to_review: Vec::new() });
         }

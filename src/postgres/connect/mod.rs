@@ -4,7 +4,7 @@ mod fault;
 mod job;
 mod settings;
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::thread::{self, ThreadId};
 use std::time::Duration;
@@ -40,6 +40,8 @@ pub struct Connector {
     refuses_options: AtomicBool,
     /// Read on the first connection.
     settings: OnceLock<Arc<Settings>>,
+    /// Rises when the plans that sessions keep can no longer be trusted.
+    plan_era: AtomicU64,
     opened: IntCounter,
 }
 
@@ -54,6 +56,7 @@ pub struct Session {
     pub home: ThreadId,
     /// The session's `statement_timeout`, once one is set.
     pub timeout: Option<Duration>,
+    pub plan_era: u64,
 }
 
 impl Connector {
@@ -68,6 +71,7 @@ impl Connector {
             needs_primary,
             refuses_options: AtomicBool::new(false),
             settings: OnceLock::new(),
+            plan_era: AtomicU64::new(0),
             opened,
         })
     }
@@ -82,6 +86,15 @@ impl Connector {
     /// Settings from the URL, which can change what a query returns.
     pub fn session_options(&self) -> &str {
         self.options.get_options().unwrap_or_default()
+    }
+
+    /// Postgres keeps a statement's row policies when a role's memberships change.
+    pub fn outdate_plans(&self) {
+        self.plan_era.fetch_add(1, Ordering::SeqCst);
+    }
+
+    pub fn plan_era(&self) -> u64 {
+        self.plan_era.load(Ordering::SeqCst)
     }
 
     pub async fn connect(&self, purpose: Purpose) -> Result<Session, Error> {
@@ -133,6 +146,7 @@ impl Connector {
             settings: settings.clone(),
             home: thread::current().id(),
             timeout: None,
+            plan_era: self.plan_era(),
         };
         if session.is_direct {
             session.run(&settings.for_session).await?;

@@ -103,7 +103,11 @@ impl Database {
             permit.home = Some(session.home);
             sending();
             let began = Instant::now();
-            let reply = timeout(route.policy.timeout + GRACE, run::run(&mut session, route, key, want)).await;
+            let reply = timeout(
+                route.policy.timeout + GRACE,
+                run::run(&mut session, route, key, want, self.connector.plan_era()),
+            )
+            .await;
             let error = match reply {
                 Ok(Ok(Reply { result, reusable })) => {
                     route.metrics.query_seconds.observe(began.elapsed().as_secs_f64());

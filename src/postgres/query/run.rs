@@ -22,7 +22,11 @@ pub struct Reply {
 }
 
 /// `Err` is a fault of the backend. A fault of the route or the caller is in the reply.
-pub async fn run(session: &mut Session, route: &Route, key: &Key, want: Want) -> Result<Reply, Error> {
+pub async fn run(session: &mut Session, route: &Route, key: &Key, want: Want, plan_era: u64) -> Result<Reply, Error> {
+    if session.is_direct && session.plan_era != plan_era {
+        insist(session, "discard plans").await?;
+        session.plan_era = plan_era;
+    }
     let values: Vec<Option<Cow<'_, str>>> =
         route.params.iter().zip(key.values()).map(|(param, bound)| as_text(param, bound)).collect();
     let reply = match route.query.checked_sql.as_ref().filter(|_| want == Want::Entry) {
