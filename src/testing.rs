@@ -31,6 +31,7 @@ pub fn route(policy: Policy) -> Route {
         columns: vec![Column { name: "value".into(), kind: Type::Text, nullable: true }],
         query: Query::default(),
         fingerprint: [0; 16],
+        former: None,
         tag_templates: vec![Template::parse("item:{id}").unwrap()],
         headers: ResponseHeaders::new(&policy, &[]),
         policy,

@@ -113,6 +113,12 @@ impl Load {
         if let Some(outcome) = self.adopt(l2.get(&self.flight.key).await?) {
             return Ok(Turn::Done(outcome));
         }
+        if let Some((former, key)) = self.route.former.as_ref().zip(self.route.former_key(&self.flight.key)) {
+            let shared = l2.get(&key).await?.filter(|shared| shared.timing.read_at < former.checked_at);
+            if let Some(outcome) = self.adopt(shared) {
+                return Ok(Turn::Done(outcome));
+            }
+        }
         let cache = self.cache.clone();
         let index = cache.index();
         let Some(position) = index.position_of(index.applied()).filter(|_| cache.origin.is_available()) else {

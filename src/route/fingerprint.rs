@@ -1,11 +1,43 @@
 //! The first part of every key. Entries are shared only between routes with equal fingerprints.
 
-use super::{Fingerprint, Location, Returns, Route, Type};
+use tokio::time::Instant;
+
+use super::{Fingerprint, Key, Location, Returns, Route, Type, WatchedRelation};
+
+/// How the last release knew a watched route, so that an upgrade starts with a warm L2.
+#[derive(Debug)]
+pub struct Former {
+    fingerprint: Fingerprint,
+    /// It fitted the schema at this time, which vouches for the entries read before.
+    pub checked_at: Instant,
+}
 
 impl Route {
     /// Covers what decides an entry's body and tags, and whether its changes were being captured.
     /// Changing what goes in makes every L2 entry of a released version a miss.
     pub fn compute_fingerprint(&self, database_identity: &str) -> Fingerprint {
+        let relations = self.watch.iter().flat_map(|watch| &watch.relations);
+        let mut watched: Vec<String> =
+            relations.flat_map(|relation| lines(relation, relation.shape.unwrap_or(0))).collect();
+        watched.extend(self.watch.iter().filter_map(|watch| Some(watch.definitions_value?.to_string())));
+        self.fingerprint_with(database_identity, &watched)
+    }
+
+    /// `shapes` are version 1's, for each watched relation.
+    pub fn compute_former(&self, database_identity: &str, shapes: &[i64], checked_at: Instant) -> Former {
+        let relations = self.watch.iter().flat_map(|watch| &watch.relations);
+        let watched: Vec<String> =
+            relations.zip(shapes).flat_map(|(relation, shape)| lines(relation, *shape)).collect();
+        Former { fingerprint: self.fingerprint_with(database_identity, &watched), checked_at }
+    }
+
+    /// The last release's key for the same entry, while one of its entries can still be fresh.
+    pub fn former_key(&self, key: &Key) -> Option<Key> {
+        let former = self.former.as_ref().filter(|former| former.checked_at.elapsed() < self.policy.ttl)?;
+        Some(Key::from(&[&former.fingerprint, &key.bytes()[size_of::<Fingerprint>()..]].concat()[..]))
+    }
+
+    fn fingerprint_with(&self, database_identity: &str, watched: &[String]) -> Fingerprint {
         let returns = if self.returns == Returns::One { "one" } else { "many" };
         let on_change = if self.policy.refresh_on_change { "refresh" } else { "drop" };
         let mut hasher = blake3::Hasher::new();
@@ -22,17 +54,16 @@ impl Route {
         for template in &self.tag_templates {
             add(&template.fill(|name| format!("{{{name}}}")));
         }
-        for relation in self.watch.iter().flat_map(|watch| &watch.relations) {
-            add(&format!("{} {}", relation.name, relation.shape.unwrap_or(0)));
-            relation.rows.iter().for_each(|rows| add(&format!("{} = {}", rows.column, rows.param)));
-        }
-        if let Some(value) = self.watch.as_ref().and_then(|watch| watch.definitions_value) {
-            add(&value.to_string());
-        }
+        watched.iter().for_each(|line| add(line));
         let mut fingerprint = Fingerprint::default();
         hasher.finalize_xof().fill(&mut fingerprint);
         fingerprint
     }
+}
+
+fn lines(relation: &WatchedRelation, shape: i64) -> impl Iterator<Item = String> {
+    let rows = relation.rows.iter().map(|rows| format!("{} = {}", rows.column, rows.param));
+    [format!("{} {shape}", relation.name)].into_iter().chain(rows)
 }
 
 /// What of a type shows in JSON.

@@ -21,6 +21,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use bytes::Bytes;
 use http::HeaderMap;
 
+pub use fingerprint::Former;
 pub use headers::ResponseHeaders;
 pub use key::{Bound, Fingerprint, Key, KeyBuffer};
 pub use param::{Absent, BadParam, Given, Location, MAX_ARRAY_LENGTH, Param};
@@ -66,6 +67,7 @@ pub struct Route {
     pub columns: Vec<Column>,
     pub query: Query,
     pub fingerprint: Fingerprint,
+    pub former: Option<Former>,
     pub tag_templates: Vec<Template>,
     pub policy: Policy,
     pub watch: Option<Watch>,

@@ -2,10 +2,11 @@
 
 use sqlx::Row;
 
+use crate::invalidation::Tag;
 use crate::postgres::capture::triggers::{self, Function, Kind};
 use crate::postgres::capture::{SCHEMA_VERSION, shapes};
 use crate::postgres::{Error, Session, quote};
-use crate::route::{Capture, Definitions, WatchedRelation};
+use crate::route::{Capture, Definitions, Route, Sight, WatchedRelation};
 
 /// Why the log cannot be kept in Postgres yet.
 pub struct Obstacle {
@@ -15,6 +16,8 @@ pub struct Obstacle {
 
 pub struct Installation {
     pub obstacle: Option<Obstacle>,
+    /// Whether the functions of version 1 are still there, and may be called.
+    pub has_version_1: bool,
     /// Those that include one of Levee's tables.
     pub publications: Vec<String>,
 }
@@ -26,6 +29,7 @@ pub async fn inspect(session: &mut Session, role: &str) -> Result<Installation, 
                 max(substring(prosrc from '[0-9]+')::int) filter (where proname = 'schema_version') as version,
                 bool_or(proname = 'cut' and has_schema_privilege(n.oid, 'usage') and has_function_privilege(p.oid, 'execute'))
                     as may_use,
+                bool_or(proname = 'shape' and has_function_privilege(p.oid, 'execute')) as has_version_1,
                 array(
                     select pubname::text from pg_publication where puballtables and exists (
                         select from pg_class c join pg_namespace n on n.oid = relnamespace
@@ -33,7 +37,7 @@ pub async fn inspect(session: &mut Session, role: &str) -> Result<Installation, 
                     )
                 ) as publications
             from pg_proc p join pg_namespace n on n.oid = pronamespace
-            where nspname = 'levee' and proname in ('unseen_by', 'schema_version', 'cut')",
+            where nspname = 'levee' and proname in ('unseen_by', 'schema_version', 'cut', 'shape')",
         )
         .await?;
     let holds = |column: &str| Ok::<_, Error>(row.try_get::<Option<bool>, _>(column)? == Some(true));
@@ -50,7 +54,8 @@ pub async fn inspect(session: &mut Session, role: &str) -> Result<Installation, 
     } else {
         None
     };
-    Ok(Installation { obstacle, publications: row.try_get("publications")? })
+    let has_version_1 = obstacle.is_none() && holds("has_version_1")?;
+    Ok(Installation { obstacle, has_version_1, publications: row.try_get("publications")? })
 }
 
 /// The numbers that polls will compare, and what each relation's trigger records.
@@ -94,4 +99,32 @@ pub async fn read(
         definitions: numbers.try_get("definitions")?,
         row_rules: numbers.try_get("row_rules")?,
     })
+}
+
+/// The shapes that version 1 gives a watched route's relations, if its triggers are still there.
+/// It did not follow functions and roles, so its entries of a route that depends on them are not trusted.
+pub async fn former_shapes(session: &mut Session, route: &Route) -> Result<Option<Vec<i64>>, Error> {
+    let Some(watch) = route.watch.as_ref().filter(|watch| {
+        watch.sight() == Sight::Clear && watch.definitions.functions.is_empty() && watch.definitions.roles.is_empty()
+    }) else {
+        return Ok(None);
+    };
+    let call = |relation: &WatchedRelation| {
+        let name = &relation.name;
+        let guarded = route.bloom.iter().filter(|bloom| bloom.table == *name).map(|bloom| &bloom.key);
+        let mut columns: Vec<(&str, Tag)> =
+            relation.rows.iter().chain(guarded).map(|rows| (&*rows.column, rows.column_tag)).collect();
+        columns.sort();
+        columns.dedup();
+        let mut kinds: Vec<Kind> = columns.iter().map(|(_, tag)| Kind::Column(*tag)).collect();
+        if kinds.is_empty() && relation.is_table {
+            kinds.push(Kind::WholeTable);
+        }
+        let triggers = quote::list(kinds.into_iter().map(|kind| Function::of(name, kind).to_string()));
+        format!("levee.shape({}, {}, {triggers})", quote::literal(&name.schema), quote::literal(&name.name))
+    };
+    let calls: Vec<String> = watch.relations.iter().map(call).collect();
+    let shapes: Vec<Option<i64>> =
+        session.row(format!("select array[{}]::int8[]", calls.join(", "))).await?.try_get(0)?;
+    Ok(shapes.into_iter().collect())
 }

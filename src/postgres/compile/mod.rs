@@ -12,7 +12,7 @@ mod types;
 use std::time::Duration;
 
 use sqlx::Row;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 pub use tables::{Table, TableColumn, list_tables};
 
@@ -136,6 +136,7 @@ impl Compiler {
             description: spec.description.clone(),
             returns: spec.returns,
             fingerprint: Fingerprint::default(),
+            former: None,
             headers: ResponseHeaders::new(&spec.policy, &params),
             tag_templates: spec.tags.iter().map(|(template, _)| template.clone()).collect(),
             policy: spec.policy.clone(),
@@ -151,6 +152,11 @@ impl Compiler {
         // A watched entry may live for ever, so the settings that it was read under must be the same too.
         let settings = if route.watch.is_some() { &self.session.settings.kept } else { "" };
         route.fingerprint = route.compute_fingerprint(&format!("{}{settings}", self.identity));
+        if self.installation.has_version_1 {
+            let checked_at = Instant::now();
+            let shapes = installed::former_shapes(&mut self.session, &route).await?;
+            route.former = shapes.map(|shapes| route.compute_former(&self.identity, &shapes, checked_at));
+        }
         Ok(Some(Compiled { route, relation_ids }))
     }
 
