@@ -27,6 +27,7 @@ mod strict;
 mod telemetry;
 mod tls;
 mod topologies;
+mod upgrade;
 mod valkey_outages;
 mod verify;
 mod watch;

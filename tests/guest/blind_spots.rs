@@ -32,3 +32,129 @@ fn a_default_that_changes_while_levee_runs_changes_no_answer() {
     postgres.as_superuser("select pg_terminate_backend(pid, 20000) from pg_stat_activity where usename = 'reader'");
     assert_eq!([before, levee.get("/stems").value()], ["'cat':1", "'cat':1"]);
 }
+
+#[test]
+fn a_changed_definition_shows_in_a_strict_read() {
+    let postgres = Postgres::start();
+    postgres.as_superuser("create role staff; alter role reader set search_path = front, public");
+    postgres.sql(
+        "create function inner_part() returns text immutable language sql as $$ select 'a' $$;
+         create function outer_part() returns text immutable language plpgsql as 'begin return inner_part(); end';
+         create function label(item) returns text immutable language sql as $$ select 'a' $$;
+         create function glue(text, text) returns text immutable language sql as 'select $1 || $2';
+         create operator ### (function = glue, leftarg = text, rightarg = text);
+         create function step(text, int) returns text immutable language sql as $$ select 'a' $$;
+         create aggregate total(int) (sfunc = step, stype = text);
+         create type shade as enum ('dark'); create type pair as (a int, b shade); create domain pairs as pair[];
+         create table nested (value pairs); insert into nested values (array[(1, 'dark')::pair]);
+         create type lone as (a int);
+         create table secret (n int); insert into secret values (1);
+         alter table secret enable row level security; create policy p on secret to staff using (true);
+         create schema front; grant usage on schema front to reader; create table shadowed as select 1 n;
+         create text search configuration words (copy = english)",
+    );
+    let replace = |signature: &str| {
+        format!("create or replace function {signature} returns text immutable language sql as $$ select 'b' $$")
+    };
+    let cases = [
+        ("select outer_part()", replace("inner_part()")),
+        ("select item.label from item where id = 1", replace("label(item)")),
+        ("select 'x' ### 'y'", replace("glue(text, text)")),
+        ("select total(id) from item", replace("step(text, int)")),
+        ("select to_json(value) from nested", "alter type pair rename attribute a to z".into()),
+        ("select value::text from nested", "alter type shade rename value 'dark' to 'light'".into()),
+        ("select to_json(row(1)::lone)", "alter type lone rename attribute a to z".into()),
+        ("select count(*) from secret", "grant staff to reader".into()),
+        ("select count(*) + 0 from secret", "revoke staff from reader".into()),
+        ("select count(*) + 1 from secret", "alter role reader bypassrls".into()),
+        ("select n from shadowed", "set role keeper; create view front.shadowed as select 2 n".into()),
+        (
+            "select to_tsvector('words', 'cats')",
+            "alter text search configuration words alter mapping for asciiword with simple".into(),
+        ),
+    ];
+    let mut config = Config::new(&postgres);
+    for (number, (sql, _)) in cases.iter().enumerate() {
+        config = config.one(&format!("/r{number}"), sql, "watch = true");
+    }
+    let levee = config.migrate().serve();
+    for (number, (sql, change)) in cases.iter().enumerate() {
+        let path = format!("/r{number}");
+        eventually("it is cached", || levee.get_strict(&path).source() == "l1");
+        let before = levee.get_strict(&path);
+        postgres.as_superuser(change);
+        let after = levee.get_strict(&path);
+        assert!(after.status == 200 && after.body != before.body, "{sql}: {}", after.text());
+    }
+}
+
+#[test]
+fn what_cannot_be_noticed_is_named() {
+    let postgres = Postgres::start();
+    postgres.sql(
+        "create sequence counter; grant select on counter to reader;
+         create function liar() returns bigint immutable language sql as 'select count(*) from item';
+         create function honest() returns bigint stable language sql as 'select 1';
+         create function wrapper() returns bigint immutable language sql as 'select honest()';
+         create function year_of(day date) returns int immutable language sql as 'select extract(year from day)'",
+    );
+    let warnings = |sql: &str| {
+        Config::new(&postgres).route("/r", sql, "watch = true").migrate().run(&["check"]).succeeded().stderr
+    };
+    for (sql, warning) in [
+        ("select last_value from counter", "the sequence public.counter"),
+        ("select pg_sequence_last_value('counter')", "uses pg_sequence_last_value()"),
+        ("select lo_get(id) from item", "uses lo_get()"),
+        ("select current_setting('app.x', true)", "uses current_setting()"),
+        ("select 'today'::date", "uses 'today'"),
+        ("select id from item tablesample system (5)", "uses tablesample"),
+        ("select liar()", "the function liar()"),
+        ("select wrapper()", "the function honest()"),
+        ("select table_to_xml('item', true, true, '')", "the function table_to_xml()"),
+    ] {
+        assert!(warnings(sql).contains(warning), "{sql}: {}", warnings(sql));
+    }
+    assert_eq!(
+        warnings("select year_of('2020-01-01'), to_char(id, '9'), concat(value), pg_typeof(id)::text from item"),
+        ""
+    );
+}
+
+#[test]
+fn an_answer_read_while_row_security_was_briefly_off_is_not_kept() {
+    let (postgres, valkey) = (Postgres::start(), Valkey::start());
+    postgres.sql("alter table item enable row level security");
+    let config = Config::new(&postgres).valkey(&valkey).set("log.poll_every", "'1h'").item(BY_ROW).migrate();
+    let levee = config.serve();
+    // Enough loads for Postgres to keep a plan.
+    (2..20).for_each(|id| _ = levee.get(&format!("/items/{id}")));
+    postgres.sql("alter table item disable row level security");
+    assert_eq!(levee.get("/items/1").header("cache-status"), "levee; fwd=uri-miss; detail=db");
+    postgres.sql("alter table item enable row level security");
+    assert_eq!([levee, config.serve()].map(|levee| levee.get_strict("/items/1").status), [404, 404]);
+}
+
+#[test]
+fn a_guard_is_refused_a_table_with_a_foreign_partition() {
+    let postgres = Postgres::start();
+    postgres.sql(
+        "create table parts (id int) partition by list (id); create table near partition of parts for values in (1)",
+    );
+    let guarded = "watch = true\nbloom = { key = 'parts.id = :id' }";
+    let config = Config::new(&postgres)
+        .one("/parts/{id}", "select 'found' as value from parts where id = :id", guarded)
+        .migrate();
+    let levee = config.serve();
+    levee.wait_for_filter();
+    postgres.as_superuser(
+        "create extension file_fdw; create server files foreign data wrapper file_fdw;
+         create foreign table far partition of parts for values in (2) server files options (program 'echo 2')",
+    );
+    let refused = config.run(&["check"]);
+    assert!(
+        refused.code == 1 && refused.stderr.contains("whose foreign partitions change unseen"),
+        "{}",
+        refused.stderr
+    );
+    assert_eq!(levee.get("/parts/2").value(), "found");
+}
