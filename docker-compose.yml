@@ -55,7 +55,7 @@ services:
 
   migrate:
     <<: *levee
-    command: [migrate, --database-url, "postgres://postgres:postgres@postgres/shop"]
+    command: [migrate, --database-url, "postgres://shop_owner:shop_owner@postgres/shop"]
     depends_on:
       postgres: {condition: service_healthy}
 

@@ -1,5 +1,13 @@
 -- A made-up shop: 24 categories, 100,000 products and 300,000 reviews, the same on every load.
 
+-- Owns the shop, and is the role that migrates. It is no superuser.
+create role shop_owner login password 'shop_owner';
+grant create on schema public to shop_owner;
+do $$ begin execute format('grant create on database %I to shop_owner', current_database()); end $$;
+-- Levee serves as this role, which can only read.
+create role shop_reader login password 'shop_reader';
+set role shop_owner;
+
 create type availability as enum ('in_stock', 'backorder', 'discontinued');
 
 create table categories (
@@ -56,8 +64,6 @@ alter table products add foreign key (category_id) references categories;
 alter table reviews add foreign key (product_id) references products on delete cascade;
 create index on products (category_id, price, id);
 create index on reviews (product_id, written_at desc);
-analyze;
+analyze categories, products, reviews;
 
--- Levee serves as this role, which can only read.
-create role shop_reader login password 'shop_reader';
 grant select on categories, products, reviews to shop_reader;

@@ -28,6 +28,10 @@ def test_the_compose_file_fits_its_schema_and_gives_levee_a_valid_config():
         if "build" in service:
             check_offline(mounted[0], service["environment"])
 
+    migrates_as = re.search(r"//(\w+):", services["migrate"]["command"][-1])[1]
+    is_superuser = f"select rolsuper from pg_roles where rolname = '{migrates_as}'"
+    assert run(f"{os.environ['PG_BIN']}/psql", "-XAt", os.environ["OWNER_URL"], "-c", is_superuser).strip() == "f"
+
     probe = services["levee-1"]["healthcheck"]["test"][1:]
     run(*(word.replace("8081", os.environ["LEVEE_ADMIN_URL"].rsplit(":", 1)[1]) for word in probe))
 
