@@ -9,6 +9,7 @@ mod invalidation;
 mod postgres;
 mod route;
 mod service;
+mod sql;
 mod telemetry;
 #[cfg(test)]
 mod testing;

@@ -7,14 +7,17 @@ use tokio::time::Instant;
 
 use super::Content;
 use super::freshness::{self, Timing, Verdict};
-use crate::invalidation::{Stamp, Standing, TagIndex, Tags};
-use crate::route::Policy;
+use crate::invalidation::{Culprit, Stamp, Standing, TagIndex, Tags};
+use crate::route::{Policy, Witnesses};
 
 pub struct Entry {
     /// `None` is a 404.
     pub content: Option<Content>,
     pub timing: Timing,
     pub tags: Tags,
+    pub witnesses: Witnesses,
+    /// What invalidated the entry whose place this one took.
+    pub predecessor: Option<Box<Culprit>>,
     stamp: AtomicU64,
     /// The age, in milliseconds, before which no hit may start a refresh.
     refresh_from: AtomicU64,
@@ -28,6 +31,8 @@ impl Entry {
             content,
             timing,
             tags,
+            witnesses: Witnesses::default(),
+            predecessor: None,
             stamp: AtomicU64::new(stamp.0),
             refresh_from: AtomicU64::new(0),
             l1_hits: AtomicU8::new(0),

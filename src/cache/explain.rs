@@ -1,17 +1,23 @@
 //! Says where an entry is, and why it is or is not current.
 
+use std::collections::BTreeSet;
+
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::{Cache, Entry, Freshness};
-use crate::invalidation::{Standing, Tags};
-use crate::route::{Key, Route};
+use super::{Cache, Entry, Freshness, SharedEntry};
+use crate::invalidation::{Culprit, Standing, TableTags, Tag, Tags};
+use crate::route::{Key, Route, Rows, Tracked, Witnesses};
 
 #[derive(Serialize, ToSchema)]
 pub struct Explanation {
     pub route: String,
     /// What the entry can be invalidated by.
     pub tags: Vec<String>,
+    /// Of a watched route. Rows that only a load can name are those of the copy in L1, or else in L2.
+    pub dependencies: Vec<EntryDependency>,
+    /// What dropped or expired the copy in L1, or else the last copy before it that was invalidated.
+    pub last_dropped_by: Option<String>,
     /// The copy in this instance's memory, if there is one.
     pub l1: Option<EntryCopy>,
     /// The copy in Valkey, if there is one.
@@ -22,6 +28,15 @@ pub struct Explanation {
     pub loading: bool,
     /// Whether the route's Bloom filter lacks the key.
     pub denied_by_bloom: bool,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct EntryDependency {
+    pub table: String,
+    /// Such as `id = 7`. Missing if every row matters.
+    pub rows: Option<Vec<String>>,
+    /// The writes to those rows that matter.
+    pub changes: String,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -41,48 +56,121 @@ pub struct EntryCopy {
     pub life_seconds: f64,
 }
 
+/// One of an entry's tags, on its own.
+struct Described {
+    tag: Tag,
+    text: String,
+    alone: Tags,
+}
+
+fn dependencies<'a>(
+    route: &'a Route,
+    key: &'a Key,
+    witnesses: Option<&'a Witnesses>,
+) -> Vec<(&'a Tracked, Option<Rows<'a>>)> {
+    let (params, witnesses) = (key.values(), witnesses.map(Witnesses::values));
+    let tracked = route.watch.iter().flat_map(|watch| &watch.tracked);
+    tracked.map(|tracked| (tracked, route.rows(tracked, &params, witnesses.as_deref()))).collect()
+}
+
+fn described(route: &Route, key: &Key, witnesses: Option<&Witnesses>) -> Vec<Described> {
+    let mut all = Vec::new();
+    let mut add_named = |tag: Tag, text: String| all.push(Described { tag, text, alone: Tags::named(vec![tag]) });
+    route.each_named_tag(&key.values(), |tag, text| add_named(tag, text.to_string()));
+    if route.watch.is_some() {
+        add_named(Tag::ANY_TABLE, "changes discarded while no instance ran".into());
+    }
+    for (tracked, rows) in dependencies(route, key, witnesses) {
+        let (whole, table) = (tracked.tags(None), &tracked.table);
+        let (bulk, text) = (whole.table.in_bulk(), format!("bulk change to {table}"));
+        all.push(Described { tag: bulk, text, alone: Tags::named(vec![bulk]) });
+        let mut add = |tag: Tag, text: String, tags: TableTags| {
+            all.push(Described { tag, text, alone: Tags { tables: [tags].into(), ..Tags::default() } })
+        };
+        let Some(rows) = rows else {
+            add(whole.table, format!("table {table}"), whole);
+            continue;
+        };
+        for (column, value) in
+            rows.iter().flat_map(|(column, values)| values.iter().map(move |value| (*column, *value)))
+        {
+            let tags = tracked.tags(Some(&vec![(column, vec![value])]));
+            add(Tag::column(&table.to_string(), column).row(value), format!("rows {table}.{column} = {value}"), tags);
+        }
+    }
+    all
+}
+
+fn without_repeats(texts: impl Iterator<Item = String>) -> Vec<String> {
+    let mut seen = BTreeSet::new();
+    texts.filter(|text| seen.insert(text.clone())).collect()
+}
+
+fn describe_culprit(route: &Route, described: &[Described], culprit: Culprit) -> String {
+    let named = described.iter().find(|described| described.tag == culprit.tag);
+    let what = named.map_or("rows that it no longer depends on", |described| &described.text);
+    let mut tracked = route.watch.iter().flat_map(|watch| &watch.tracked);
+    match culprit.aspect.and_then(|aspect| tracked.find_map(|tracked| tracked.change(aspect))) {
+        Some(change) => format!("{change} in {what}"),
+        None => what.into(),
+    }
+}
+
 impl Cache {
     pub async fn explain(&self, route: &Route, key: &Key) -> Explanation {
-        let mut tags = Vec::new();
-        route.each_tag(key, |_, _, description| tags.push(description.to_string()));
-        tags.dedup();
         let shared = match &self.l2 {
             Some(l2) => l2.get(key).await.ok(),
             None => None,
         };
-        let l2_asked = shared.is_some();
-        let l2 = shared.flatten().map(|shared| {
-            let stamp = self.index().stamp_of(shared.position);
-            let entry =
-                Entry::new(shared.content, shared.timing, route.tags(key), stamp.unwrap_or(self.index().applied()));
-            let copy = self.describe(route, key, &entry);
-            let reason = "its stamp is of another epoch, or older than the history that this instance holds".into();
-            if stamp.is_some() {
-                copy
-            } else {
-                EntryCopy { current: false, freshness: Freshness::Unusable, reason, ..copy }
-            }
+        let (l2_asked, shared, in_l1) = (shared.is_some(), shared.flatten(), self.l1.peek(key));
+        let witnesses =
+            in_l1.as_ref().map(|entry| &entry.witnesses).or(shared.as_ref().map(|shared| &shared.witnesses));
+        let tags = described(route, key, witnesses);
+        let dependency = |(tracked, rows): (&Tracked, Option<Rows<'_>>)| EntryDependency {
+            table: tracked.table.to_string(),
+            rows: rows.map(|rows| {
+                rows.iter()
+                    .flat_map(|(column, values)| values.iter().map(move |value| format!("{column} = {value}")))
+                    .collect()
+            }),
+            changes: tracked.changes(),
+        };
+        let culprit = in_l1.as_ref().and_then(|entry| {
+            self.index().culprit(&entry.tags, entry.stamp()).or(entry.predecessor.as_deref().copied())
         });
         Explanation {
             route: route.name.clone(),
-            tags,
-            l1: self.l1.peek(key).map(|entry| self.describe(route, key, &entry)),
-            l2,
+            dependencies: dependencies(route, key, witnesses).into_iter().map(dependency).collect(),
+            last_dropped_by: culprit.map(|culprit| describe_culprit(route, &tags, culprit)),
+            tags: without_repeats(tags.into_iter().map(|described| described.text)),
+            l1: in_l1.as_ref().map(|entry| self.describe(route, key, entry)),
+            l2: shared.clone().map(|shared| self.describe_shared(route, key, shared)),
             l2_asked,
             loading: self.flights.contains(key),
-            denied_by_bloom: self.guards.ask(route, key, &route.tags(key)).denies(),
+            denied_by_bloom: self.guards.ask(route, key, &route.tags(key, None)).denies(),
+        }
+    }
+
+    fn describe_shared(&self, route: &Route, key: &Key, shared: SharedEntry) -> EntryCopy {
+        let (stamp, tags) = (self.index().stamp_of(shared.position), route.tags(key, Some(&shared.witnesses)));
+        let mut entry = Entry::new(shared.content, shared.timing, tags, stamp.unwrap_or(self.index().applied()));
+        entry.witnesses = shared.witnesses;
+        let copy = self.describe(route, key, &entry);
+        let reason = "its stamp is of another epoch, or older than the history that this instance holds".into();
+        if stamp.is_some() {
+            copy
+        } else {
+            EntryCopy { current: false, freshness: Freshness::Unusable, reason, ..copy }
         }
     }
 
     fn describe(&self, route: &Route, key: &Key, entry: &Entry) -> EntryCopy {
         let (standing, freshness) = (entry.standing(self.index()), self.judge(route, entry).freshness);
-        let mut invalidated_by = Vec::new();
-        route.each_tag(key, |tag, _, description| {
-            if self.index().standing(&Tags::new(vec![tag], Vec::new()), entry.stamp()) != Standing::Current {
-                invalidated_by.push(description.to_string());
-            }
-        });
-        invalidated_by.dedup();
+        let is_to_blame = |described: &Described| {
+            self.index().culprit(&described.alone, entry.stamp()).is_some_and(|culprit| culprit.tag == described.tag)
+        };
+        let invalidated = described(route, key, Some(&entry.witnesses)).into_iter().filter(is_to_blame);
+        let invalidated_by = without_repeats(invalidated.map(|described| described.text));
         let reason = match (standing, freshness) {
             (Standing::Dropped, _) => "it was invalidated after it was read, and will never be served again",
             (Standing::Expired(_), _) => "a soft invalidation or a new epoch expired it after it was read",

@@ -10,8 +10,8 @@ use super::flights::{Flight, LoadFailure, Need, Outcome};
 use super::freshness::{self, Freshness};
 use super::tiers::{Claim, L2, L2Down, Loaded, SharedEntry, Want};
 use super::{Cache, Content, Entry, Failure, Source, Timing};
-use crate::invalidation::{Stamp, Standing};
-use crate::route::{Route, Sight};
+use crate::invalidation::{Culprit, Stamp, Standing};
+use crate::route::{Route, Sight, Witnesses};
 
 /// The fleet lock outlives a killed holder by at most this. A live one renews it.
 const LEASE: Duration = Duration::from_secs(1);
@@ -95,11 +95,25 @@ impl Load {
         }
     }
 
+    fn entry(&self, content: Option<Content>, witnesses: Witnesses, timing: Timing, stamp: Stamp) -> Entry {
+        let Flight { key, tags, .. } = &*self.flight;
+        let tags = if self.route.has_witnesses() { self.route.tags(key, Some(&witnesses)) } else { tags.clone() };
+        let mut entry = Entry::new(content, timing, tags, stamp);
+        entry.witnesses = witnesses;
+        entry.predecessor = self.previous.as_ref().and_then(|old| {
+            self.cache.index().culprit(&old.tags, old.stamp()).map(Box::new).or_else(|| old.predecessor.clone())
+        });
+        entry
+    }
+
+    fn entry_from_l2(&self, shared: Option<SharedEntry>) -> Option<Entry> {
+        let SharedEntry { content, witnesses, timing, position } = shared?;
+        Some(self.entry(content, witnesses, timing, self.cache.index().stamp_of(position)?))
+    }
+
     /// Takes what L2 had, if that is good enough.
-    fn adopt(&mut self, shared: Option<SharedEntry>) -> Option<Outcome> {
-        let SharedEntry { content, timing, position } = shared?;
-        let stamp = self.cache.index().stamp_of(position)?;
-        let entry = Arc::new(Entry::new(content, timing, self.flight.tags.clone(), stamp));
+    fn adopt(&mut self, entry: Option<Entry>) -> Option<Outcome> {
+        let entry = Arc::new(entry?);
         if !self.settles_for(&entry) {
             self.previous.get_or_insert_with(|| entry.clone());
             self.expired = Some(entry);
@@ -110,12 +124,14 @@ impl Load {
     }
 
     async fn wait_for_turn(&mut self, l2: &dyn L2) -> Result<Turn, L2Down> {
-        if let Some(outcome) = self.adopt(l2.get(&self.flight.key).await?) {
+        if let Some(outcome) = self.adopt(self.entry_from_l2(l2.get(&self.flight.key).await?)) {
             return Ok(Turn::Done(outcome));
         }
         if let Some((former, key)) = self.route.former.as_ref().zip(self.route.former_key(&self.flight.key)) {
             let shared = l2.get(&key).await?.filter(|shared| shared.timing.read_at < former.checked_at);
-            if let Some(outcome) = self.adopt(shared) {
+            let mut entry = self.entry_from_l2(shared);
+            entry.iter_mut().for_each(|entry| entry.tags = self.route.former_tags(&self.flight.key));
+            if let Some(outcome) = self.adopt(entry) {
                 return Ok(Turn::Done(outcome));
             }
         }
@@ -126,10 +142,10 @@ impl Load {
         };
         let claim = Claim { token: fastrand::u64(..), position };
         let give_up_at = Instant::now() + self.route.policy.timeout;
-        let (mut pause, mut displace) = (FIRST_PAUSE, None);
+        let (mut pause, mut displace, mut first_holder) = (FIRST_PAUSE, None, None);
         loop {
             let (holder, shared) = l2.lock(&self.flight.key, claim, displace, LEASE).await?;
-            if let Some(outcome) = self.adopt(shared) {
+            if let Some(outcome) = self.adopt(self.entry_from_l2(shared)) {
                 if holder == claim {
                     let _ = l2.finish(&self.flight.key, claim, None).await;
                 }
@@ -144,9 +160,11 @@ impl Load {
             if !self.flight.urgency.is_urgent() && standing != Standing::Dropped {
                 return Ok(Turn::Done(Outcome::Skipped));
             }
-            // There is no use in waiting for a result that is already invalidated.
+            // There is no use in waiting for a result that is already invalidated. With witnesses that
+            // shows only once it lands, so after one such wait we ask for ourselves.
+            let has_waited_in_vain = self.route.has_witnesses() && *first_holder.get_or_insert(holder) != holder;
             let is_new_holder = displace != Some(holder);
-            displace = (standing != Standing::Current).then_some(holder);
+            displace = (standing != Standing::Current || has_waited_in_vain).then_some(holder);
             if displace.is_none() || !is_new_holder {
                 sleep(pause).await;
                 pause = (pause * 2).min(LONGEST_PAUSE);
@@ -173,7 +191,12 @@ impl Load {
             Outcome::Loaded(entry, Source::Database { stored: true }) => {
                 self.cache.index().position_of(stamp).map(|position| {
                     (
-                        SharedEntry { content: entry.content.clone(), timing: entry.timing, position },
+                        SharedEntry {
+                            content: entry.content.clone(),
+                            witnesses: entry.witnesses.clone(),
+                            timing: entry.timing,
+                            position,
+                        },
                         entry.useful_for(&self.route.policy),
                     )
                 })
@@ -196,7 +219,7 @@ impl Load {
             sent = Sent { at: Instant::now(), stamp: cache.index().applied() };
             flight.set_stamp(sent.stamp);
         };
-        let Loaded { body, may_be_kept } =
+        let Loaded { body, witnesses, may_be_kept } =
             match cache.origin.query(route, &flight.key, Want::Entry, &flight.urgency, &mut sending).await {
                 Ok(loaded) => loaded,
                 Err(cause) => {
@@ -205,7 +228,7 @@ impl Load {
             };
         let life = freshness::life(&route.policy, body.is_some(), fastrand::f64());
         let timing = Timing { read_at: sent.at, life, load_time: sent.at.elapsed() };
-        let entry = Arc::new(Entry::new(finish_body(body).await, timing, flight.tags.clone(), sent.stamp));
+        let entry = Arc::new(self.entry(finish_body(body).await, witnesses, timing, sent.stamp));
         self.count_reload(&entry);
         let stored = may_be_kept && entry.standing(cache.index()) != Standing::Dropped;
         if stored {
@@ -222,7 +245,13 @@ impl Load {
         match old.standing(self.cache.index()) {
             Standing::Current if digest(old) == digest(new) => unchanged.inc(),
             Standing::Current => changed.inc(),
-            _ => invalidated.inc(),
+            _ => {
+                invalidated.inc();
+                let is_a_change = |culprit: &Culprit| !old.tags.named.contains(&culprit.tag);
+                if digest(old) == digest(new) && new.predecessor.as_deref().is_some_and(is_a_change) {
+                    self.route.metrics.needless_drops.inc();
+                }
+            }
         }
     }
 }

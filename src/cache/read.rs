@@ -9,7 +9,7 @@ use super::flights::{Boarding, Flight, LoadFailure, Need, Outcome};
 use super::guard::Polled;
 use super::load::Load;
 use super::{Cache, Content, Entry, Failure, Freshness, Hint, Timing, Urgency, Verdict, Want, freshness};
-use crate::invalidation::Tags;
+use crate::invalidation::{Stamp, Standing, Tags};
 use crate::route::{Key, Route, Sight};
 
 /// How a request got its answer.
@@ -120,11 +120,12 @@ impl Cache {
         need: Need,
         polled: Polled,
     ) -> Result<Answer, LoadFailure> {
-        let tags = route.tags(key);
+        let tags = route.tags(key, None);
         let screening = self.guards.screen(route, key, &tags, polled).await;
         if screening.denies() {
             return Ok(Answer::Denied);
         }
+        let mut arrived_at = Some(self.index().applied());
         loop {
             let (flight, has_joined) = match self.board(route, key.clone(), tags.clone(), need.clone()) {
                 Boarding::Started(flight) => (flight, false),
@@ -141,7 +142,15 @@ impl Cache {
                 // We joined a refresh just as it gave up. The next load is urgent from its start.
                 Outcome::Skipped => continue,
             };
-            // The load was current when we joined, so its result is ours whatever came since.
+            // What a load depends on through its witnesses was unknown when we joined it:
+            //   A: sends its query, and reads the article and its author
+            //   B: renames the author, sees that commit applied, and joins A
+            // The next load begins after we came, so its result is ours whatever comes since.
+            let may_be_older =
+                |arrived_at: Stamp| entry.stamp() < arrived_at && entry.standing(self.index()) != Standing::Current;
+            if has_joined && route.has_witnesses() && arrived_at.take().is_some_and(may_be_older) {
+                continue;
+            }
             let verdict = self.judge(route, &entry);
             if matches!(source, Source::L1 | Source::L2) {
                 self.after_hit(route, key.bytes(), &entry, verdict);
@@ -173,7 +182,9 @@ impl Cache {
 
     /// Shares nothing with other callers: a running query may be older than this request.
     async fn ask_database(self: &Arc<Self>, route: &Arc<Route>, key: Key) -> Result<Answer, Failure> {
-        if route.bloom.is_some() && self.guards.screen(route, &key, &route.tags(&key), Polled::NotYet).await.denies() {
+        if route.bloom.is_some()
+            && self.guards.screen(route, &key, &route.tags(&key, None), Polled::NotYet).await.denies()
+        {
             return Ok(Answer::Denied);
         }
         let (origin, route) = (self.origin.clone(), route.clone());
@@ -197,7 +208,8 @@ impl Cache {
         if (!is_fresh || freshness::refreshes_early(&entry.timing, policy, verdict.remaining, fastrand::f64))
             && entry.claim_refresh()
         {
-            match self.board(route, Key::from(key), entry.tags.clone(), Need::Refresh(entry.clone())) {
+            let key = Key::from(key);
+            match self.board(route, key.clone(), route.tags(&key, None), Need::Refresh(entry.clone())) {
                 Boarding::Started(_) => route.metrics.refreshes.inc(),
                 _ => entry.allow_refresh_in(Duration::from_millis(10)),
             }

@@ -8,7 +8,7 @@ use tokio::sync::SetOnce;
 
 use super::{Content, Timing};
 use crate::invalidation::Position;
-use crate::route::{BadParam, Bloom, Key, Route};
+use crate::route::{BadParam, Bloom, Key, Route, Witnesses};
 
 /// Why a request has no answer.
 #[derive(Debug, Clone, PartialEq)]
@@ -66,6 +66,7 @@ pub enum Want {
 pub struct Loaded {
     /// `None` for no row.
     pub body: Option<Bytes>,
+    pub witnesses: Witnesses,
     /// False if it was read under another schema than the route was compiled for.
     pub may_be_kept: bool,
 }
@@ -95,6 +96,7 @@ pub trait Origin: Send + Sync {
 #[derive(Debug, Clone, PartialEq)]
 pub struct SharedEntry {
     pub content: Option<Content>,
+    pub witnesses: Witnesses,
     pub timing: Timing,
     pub position: Position,
 }

@@ -35,8 +35,9 @@ pub async fn check(path: PathBuf, offline: bool) -> Result<(), Fatal> {
 
 fn describe(route: &Route) -> String {
     let mut text = format!("{}: GET {}\n", route.name, route.path);
-    for watched in route.describe_watch() {
+    for (watched, details) in route.explain_watch() {
         text += &format!("  watches {watched}\n");
+        text.extend(details.iter().map(|detail| format!("    {detail}\n")));
     }
     if let Some(bloom) = &route.bloom {
         text += &format!("  guarded by {}.{}\n", bloom.table, bloom.key.column);

@@ -21,7 +21,7 @@ token = "${LEVEE_ADMIN_TOKEN:-}"  # without one, the admin API and the status pa
 ttl = "60s"
 # To have every committed change invalidate at once, uncomment this and run `levee migrate`:
 # watch = true
-# A route then reloads on any change to its table. Its own `watch` line narrows that to one row.
+# A write then drops only the entries that it could have changed. `levee check` explains which.
 "#;
 
 /// A column whose name has one of these words, or contains one of the longer marks, is left out.
@@ -93,12 +93,7 @@ fn route(table: &Table, taken: &mut Vec<String>) -> String {
         sql += &format!("  -- , {}  -- looks like a secret\n", column.sql_name.replace(char::is_control, "?"));
     }
     sql += &format!("from {} where {}", table.sql_name, conditions.join(" and "));
-    let mut text = format!("[routes.{name}]\npath = \"/{name}{path}\"\nreturns = \"one\"\nsql = {}\n", multiline(&sql));
-    if key[0].is_exact {
-        let rows = format!("{}.{} = :{}", table.sql_name, key[0].sql_name, params[0]).replace("${", "$${");
-        text += &format!("# watch = [{}]\n", serde_json::Value::from(rows));
-    }
-    text
+    format!("[routes.{name}]\npath = \"/{name}{path}\"\nreturns = \"one\"\nsql = {}\n", multiline(&sql))
 }
 
 fn looks_secret(column: &str) -> bool {

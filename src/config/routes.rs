@@ -7,7 +7,8 @@ use super::findings::suggest;
 use super::policy::PolicySpec;
 use super::reader::{Table, Value};
 use super::{BloomSpec, Place, WatchSpec};
-use crate::route::{Location, PathTemplate, Policy, RESERVED_PATHS, Returns, Statement, Template, decimal};
+use crate::route::{Location, PathTemplate, Policy, RESERVED_PATHS, Returns, Template, decimal};
+use crate::sql::Statement;
 
 /// A route as the file declares it. Postgres has yet to say its types.
 #[derive(Clone)]

@@ -251,6 +251,6 @@ mod tests {
         };
         tokio::join!(log.invalidate(&purge), acknowledge_after_a_poll).0.unwrap();
         let stamp = log.index().stamp_of(position).unwrap();
-        assert_eq!(log.index().standing(&Tags::new(purge.tags, Vec::new()), stamp), Standing::Current);
+        assert_eq!(log.index().standing(&Tags::named(purge.tags), stamp), Standing::Current);
     }
 }

@@ -11,7 +11,8 @@ use std::time::Duration;
 use parking_lot::RwLock;
 use tokio::time::Instant;
 
-use super::{Invalidation, Position, Tag, Tags};
+use super::marks::Marks;
+use super::{Aspect, Invalidation, Position, TableTags, Tag, Tags};
 
 /// Records whose positions are remembered. An L2 entry stamped before them is a miss.
 const HISTORY_LENGTH: usize = 1 << 18;
@@ -27,36 +28,14 @@ pub enum Standing {
     Dropped,
 }
 
-/// The last stamp of every tag, in fixed space. A tag writes two slots and reads the lower one,
-/// so a collision can only make it look more recently invalidated than it was.
-struct Marks {
-    /// Kept apart so that a busy table's rows cannot collide with "everything".
-    wide: Box<[AtomicU64]>,
-    narrow: Box<[AtomicU64]>,
-}
-
-impl Marks {
-    fn new(narrow_slots: usize) -> Self {
-        let slots = |count: usize| (0..count).map(|_| AtomicU64::new(0)).collect();
-        Self { wide: slots(narrow_slots.min(1 << 15)), narrow: slots(narrow_slots) }
-    }
-
-    fn slots(&self, tag: Tag) -> [&AtomicU64; 2] {
-        let region = if tag.family() == 0 { &self.wide } else { &self.narrow };
-        [tag.0, tag.0 >> 24].map(|bits| &region[bits as usize & (region.len() - 1)])
-    }
-
-    fn mark(&self, tag: Tag, stamp: Stamp) {
-        for slot in self.slots(tag) {
-            slot.store(stamp.0, Ordering::Release);
-        }
-    }
-
-    fn after(&self, tag: Tag, stamp: Stamp) -> Option<u64> {
-        let read = |slot: &AtomicU64| Some(slot.load(Ordering::Acquire)).filter(|mark| *mark > stamp.0);
-        let [first, second] = self.slots(tag);
-        Some(read(first)?.min(read(second)?))
-    }
+/// An invalidation that came after an entry's stamp.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Culprit {
+    /// One that a purge can name, a table's, or a row's.
+    pub tag: Tag,
+    pub aspect: Option<Aspect>,
+    at: Stamp,
+    is_hard: bool,
 }
 
 #[derive(Default)]
@@ -81,16 +60,16 @@ pub struct TagIndex {
 }
 
 impl TagIndex {
-    /// 8 MiB of hard marks and 4 MiB of soft ones.
-    pub const SLOTS: usize = 1 << 20;
+    /// 16 MiB of hard marks, for 1.8 million tags, and 2 MiB of soft ones.
+    pub const BUCKETS: usize = 1 << 18;
 
-    /// `slots` is a power of two, at least 2.
-    pub fn new(slots: usize) -> Self {
+    /// `buckets` is a power of two.
+    pub fn new(buckets: usize) -> Self {
         Self {
             origin: Instant::now(),
             applied: AtomicU64::new(0),
-            hard: Marks::new(slots),
-            soft: Marks::new(slots / 2),
+            hard: Marks::new(buckets),
+            soft: Marks::new(buckets.div_ceil(8)),
             history: RwLock::default(),
         }
     }
@@ -101,15 +80,50 @@ impl TagIndex {
     }
 
     pub fn standing(&self, tags: &Tags, stamp: Stamp) -> Standing {
-        let mut expired: Option<u64> = None;
-        for (tag, lenient) in tags.iter() {
-            let hard = self.hard.after(tag, stamp);
-            if hard.is_some() && !lenient {
-                return Standing::Dropped;
-            }
-            expired = [expired, hard, self.soft.after(tag, stamp)].into_iter().flatten().min();
+        match self.culprit(tags, stamp) {
+            None => Standing::Current,
+            Some(Culprit { is_hard: true, .. }) => Standing::Dropped,
+            Some(Culprit { at, .. }) => Standing::Expired(self.origin + Duration::from_micros(at.0)),
         }
-        expired.map_or(Standing::Current, |mark| Standing::Expired(self.origin + Duration::from_micros(mark)))
+    }
+
+    /// One that drops the entry, or else the first that expired it.
+    pub fn culprit(&self, tags: &Tags, stamp: Stamp) -> Option<Culprit> {
+        let marked = |marks: &Marks, tag: Tag, is_hard: bool| {
+            Some(Culprit { tag, aspect: None, at: marks.after(tag, stamp)?, is_hard })
+        };
+        let mut purges = tags.named.iter().filter_map(|tag| marked(&self.hard, *tag, true));
+        let discarded = tags.tables.first().and_then(|_| marked(&self.hard, Tag::ANY_TABLE, true));
+        let mut changes =
+            discarded.into_iter().chain(tags.tables.iter().filter_map(|table| self.change_to(table, stamp)));
+        let dropped = purges.next().or_else(|| if tags.is_lenient { None } else { changes.next() });
+        dropped.or_else(|| {
+            let soft_purges = tags.named.iter().filter_map(|tag| marked(&self.soft, *tag, false));
+            let expiries = changes.map(|change| Culprit { is_hard: false, ..change });
+            soft_purges.chain(expiries).min_by_key(|culprit| culprit.at)
+        })
+    }
+
+    /// Every change marks its table, its rows, and each of those with each of its aspects. Testing from
+    /// wide to narrow skips most of the work, and it takes several false positives to drop an entry.
+    fn change_to(&self, TableTags { table, aspects, rows }: &TableTags, stamp: Stamp) -> Option<Culprit> {
+        let marked = |tag: Tag, aspect: Option<Aspect>| {
+            let at = self.hard.after(aspect.map_or(tag, |aspect| tag.with(aspect)), stamp)?;
+            Some(Culprit { tag, aspect, at, is_hard: true })
+        };
+        let changed = |tag: Tag| {
+            let any_change = marked(tag, None)?;
+            if aspects.is_empty() {
+                Some(any_change)
+            } else {
+                aspects.iter().find_map(|aspect| marked(tag, Some(*aspect)))
+            }
+        };
+        marked(*table, None)?;
+        marked(table.in_bulk(), None).or_else(|| {
+            let in_any_row = changed(*table)?;
+            rows.as_ref().map_or(Some(in_any_row), |rows| rows.iter().find_map(|row| changed(*row)))
+        })
     }
 
     /// Applies the log's next record. Returns whether it begins a new history, as it does when

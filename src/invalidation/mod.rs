@@ -3,6 +3,7 @@
 mod fine_timer;
 mod follower;
 mod index;
+mod marks;
 mod memory;
 mod tag;
 
@@ -10,9 +11,9 @@ use async_trait::async_trait;
 
 pub use fine_timer::FineTimer;
 pub use follower::{Listener, Log};
-pub use index::{Stamp, Standing, TagIndex};
+pub use index::{Culprit, Stamp, Standing, TagIndex};
 pub use memory::MemoryLog;
-pub use tag::{Aspect, ROW_VALUE_CHARS, Tag, Tags};
+pub use tag::{Aspect, ROW_VALUE_CHARS, TableTags, Tag, Tags};
 
 /// A place in the log. Numbers rise within an epoch, with gaps.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -3,6 +3,8 @@
 //! The top 16 bits are the tag's family: 0 for the few tags that cover many entries, 1 for
 //! keys and names, and any other value for the rows of one column.
 
+use std::sync::Arc;
+
 use sha2::{Digest, Sha256};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -67,7 +69,15 @@ impl Tag {
 
     /// So much of this table changed that its rows are not named.
     pub fn bulk(qualified_name: &str) -> Self {
-        Self(Self::table(qualified_name).0 | 1)
+        Self::table(qualified_name).in_bulk()
+    }
+
+    pub fn in_bulk(self) -> Self {
+        Self(self.0 | 1)
+    }
+
+    pub fn with(self, aspect: Aspect) -> Self {
+        Self(self.0 ^ aspect.0)
     }
 
     /// The base from which the tags of a column's values are made.
@@ -86,24 +96,35 @@ impl Tag {
     }
 }
 
+/// The changes to one table that matter to an entry.
+#[derive(Debug, Clone)]
+pub struct TableTags {
+    pub table: Tag,
+    /// Empty if any change matters.
+    pub aspects: Arc<[Aspect]>,
+    /// `None` for all rows.
+    pub rows: Option<Box<[Tag]>>,
+}
+
 /// An entry's tags.
 #[derive(Debug, Clone, Default)]
 pub struct Tags {
-    all: Box<[Tag]>,
-    lenient_from: usize,
+    /// Those that a purge can name.
+    pub named: Box<[Tag]>,
+    pub tables: Box<[TableTags]>,
+    /// Whether a change to a table only expires the entry.
+    pub is_lenient: bool,
 }
 
 impl Tags {
-    /// Even a hard invalidation of a `lenient` tag only expires the entry.
-    pub fn new(mut ordinary: Vec<Tag>, lenient: Vec<Tag>) -> Self {
-        let lenient_from = ordinary.len();
-        ordinary.extend(lenient);
-        Self { all: ordinary.into(), lenient_from }
+    pub fn named(tags: Vec<Tag>) -> Self {
+        Self { named: tags.into(), ..Self::default() }
     }
 
-    /// Each tag, and whether it is lenient.
-    pub fn iter(&self) -> impl ExactSizeIterator<Item = (Tag, bool)> {
-        self.all.iter().enumerate().map(|(index, tag)| (*tag, index >= self.lenient_from))
+    /// The memory that they take, with the allocator's rounding.
+    pub fn size(&self) -> usize {
+        let rows = self.tables.iter().flat_map(|table| &table.rows).map(|rows| size_of_val(&**rows));
+        (size_of_val(&*self.named) + size_of_val(&*self.tables) + rows.sum::<usize>()) * 9 / 8
     }
 }
 
@@ -121,10 +142,12 @@ mod tests {
             Tag::named("Catalog"),
             Tag::bulk("public.album"),
             column.row("1"),
+            column.row("1").with(Aspect::column("title")),
         ];
         assert_eq!(
             tags.map(|tag| format!("{:016x}", tag.0)).join(" "),
-            "0000751a6886d6fe 000018e070820cc6 0001e814069d9596 000137abb5f4a040 0000b86b1fe1dad5 f94d74665db0fe83"
+            "0000751a6886d6fe 000018e070820cc6 0001e814069d9596 000137abb5f4a040 0000b86b1fe1dad5 f94d74665db0fe83 \
+             87fe9ad8b336fb76"
         );
     }
 }

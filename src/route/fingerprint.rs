@@ -2,7 +2,7 @@
 
 use tokio::time::Instant;
 
-use super::{Fingerprint, Key, Location, Returns, Route, Type, WatchedRelation};
+use super::{Fingerprint, Key, Location, Returns, Route, Tracked, Type, WatchedRelation};
 
 /// How the last release knew a watched route, so that an upgrade starts with a warm L2.
 #[derive(Debug)]
@@ -20,6 +20,13 @@ impl Route {
         let mut watched: Vec<String> =
             relations.flat_map(|relation| lines(relation, relation.shape.unwrap_or(0))).collect();
         watched.extend(self.watch.iter().filter_map(|watch| Some(watch.definitions_value?.to_string())));
+        // An L2 entry holds no tags, so instances that share it must make the same of it.
+        let tracked = self.watch.iter().flat_map(|watch| &watch.tracked);
+        watched.extend(tracked.map(|Tracked { table, dependency, .. }| {
+            serde_json::json!([table.to_string(), dependency.columns, dependency.minds_deletes, dependency.covers])
+                .to_string()
+        }));
+        watched.extend(self.query.for_entry.iter().filter_map(|sql| Some(sql.witnessed.as_deref()?.to_owned())));
         self.fingerprint_with(database_identity, &watched)
     }
 

@@ -14,6 +14,7 @@ const NULL: u8 = 3;
 pub type Bound<'a> = Option<Vec<&'a str>>;
 
 /// A key under construction. It stays on the stack, so a hit allocates nothing for it.
+#[derive(Default)]
 pub struct KeyBuffer(SmallVec<[u8; 64]>);
 
 impl KeyBuffer {
@@ -55,22 +56,25 @@ impl Key {
 
     /// What each of the route's parameters is bound to, in the route's order.
     pub fn values(&self) -> Vec<Bound<'_>> {
-        let (mut all, mut current) = (Vec::new(), Vec::new());
-        let mut rest = &self.0[size_of::<Fingerprint>()..];
-        while let Some((&marker, tail)) = rest.split_first() {
-            rest = tail;
-            match marker {
-                NULL => all.push(None),
-                END_OF_VALUES => all.push(Some(std::mem::take(&mut current))),
-                _ => {
-                    let mut parts = tail.splitn(2, |byte| *byte == 0);
-                    current.extend(parts.next().and_then(|text| str::from_utf8(text).ok()));
-                    rest = parts.next().unwrap_or_default();
-                }
+        values_in(&self.0[size_of::<Fingerprint>()..])
+    }
+}
+
+pub fn values_in(mut rest: &[u8]) -> Vec<Bound<'_>> {
+    let (mut all, mut current) = (Vec::new(), Vec::new());
+    while let Some((&marker, tail)) = rest.split_first() {
+        rest = tail;
+        match marker {
+            NULL => all.push(None),
+            END_OF_VALUES => all.push(Some(std::mem::take(&mut current))),
+            _ => {
+                let mut parts = tail.splitn(2, |byte| *byte == 0);
+                current.extend(parts.next().and_then(|text| str::from_utf8(text).ok()));
+                rest = parts.next().unwrap_or_default();
             }
         }
-        all
     }
+    all
 }
 
 impl From<&[u8]> for Key {

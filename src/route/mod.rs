@@ -1,12 +1,12 @@
 //! A compiled route: its parameters, key, tags and policy. No I/O.
 
 pub mod decimal;
+mod dependencies;
 mod fingerprint;
 mod headers;
 mod key;
 mod param;
 mod policy;
-mod sql;
 mod table;
 mod tags;
 mod template;
@@ -21,12 +21,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use bytes::Bytes;
 use http::HeaderMap;
 
+pub use dependencies::{Rows, Tracked, Witnesses};
 pub use fingerprint::Former;
 pub use headers::ResponseHeaders;
 pub use key::{Bound, Fingerprint, Key, KeyBuffer};
 pub use param::{Absent, BadParam, Given, Location, MAX_ARRAY_LENGTH, Param};
 pub use policy::{Allow, Policy};
-pub use sql::Statement;
 pub use table::{RESERVED_PATHS, RouteTable};
 pub use template::{PathTemplate, Template};
 pub use value::Type;
@@ -51,10 +51,19 @@ pub struct Column {
 #[derive(Debug, Clone, Default)]
 pub struct Query {
     pub sql: Arc<str>,
-    /// For a watched route's entry. It adds a row of NULL if row security is not as it was compiled for.
-    pub checked_sql: Option<Arc<str>>,
+    /// For a watched route.
+    pub for_entry: Option<EntrySql>,
     /// For each parameter that only Postgres can judge: its index, and SQL that casts it alone.
     pub probes: Vec<(usize, Arc<str>)>,
+}
+
+/// The route's SQL with more rows, which an entry needs and an answer alone does not.
+#[derive(Debug, Clone)]
+pub struct EntrySql {
+    /// Adds a row of NULL if row security is not as the route was compiled for.
+    pub checked: Arc<str>,
+    /// Also adds a JSON array of the witnesses, if there are any.
+    pub witnessed: Option<Arc<str>>,
 }
 
 pub struct Route {
@@ -87,6 +96,10 @@ impl Route {
 
     pub fn sight(&self) -> Option<Sight> {
         self.watch.as_ref().map(Watch::sight)
+    }
+
+    pub fn has_witnesses(&self) -> bool {
+        self.query.for_entry.as_ref().is_some_and(|sql| sql.witnessed.is_some())
     }
 
     /// The key of a request, given the text in its path's holes.

@@ -3,32 +3,51 @@
 use std::fmt::Arguments;
 
 use super::key::{Bound, Key};
-use super::{Route, Template};
-use crate::invalidation::{Tag, Tags};
+use super::{Route, RowMatch, Template, Watch, WatchedRelation, Witnesses};
+use crate::invalidation::{TableTags, Tag, Tags};
 
 impl Route {
-    pub fn tags(&self, key: &Key) -> Tags {
-        let (mut ordinary, mut lenient) = (Vec::with_capacity(8), Vec::new());
-        self.each_tag(key, |tag, is_lenient, _| if is_lenient { lenient.push(tag) } else { ordinary.push(tag) });
-        Tags::new(ordinary, lenient)
+    /// Without `witnesses`, as before a load, they are those that follow from the key alone.
+    pub fn tags(&self, key: &Key, witnesses: Option<&Witnesses>) -> Tags {
+        let (params, witnesses) = (key.values(), witnesses.map(Witnesses::values));
+        let tracked = self.watch.iter().flat_map(|watch| &watch.tracked);
+        let tables = tracked.map(|tracked| tracked.tags(self.rows(tracked, &params, witnesses.as_deref()).as_ref()));
+        self.tags_with(&params, tables.collect())
     }
 
-    /// Visits each tag of an entry, with whether it is lenient and a description for people.
-    pub fn each_tag(&self, key: &Key, mut visit: impl FnMut(Tag, bool, Arguments<'_>)) {
-        let values = key.values();
-        visit(Tag::ALL, false, format_args!("all"));
-        visit(Tag::route(&self.name), false, format_args!("route {}", self.name));
-        for tag in self.url_tags(&values) {
-            visit(tag, false, format_args!("this path"));
+    /// For an entry of the last release, which may be older than what the triggers now record.
+    pub fn former_tags(&self, key: &Key) -> Tags {
+        let params = key.values();
+        let tags_of = |table: &WatchedRelation| {
+            let matched = |rows: &RowMatch| {
+                let values = params[rows.param].as_ref()?.iter();
+                Some(values.map(|value| rows.column_tag.row(self.printed(rows.param, value))).collect::<Vec<Tag>>())
+            };
+            let rows: Option<Vec<Vec<Tag>>> = table.rows.iter().map(matched).collect();
+            let rows = rows.filter(|rows| !rows.is_empty()).map(|rows| rows.concat().into());
+            TableTags { table: Tag::table(&table.name.to_string()), aspects: [].into(), rows }
+        };
+        self.tags_with(&params, self.watch.iter().flat_map(Watch::tables).map(tags_of).collect())
+    }
+
+    fn tags_with(&self, params: &[Bound<'_>], tables: Box<[TableTags]>) -> Tags {
+        let mut named = Vec::with_capacity(4);
+        self.each_named_tag(params, |tag, _| named.push(tag));
+        Tags { tables, is_lenient: self.policy.refresh_on_change, ..Tags::named(named) }
+    }
+
+    /// Visits each tag that a purge can name, with a description for people.
+    pub fn each_named_tag(&self, values: &[Bound<'_>], mut visit: impl FnMut(Tag, Arguments<'_>)) {
+        visit(Tag::ALL, format_args!("all"));
+        visit(Tag::route(&self.name), format_args!("route {}", self.name));
+        for tag in self.url_tags(values) {
+            visit(tag, format_args!("this path"));
         }
         if self.params.iter().any(|param| param.is_header()) {
-            visit(self.variant_tag(&values), false, format_args!("this path with these headers"));
+            visit(self.variant_tag(values), format_args!("this path with these headers"));
         }
-        for name in self.tag_templates.iter().flat_map(|template| self.fill(template, &values)) {
-            visit(Tag::named(&name), false, format_args!("tag {name}"));
-        }
-        if let Some(watch) = &self.watch {
-            watch.each_tag(&values, |tag, description| visit(tag, self.policy.refresh_on_change, description));
+        for name in self.tag_templates.iter().flat_map(|template| self.fill(template, values)) {
+            visit(Tag::named(&name), format_args!("tag {name}"));
         }
     }
 

@@ -4,8 +4,14 @@ use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicU8, Ordering};
 use std::time::Duration;
 
-use super::{Bound, Route};
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::Tracked;
 use crate::invalidation::Tag;
+use crate::sql::Plan;
+
+const WITNESS_PAUSE: Duration = Duration::from_secs(60);
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord, serde::Deserialize)]
 pub struct RelationName {
@@ -25,14 +31,6 @@ pub struct RowMatch {
     pub column: String,
     pub param: usize,
     pub column_tag: Tag,
-    pub is_boolean: bool,
-}
-
-impl RowMatch {
-    /// Triggers record a value as Postgres prints it, and it prints `true` as `t`.
-    pub fn tag(&self, canonical: &str) -> Tag {
-        self.column_tag.row(if self.is_boolean { canonical.get(..1).unwrap_or_default() } else { canonical })
-    }
 }
 
 /// What a table's trigger records of each changed row.
@@ -42,12 +40,15 @@ pub struct Capture {
     pub keys: BTreeSet<String>,
     /// The columns of which it says whether an update changed them.
     pub columns: BTreeSet<String>,
+    /// Without this, and without keys, it only says once for each transaction that something changed.
+    pub tells_aspects: bool,
 }
 
 impl Capture {
     pub fn add(&mut self, other: &Capture) {
         self.keys.extend(other.keys.iter().cloned());
         self.columns.extend(other.columns.iter().cloned());
+        self.tells_aspects |= other.tells_aspects;
     }
 
     pub fn retain(&mut self, keeps: impl Fn(&String) -> bool) {
@@ -56,7 +57,9 @@ impl Capture {
     }
 
     pub fn includes(&self, other: &Capture) -> bool {
-        self.keys.is_superset(&other.keys) && self.columns.is_superset(&other.columns)
+        self.keys.is_superset(&other.keys)
+            && self.columns.is_superset(&other.columns)
+            && self.tells_aspects >= other.tells_aspects
     }
 }
 
@@ -87,10 +90,12 @@ pub struct WatchedRelation {
     pub is_table: bool,
     /// Whether a new relation in an earlier schema of the search path would take its place.
     pub can_be_hidden: bool,
-    /// Empty when the table is watched whole.
+    /// Those that the `watch` list names.
     pub rows: Vec<RowMatch>,
     /// What `levee migrate` should have the trigger record.
     pub wanted: Capture,
+    /// Whether the trigger records less than that, or names a column that is gone.
+    pub is_coarse: bool,
     /// Its shape when the route was compiled. `None` if a trigger was missing.
     pub shape: Option<i64>,
 }
@@ -108,16 +113,34 @@ pub enum Sight {
 #[derive(Debug)]
 pub struct Watch {
     pub relations: Vec<WatchedRelation>,
+    pub tracked: Vec<Tracked>,
+    pub plan: Plan,
     pub definitions: Definitions,
     /// Their number when the route was compiled, if there are any.
     pub definitions_value: Option<i64>,
     sight: AtomicU8,
+    /// When a load last failed in a way for which its witnesses may be to blame.
+    witnesses_failed: Mutex<Option<Instant>>,
 }
 
 impl Watch {
-    pub fn new(relations: Vec<WatchedRelation>, definitions: Definitions, definitions_value: Option<i64>) -> Self {
+    pub fn new(
+        relations: Vec<WatchedRelation>,
+        tracked: Vec<Tracked>,
+        plan: Plan,
+        definitions: Definitions,
+        definitions_value: Option<i64>,
+    ) -> Self {
         let sight = if relations.iter().all(|relation| relation.shape.is_some()) { Sight::Clear } else { Sight::Blind };
-        Self { relations, definitions, definitions_value, sight: AtomicU8::new(sight as u8) }
+        Self {
+            relations,
+            tracked,
+            plan,
+            definitions,
+            definitions_value,
+            witnesses_failed: Mutex::new(None),
+            sight: AtomicU8::new(sight as u8),
+        }
     }
 
     pub fn sight(&self) -> Sight {
@@ -137,41 +160,17 @@ impl Watch {
         self.relations.iter().filter(|relation| relation.is_table)
     }
 
-    /// The tags of an entry with these values, each with a description for people.
-    pub fn each_tag(&self, values: &[Bound<'_>], mut visit: impl FnMut(Tag, std::fmt::Arguments<'_>)) {
-        visit(Tag::ANY_TABLE, format_args!("changes discarded while no instance ran"));
-        for table in self.tables() {
-            let name = table.name.to_string();
-            // NULL usually means "do not filter", so such an entry depends on every row.
-            if table.rows.is_empty() || table.rows.iter().any(|rows| values[rows.param].is_none()) {
-                visit(Tag::table(&name), format_args!("table {name}"));
-                continue;
-            }
-            visit(Tag::bulk(&name), format_args!("bulk change to {name}"));
-            for rows in &table.rows {
-                for value in values[rows.param].iter().flatten() {
-                    visit(rows.tag(value), format_args!("rows {name}.{} = {value}", rows.column));
-                }
-            }
-        }
+    /// For a while, loads do without witnesses, and their entries depend on whole tables.
+    pub fn pause_witnesses(&self) {
+        *self.witnesses_failed.lock() = Some(Instant::now());
     }
-}
 
-impl Route {
-    /// One line for each table watched whole, and for each set of rows.
-    pub fn describe_watch(&self) -> Vec<String> {
-        let describe = |table: &WatchedRelation| {
-            if table.rows.is_empty() {
-                vec![table.name.to_string()]
-            } else {
-                table
-                    .rows
-                    .iter()
-                    .map(|rows| format!("{}.{} = :{}", table.name, rows.column, self.params[rows.param].name))
-                    .collect()
-            }
-        };
-        self.watch.iter().flat_map(Watch::tables).flat_map(describe).collect()
+    pub fn resume_witnesses(&self) {
+        *self.witnesses_failed.lock() = None;
+    }
+
+    pub fn are_witnesses_paused(&self) -> bool {
+        self.witnesses_failed.lock().is_some_and(|failed| failed.elapsed() < WITNESS_PAUSE)
     }
 }
 

@@ -17,6 +17,7 @@ const ENOUGH_RELOADS: u64 = 20;
 #[serde(rename_all = "snake_case")]
 pub enum AdviceKind {
     CostsMoreThanItSaves,
+    WatchedWhole,
     TtlTooShort,
     TtlTooLong,
     HotKey,
@@ -50,6 +51,7 @@ pub fn advise(routes: &[(&Route, RouteFigures)], hot_keys: &[HotKey], nodes: &[N
     let requests = routes.iter().flat_map(|(_, figures)| figures.requests.values()).sum();
     (cached().filter_map(|(route, figures)| worth(route, figures)))
         .chain(cached().filter_map(|(route, figures)| ttl_fit(route, figures)))
+        .chain(cached().filter_map(|(route, figures)| watched_whole(route, figures)))
         .chain(hot_keys.iter().filter_map(hot_key))
         .chain(hot_shard(nodes))
         .chain(nodes.iter().filter_map(eviction))
@@ -67,7 +69,7 @@ fn worth(route: &Route, figures: &RouteFigures) -> Option<Advice> {
     }
     let changes = figures.reloads_invalidated;
     let fix = if changes * 2 > misses {
-        "Its data changes faster than it is read. Narrow `watch` to the rows it reads, set `on_change = \
+        "Its data changes faster than it is read. See what `levee check` says it watches, set `on_change = \
              \"refresh\"`, or set `ttl = \"0s\"`."
     } else {
         "Its keys are rarely asked for twice within the ttl. Raise `ttl` or `l1.size`, or set `ttl = \"0s\"`."
@@ -87,6 +89,18 @@ fn worth(route: &Route, figures: &RouteFigures) -> Option<Advice> {
         ("added_ms", added_ms),
     ];
     Some(advice(AdviceKind::CostsMoreThanItSaves, &route.name, finding, fix, &figures))
+}
+
+fn watched_whole(route: &Route, figures: &RouteFigures) -> Option<Advice> {
+    let (needless, drops) = (figures.needless_drops, figures.reloads_invalidated);
+    let whole = route.watch.as_ref()?.tracked.iter().filter(|tracked| tracked.dependency.covers.is_empty());
+    let causes: Vec<String> =
+        whole.map(|tracked| format!("{}, because {}", tracked.table, tracked.dependency.why_whole)).collect();
+    (!causes.is_empty() && needless >= ENOUGH_RELOADS && needless * 2 > drops).then(|| {
+        let finding = format!("{needless} of {drops} dropped entries came back the same. It watches all of {}.", causes.join("; and of "));
+        let fix = "Tie that table's rows to a parameter with `=`, name them in a `watch` list, or set `on_change = \"refresh\"`.";
+        advice(AdviceKind::WatchedWhole, &route.name, finding, fix, &[("needless_drops", needless as f64), ("drops", drops as f64)])
+    })
 }
 
 fn ttl_fit(route: &Route, figures: &RouteFigures) -> Option<Advice> {

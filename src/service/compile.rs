@@ -46,7 +46,17 @@ impl Compilation {
                 .iter()
                 .filter(|compiled| compiled.route.name == spec.name)
                 .filter_map(|compiled| compiled.route.watch.as_ref());
-            for table in watches.flat_map(|watch| watch.tables()).filter(|table| table.shape.is_none()) {
+            for table in watches.flat_map(|watch| watch.tables()) {
+                if table.shape.is_some() {
+                    if table.is_coarse {
+                        let cause = format!(
+                            "route `{}` watches more of {} than it needs to, because the trigger is outdated",
+                            spec.name, table.name
+                        );
+                        findings.warn(watch_spec.place, cause, "run `levee migrate`");
+                    }
+                    continue;
+                }
                 let cause = format!(
                     "route `{}` watches {}, whose trigger is missing or not enabled always",
                     spec.name, table.name

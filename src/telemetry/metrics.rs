@@ -17,6 +17,8 @@ pub struct Metrics {
     pub(super) collapsed: IntCounterVec,
     pub(super) refreshes: IntCounterVec,
     pub(super) reloads: IntCounterVec,
+    pub(super) needless_drops: IntCounterVec,
+    pub(super) witness_failures: IntCounterVec,
     pub(super) shed: IntCounterVec,
     pub(super) bloom_false_positives: IntCounterVec,
     pub(super) verifications: IntCounterVec,
@@ -94,6 +96,14 @@ impl Metrics {
                 "levee_reloads_total",
                 &["route", "reason"],
                 "Queries that replaced an entry: invalidated, or expired and found changed or unchanged.",
+            )?,
+            needless_drops: by_route(
+                "levee_needless_drops_total",
+                "Entries that a write dropped, and that came back the same.",
+            )?,
+            witness_failures: by_route(
+                "levee_witness_failures_total",
+                "Loads that failed or timed out with their witnesses.",
             )?,
             shed: by_route(
                 "levee_shed_total",

@@ -19,6 +19,8 @@ pub struct RouteMetrics {
     pub refreshes: IntCounter,
     /// unchanged, changed, invalidated.
     pub reloads: [IntCounter; 3],
+    pub needless_drops: IntCounter,
+    pub witness_failures: IntCounter,
     pub shed: IntCounter,
     pub bloom_false_positives: IntCounter,
     pub verifications: IntCounter,
@@ -42,6 +44,8 @@ pub struct RouteFigures {
     pub reloads_unchanged: u64,
     pub reloads_changed: u64,
     pub reloads_invalidated: u64,
+    /// Those of the invalidated that a write dropped, and that came back the same.
+    pub needless_drops: u64,
     pub verifications: u64,
     pub verify_mismatches: u64,
     pub mean_query_seconds: f64,
@@ -64,6 +68,8 @@ impl Metrics {
             refreshes: self.refreshes.with_label_values(&route),
             reloads: ["unchanged", "changed", "invalidated"]
                 .map(|reason| self.reloads.with_label_values(&[name, reason])),
+            needless_drops: self.needless_drops.with_label_values(&route),
+            witness_failures: self.witness_failures.with_label_values(&route),
             shed: self.shed.with_label_values(&route),
             bloom_false_positives: self.bloom_false_positives.with_label_values(&route),
             verifications: self.verifications.with_label_values(&route),
@@ -101,6 +107,7 @@ impl RouteMetrics {
             reloads_unchanged,
             reloads_changed,
             reloads_invalidated,
+            needless_drops: self.needless_drops.get(),
             verifications: self.verifications.get(),
             verify_mismatches: self.verify_mismatches.get(),
             mean_query_seconds: self.query_seconds.get_sample_sum()

@@ -1,4 +1,4 @@
-//! An entry's bytes in Valkey, version 1. `docs/formats.md` has the layout.
+//! An entry's bytes in Valkey. `docs/formats.md` has the layout.
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -8,8 +8,11 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use crate::cache::{Content, Digest, SharedEntry, Timing};
 use crate::invalidation::Position;
+use crate::route::Witnesses;
 
 const VERSION: u8 = 1;
+/// Adds witnesses. An entry without any is still written as version 1, which every release reads.
+const VERSION_WITH_WITNESSES: u8 = 2;
 const NOT_FOUND: u8 = 0;
 const PLAIN: u8 = 1;
 const COMPRESSED: u8 = 2;
@@ -36,9 +39,9 @@ fn checksum(key: &[u8], bytes: &[u8]) -> u64 {
 }
 
 pub fn encode(key: &[u8], entry: &SharedEntry, now: Now) -> Vec<u8> {
-    let SharedEntry { content, timing, position } = entry;
-    let mut bytes = Vec::with_capacity(80 + content.as_ref().map_or(0, Content::size));
-    bytes.put_u8(VERSION);
+    let SharedEntry { content, witnesses: Witnesses(witnesses), timing, position } = entry;
+    let mut bytes = Vec::with_capacity(84 + witnesses.len() + content.as_ref().map_or(0, Content::size));
+    bytes.put_u8(if witnesses.is_empty() { VERSION } else { VERSION_WITH_WITNESSES });
     bytes.put_u8(
         content.as_ref().map_or(NOT_FOUND, |content| if content.compressed.is_some() { COMPRESSED } else { PLAIN }),
     );
@@ -47,6 +50,10 @@ pub fn encode(key: &[u8], entry: &SharedEntry, now: Now) -> Vec<u8> {
     let read_at = now.unix.saturating_sub(now.instant.saturating_duration_since(timing.read_at));
     for duration in [read_at, timing.life, timing.load_time] {
         bytes.put_u64(duration.as_micros() as u64);
+    }
+    if !witnesses.is_empty() {
+        bytes.put_u32(witnesses.len() as u32);
+        bytes.put_slice(witnesses);
     }
     if let Some(content) = content {
         bytes.put_slice(&content.digest);
@@ -62,26 +69,33 @@ pub fn encode(key: &[u8], entry: &SharedEntry, now: Now) -> Vec<u8> {
 
 pub fn decode(key: &[u8], mut bytes: Bytes, now: Now) -> Option<SharedEntry> {
     let stored_checksum = bytes.split_off(bytes.len().checked_sub(8)?).get_u64();
-    if stored_checksum != checksum(key, &bytes) || bytes.try_get_u8().ok()? != VERSION {
+    if stored_checksum != checksum(key, &bytes) {
         return None;
     }
+    let version = bytes.try_get_u8().ok()?;
     let kind = bytes.try_get_u8().ok()?;
     let position = Position { epoch: bytes.try_get_u64().ok()?, number: bytes.try_get_u64().ok()? };
     let mut duration = || bytes.try_get_u64().ok().map(Duration::from_micros);
     let (read_at, life, load_time) =
         (duration().filter(|read_at| *read_at < now.unix + LARGEST_SKEW)?, duration()?, duration()?);
     let timing = Timing { read_at: now.instant.checked_sub(now.unix.saturating_sub(read_at))?, life, load_time };
+    let witnesses = match version {
+        VERSION => Witnesses::default(),
+        VERSION_WITH_WITNESSES => Witnesses(part(&mut bytes)?),
+        _ => return None,
+    };
     if kind == NOT_FOUND {
-        return Some(SharedEntry { content: None, timing, position });
+        return Some(SharedEntry { content: None, witnesses, timing, position });
     }
     let mut digest = Digest::default();
     bytes.try_copy_to_slice(&mut digest).ok()?;
-    let mut part = || {
-        let length = bytes.try_get_u32().ok()? as usize;
-        (length <= bytes.len()).then(|| bytes.split_to(length))
-    };
-    let compressed = if kind == COMPRESSED { Some(Box::new([part()?, part()?])) } else { None };
-    Some(SharedEntry { content: Some(Content { digest, plain: bytes, compressed }), timing, position })
+    let compressed = if kind == COMPRESSED { Some(Box::new([part(&mut bytes)?, part(&mut bytes)?])) } else { None };
+    Some(SharedEntry { content: Some(Content { digest, plain: bytes, compressed }), witnesses, timing, position })
+}
+
+fn part(bytes: &mut Bytes) -> Option<Bytes> {
+    let length = bytes.try_get_u32().ok()? as usize;
+    (length <= bytes.len()).then(|| bytes.split_to(length))
 }
 
 #[cfg(test)]
@@ -101,6 +115,7 @@ mod tests {
         };
         SharedEntry {
             content: body.map(|body| Content::new(body.into())),
+            witnesses: Witnesses::default(),
             timing,
             position: Position { epoch: 7, number: 9 },
         }
@@ -135,10 +150,11 @@ mod tests {
         #[test]
         fn an_entry_comes_back_whole_or_not_at_all(
             body in prop::option::of(prop::collection::vec(any::<u8>(), 0..2000)),
+            witnesses in prop::collection::vec(any::<u8>(), 0..3),
             damage: prop::sample::Index,
         ) {
             let now = now();
-            let entry = entry(body, now);
+            let entry = SharedEntry { witnesses: Witnesses(witnesses.into()), ..entry(body, now) };
             let mut bytes = encode(b"key", &entry, now);
             prop_assert_eq!(decode(b"key", bytes.clone().into(), now), Some(entry));
             prop_assert_eq!(decode(b"other", bytes.clone().into(), now), None);

@@ -89,7 +89,7 @@ fn tables_are_found_through_views_joins_subqueries_partitions_and_policies() {
     let tables: Vec<&str> = listed.lines().filter_map(|line| line.strip_prefix("  watches ")).collect();
     assert_eq!(
         tables,
-        ["other.deep", "public.allowed", "public.item", "public.parent", "public.parts", "public.secret"]
+        ["other.deep", "public.allowed", "public.item.id = '1'", "public.parent", "public.parts", "public.secret"]
     );
 
     let instances = [config.serve(), config.serve()];
@@ -183,7 +183,7 @@ fn check_warns_of_what_it_cannot_see() {
         (
             "select b.id from item a join item b on b.value = a.value where a.id = :id",
             BY_ROW,
-            "reads public.item 2 times",
+            "watches fewer rows of public.item than Levee can show",
         ),
     ] {
         assert!(warnings(sql, watch).contains(warning), "{sql}: {}", warnings(sql, watch));

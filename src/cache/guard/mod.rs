@@ -107,7 +107,7 @@ impl Guards {
                 None => self.log.index().standing(tags, filter.stamp) == Standing::Current,
             };
             let values = key.values().swap_remove(rows.param).filter(|_| trusted)?;
-            Some(values.iter().any(|value| filter.may_contain(rows.tag(value))))
+            Some(values.iter().any(|value| filter.may_contain(rows.column_tag.row(route.printed(rows.param, value)))))
         };
         match asked() {
             Some(true) => Screening::MayExist,

@@ -18,7 +18,7 @@ use crate::route::{Key, Policy};
 
 /// What an entry costs beyond its key, body and tags: our structs, moka's, and the allocator's
 /// rounding. `scripts/bench memory` checks it against the resident size.
-const ENTRY_OVERHEAD: usize = 700;
+const ENTRY_OVERHEAD: usize = 760;
 
 /// moka counts a key's popularity up to 15, so further hits tell it little. Past that, an entry
 /// may get a shortcut.
@@ -122,7 +122,7 @@ impl L1 {
 
 fn weight(key: &Key, entry: &Entry) -> u32 {
     let body = entry.content.as_ref().map_or(0, |content| content.size());
-    let bytes = ENTRY_OVERHEAD + key.bytes().len() + body + entry.tags.iter().len() * size_of::<u64>();
+    let bytes = ENTRY_OVERHEAD + key.bytes().len() + body + entry.tags.size() + entry.witnesses.0.len();
     bytes.try_into().unwrap_or(u32::MAX)
 }
 

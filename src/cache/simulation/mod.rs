@@ -161,10 +161,10 @@ fn simulate(steps: Vec<Step>, l1_sizes: [u64; 2], index_slots: usize) -> Vec<Str
 
 #[test]
 fn no_entry_is_served_after_its_invalidation_was_applied() {
-    // An index of 4 slots makes nearly every tag collide.
+    // An index of one bucket keeps forgetting tags.
     let l1_size = || prop::sample::select(&[0u64, 1 << 20][..]);
     let schedules =
-        (prop::collection::vec(step(), 20..120), [l1_size(), l1_size()], prop::sample::select(&[4usize, 256, 256][..]));
+        (prop::collection::vec(step(), 20..120), [l1_size(), l1_size()], prop::sample::select(&[1usize, 64, 64][..]));
     proptest!(crate::testing::seeded(1500), |((steps, l1_sizes, index_slots) in schedules)| {
         prop_assert_eq!(simulate(steps, l1_sizes, index_slots), Vec::<String>::new());
     });

@@ -59,7 +59,11 @@ impl Origin for Database {
         self.queries
             .wait()
             .await
-            .then(|| Loaded { body: Some(version.to_string().into()), may_be_kept: true })
+            .then(|| Loaded {
+                body: Some(version.to_string().into()),
+                witnesses: Default::default(),
+                may_be_kept: true,
+            })
             .ok_or(Failure::Unavailable)
     }
 

@@ -179,7 +179,7 @@ mod tests {
                 let function = Function::of(&name, kind);
                 prop_assert_eq!(Function::parse(&function.to_string()), Some(function));
             }
-            let (function, capture) = (Function::of(&name, Kind::Rows), Capture { keys, columns });
+            let (function, capture) = (Function::of(&name, Kind::Rows), Capture { keys, columns, tells_aspects: true });
             let table = Table { name, is_partitioned: true, columns: BTreeMap::new() };
             prop_assert_eq!(recorded_by(&function.source(Some(&table), &capture)), capture);
         }

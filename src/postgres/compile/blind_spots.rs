@@ -4,21 +4,14 @@ use super::Report;
 use super::definitions::{Doubt, Uses};
 use super::relations::Relation;
 use crate::config::Place;
-use crate::route::{Statement, Watch};
+use crate::sql::Statement;
 
 const CHANGING_WORDS: [&str; 6] =
     ["current_date", "current_time", "current_timestamp", "localtime", "localtimestamp", "tablesample"];
 /// As dates and times, these read the clock.
 const CHANGING_LITERALS: [&str; 4] = ["'now'", "'today'", "'tomorrow'", "'yesterday'"];
 
-pub fn warn(
-    statements: &[&Statement],
-    relations: &[Relation],
-    uses: &Uses,
-    watch: &Watch,
-    place: Place,
-    report: &mut Report<'_>,
-) {
+pub fn warn(statements: &[&Statement], relations: &[Relation], uses: &Uses, place: Place, report: &mut Report<'_>) {
     for Relation { name, kind, has_foreign_members, is_levees, .. } in relations {
         let what = match kind {
             'v' => continue,
@@ -59,24 +52,5 @@ pub fn warn(
             format!("uses {word}, which changes without any write that Levee can see"),
             "only `ttl` will bring that; pass the value as a parameter if it must be exact",
         );
-    }
-
-    for table in watch.tables().filter(|table| !table.rows.is_empty()) {
-        let name = table.name.name.as_str();
-        let reads: usize = statements
-            .iter()
-            .map(|statement| {
-                let words: Vec<&str> =
-                    statement.words().filter(|word| *word != table.name.schema && *word != "only").collect();
-                words.windows(2).filter(|pair| matches!(pair[0], "from" | "join") && pair[1] == name).count()
-            })
-            .sum();
-        if reads > table.rows.len() {
-            report.warn(
-                place,
-                format!("reads {} {reads} times, but watches only the rows that match", table.name),
-                "if it also reads other rows of that table, take the table out of the list so that it is watched whole",
-            );
-        }
     }
 }

@@ -7,7 +7,8 @@ use sqlx::Row;
 
 use super::relations::Relation;
 use crate::postgres::{Error, Session, quote};
-use crate::route::{Definitions, Statement};
+use crate::route::Definitions;
+use crate::sql::{Facts, Statement};
 
 /// Functions that call functions are followed this deep.
 const DEEPEST_CALL: usize = 8;
@@ -39,6 +40,8 @@ pub enum Doubt {
 pub struct Uses {
     pub definitions: Definitions,
     pub doubts: BTreeMap<String, Doubt>,
+    /// All but the relations and parameters.
+    pub facts: Facts,
 }
 
 #[derive(Deserialize)]
@@ -48,6 +51,8 @@ struct Found {
     /// Those words of functions' bodies that are a relation's name.
     relations_read: BTreeSet<String>,
     roles: BTreeSet<u32>,
+    enums: BTreeSet<String>,
+    has_own_equality: bool,
 }
 
 #[derive(Deserialize)]
@@ -59,6 +64,7 @@ struct Function {
     /// `None` for one written in C.
     body: Option<String>,
     is_aggregate: bool,
+    returns_set: bool,
 }
 
 /// `statements` are the route's SQL, and the definitions of its views and policies.
@@ -90,6 +96,8 @@ pub async fn find(session: &mut Session, statements: &[&Statement], relations: &
         if function.body.is_some() || (function.is_aggregate && !function.is_built_in) {
             uses.definitions.functions.insert(name.clone());
         }
+        uses.facts.set_returning.extend(function.returns_set.then(|| name.clone()));
+        uses.facts.volatile.extend((function.volatility == 'v').then(|| name.clone()));
         uses.doubts.extend(function.doubt().map(|doubt| (name.clone(), doubt)));
     }
     for (name, body) in bodies.values() {
@@ -101,6 +109,7 @@ pub async fn find(session: &mut Session, statements: &[&Statement], relations: &
         }
     }
     (uses.definitions.types, uses.definitions.roles) = (found.types, found.roles);
+    (uses.facts.enums, uses.facts.has_own_equality) = (found.enums, found.has_own_equality);
     Ok(uses)
 }
 

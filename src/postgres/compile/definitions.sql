@@ -45,9 +45,18 @@ select json_build_object(
         select json_build_object(
             'name', proname, 'is_built_in', p.oid < 16384, 'volatility', provolatile,
             'body', case when lanname not in ('c', 'internal') and p.oid >= 16384 then coalesce(pg_get_function_sqlbody(p.oid), prosrc) end,
-            'is_aggregate', prokind = 'a'
+            'is_aggregate', prokind = 'a', 'returns_set', proretset
         )
         from used join pg_proc p on p.oid = id join pg_language l on l.oid = prolang
+    ),
+    'enums', array(
+        select typname from pg_type where typname = any (@words@::name[]) group by typname having bool_and(typtype = 'e')
+    ),
+    'has_own_equality', exists (
+        select from pg_operator o where oprname = '=' and o.oid >= 16384 and not exists (
+            select from pg_type t where t.oid in (oprleft, oprright) and typtype not in ('e', 'd', 'p')
+                and t.oid <> all ('{int2, int4, int8, bool, uuid, text, varchar}'::regtype[])
+        )
     ),
     'relations_read', array(select relname from pg_class where relname = any (@sources@::name[])),
     'roles', array(

@@ -8,6 +8,8 @@ mod plan;
 mod relations;
 mod tables;
 mod types;
+mod watch;
+mod witnesses;
 
 use std::time::Duration;
 
@@ -16,11 +18,13 @@ use tokio::time::{Instant, timeout};
 
 pub use tables::{Table, TableColumn, list_tables};
 
-use super::{Connector, Error, Purpose, Session, quote};
+use super::{Connector, Error, Purpose, Session};
 use crate::config::{Findings, Place, RouteSpec};
-use crate::route::{Bloom, Fingerprint, Param, Query, ResponseHeaders, Route, Statement, Watch};
+use crate::route::{Bloom, Fingerprint, Param, Query, ResponseHeaders, Route, Watch};
 use crate::telemetry::Metrics;
 use installed::Installation;
+use types::ParamType;
+use watch::Prepared;
 
 /// A lock wait ends before `deadlock_timeout` would, so that a user's migration is never the victim.
 const LIMITS: &str = "set local lock_timeout = '750ms'; set local statement_timeout = '10s'; set local jit = off";
@@ -123,7 +127,7 @@ impl Compiler {
         // A prepared statement outlives a rollback, and behind a pooler our connection too.
         let name = format!("levee_{:016x}", fastrand::u64(..));
         self.session.run(format!("{begin}; savepoint start")).await?;
-        let inspected = self.inspect(spec, &name, &mut query, &params, report).await;
+        let inspected = self.inspect(spec, &name, &mut query, &params, &types, report).await;
         let _ = self.session.run(format!("rollback to start; deallocate {name}")).await;
         self.session.run("rollback").await?;
         let (relation_ids, watch, bloom) = match inspected {
@@ -166,6 +170,7 @@ impl Compiler {
         name: &str,
         query: &mut Query,
         params: &[Param],
+        types: &[ParamType],
         report: &mut Report<'_>,
     ) -> Result<(Vec<u32>, Option<Watch>, Option<Bloom>), Error> {
         let session = &mut self.session;
@@ -210,33 +215,6 @@ impl Compiler {
 
         let bloom =
             spec.bloom.as_ref().and_then(|bloom| relations::bloom(bloom, &found, params, spec.watch.is_some(), report));
-        let mut watch = None;
-        if let Some(watch_spec) = &spec.watch {
-            let mut watched = relations::watched(watch_spec, bloom.as_ref(), &found, params, report);
-            let inner: Vec<Statement> =
-                found.iter().filter_map(|relation| Statement::scan(&relation.definition).ok()).collect();
-            let statements: Vec<&Statement> = inner.iter().chain([&spec.statement]).collect();
-            let uses = definitions::find(session, &statements, &found).await?;
-            let mut definitions_value = None;
-            if self.installation.obstacle.is_none() {
-                let readings = installed::read(session, &watched, &uses.definitions).await?;
-                for ((relation, shape), recorded) in watched.iter_mut().zip(readings.shapes).zip(readings.recorded) {
-                    relation.shape = shape.filter(|_| recorded.includes(&relation.wanted));
-                }
-                let ids = quote::regclasses(watched.iter().map(|relation| &relation.id));
-                let (sql, rules) = (&query.sql, readings.row_rules);
-                query.checked_sql = Some(
-                    format!(
-                        "{sql} union all select null where levee.row_rules_as_planned(variadic {ids}) <> '{rules}'"
-                    )
-                    .into(),
-                );
-                definitions_value = readings.definitions;
-            }
-            let watch = watch.insert(Watch::new(watched, uses.definitions.clone(), definitions_value));
-            blind_spots::warn(&statements, &found, &uses, watch, watch_spec.place, report);
-        }
-
         let plan = plan::explain(session, name, params.len()).await?;
         if plan.locks_rows {
             report.error(spec.sql_place, "locks rows, but route SQL runs read-only", "remove FOR UPDATE or FOR SHARE");
@@ -248,6 +226,13 @@ impl Compiler {
                 "add an index that fits the query, or give the route a long `ttl`",
             );
         }
+        let is_installed = self.installation.obstacle.is_none();
+        let prepared =
+            Prepared { spec, params, types, relations: &found, bloom: bloom.as_ref(), cost: plan.cost, is_installed };
+        let watch = match &spec.watch {
+            Some(watch_spec) => Some(watch::compile(session, &prepared, watch_spec, query, report).await?),
+            None => None,
+        };
         Ok((ids, watch, bloom))
     }
 }

@@ -4,6 +4,7 @@ use super::Report;
 use super::types::ParamType;
 use crate::config::{ParamSpec, RouteSpec};
 use crate::route::{Absent, Param, Query};
+use crate::sql::Statement;
 
 pub fn compile(spec: &RouteSpec, types: &[ParamType], report: &mut Report<'_>) -> Vec<Param> {
     let params: Vec<Param> =
@@ -57,13 +58,24 @@ fn compile_one(route: &RouteSpec, spec: &ParamSpec, known: &ParamType, report: &
     param
 }
 
+fn render(statement: &Statement, param: impl Fn(usize) -> String) -> String {
+    let names = statement.names();
+    statement.render(|each| param(names.partition_point(|name| **name < *each.name)))
+}
+
+/// The statement with `$1` for its first parameter, and so on.
+pub fn numbered(statement: &Statement) -> String {
+    render(statement, |index| format!("(${})", index + 1))
+}
+
+/// What stands for a parameter in the SQL that runs.
+pub fn bound(index: usize, types: &[ParamType]) -> String {
+    format!("(${}::pg_catalog.text::{})", index + 1, types.get(index).map_or("text", |known| &known.cast))
+}
+
 /// One row of JSON text for each row of the route's own SQL.
 pub fn query(spec: &RouteSpec, types: &[ParamType]) -> Query {
-    let names = spec.statement.names();
-    let inner = spec.statement.render(|each| {
-        let index = names.partition_point(|name| **name < *each.name);
-        format!("(${}::pg_catalog.text::{})", index + 1, types.get(index).map_or("text", |known| &known.cast))
-    });
+    let inner = render(&spec.statement, |index| bound(index, types));
     // One byte past the limit shows that a row is too large, without sending all of it.
     let sql = format!(
         "select pg_catalog.substr(pg_catalog.json_send(pg_catalog.row_to_json(levee_row.*)), 1, {}) from ({inner}) \
@@ -71,5 +83,5 @@ pub fn query(spec: &RouteSpec, types: &[ParamType]) -> Query {
         spec.policy.max_body + 1
     );
     let probe = |(index, known): (usize, &ParamType)| Some((index, known.probe.as_deref()?.into()));
-    Query { sql: sql.into(), checked_sql: None, probes: types.iter().enumerate().filter_map(probe).collect() }
+    Query { sql: sql.into(), for_entry: None, probes: types.iter().enumerate().filter_map(probe).collect() }
 }

@@ -10,6 +10,7 @@ const LARGE_TABLE_ROWS: i64 = 10_000;
 
 #[derive(Default)]
 pub struct Plan {
+    pub cost: f64,
     pub locks_rows: bool,
     /// Tables, with their estimated rows.
     pub large_scans: Vec<(String, i64)>,
@@ -27,7 +28,7 @@ pub async fn locked_relations(session: &mut Session) -> Result<Vec<u32>, Error> 
 }
 
 /// Plans the prepared statement for unknown values. This also checks the role's privileges.
-pub async fn explain(session: &mut Session, prepared: &str, params: usize) -> Result<Plan, Error> {
+pub async fn generic_plan(session: &mut Session, prepared: &str, params: usize) -> Result<Value, Error> {
     let arguments = if params == 0 { String::new() } else { format!("({})", vec!["null"; params].join(", ")) };
     let row = session
         .row(format!(
@@ -35,8 +36,16 @@ pub async fn explain(session: &mut Session, prepared: &str, params: usize) -> Re
              {prepared}{arguments}"
         ))
         .await?;
-    let json: Value = serde_json::from_str(row.try_get_unchecked(0)?).unwrap_or_default();
-    let (mut plan, mut scanned) = (Plan::default(), Vec::new());
+    Ok(serde_json::from_str(row.try_get_unchecked(0)?).unwrap_or_default())
+}
+
+pub fn cost_of(plan: &Value) -> f64 {
+    plan[0]["Plan"]["Total Cost"].as_f64().unwrap_or(f64::INFINITY)
+}
+
+pub async fn explain(session: &mut Session, prepared: &str, params: usize) -> Result<Plan, Error> {
+    let json = generic_plan(session, prepared, params).await?;
+    let (mut plan, mut scanned) = (Plan { cost: cost_of(&json), ..Plan::default() }, Vec::new());
     // Each node, and whether a LIMIT above it stops it early.
     let mut nodes = vec![(&json[0]["Plan"], false)];
     while let Some((node, is_cut_short)) = nodes.pop() {

@@ -1,55 +1,73 @@
-//! Turns the relations that a route reads, and its `watch` and `bloom` keys, into what is watched.
+//! The relations that a route reads, and the names in its `watch` and `bloom` keys among them.
 
 use sqlx::Row;
 
+use super::watch::Declared;
 use super::{Error, Report, Session};
 use crate::config::{BloomSpec, Source, WatchSpec, suggest};
 use crate::invalidation::Tag;
 use crate::postgres::quote;
-use crate::route::{Bloom, Capture, Param, RelationName, RowMatch, Type, WatchedRelation};
+use crate::route::{Bloom, Param, RelationName, RowMatch, Type};
+use crate::sql::{Class, ColumnFacts, RelationFacts, RelationKind};
 
+const EXACT_TYPES: &str =
+    "rows can be matched by integer, uuid, boolean and enum columns, and by text with a deterministic collation";
+
+#[derive(serde::Deserialize)]
 pub struct Relation {
     pub id: u32,
     pub name: RelationName,
     /// `pg_class.relkind`.
     pub kind: char,
-    pub has_foreign_members: bool,
-    /// A view's query and any row policies, to look for functions in.
-    pub definition: String,
     pub is_levees: bool,
-    can_be_hidden: bool,
+    pub has_foreign_members: bool,
+    pub can_be_hidden: bool,
+    pub columns: Vec<ColumnFacts>,
     is_on_search_path: bool,
-    /// Each column, and the kind of its values if equal values are sure to have equal text.
-    columns: Vec<(String, Option<String>)>,
+    query: Option<String>,
+    has_row_security: bool,
+    policies: Vec<String>,
 }
 
 impl Relation {
-    fn takes_triggers(&self) -> bool {
+    pub fn takes_triggers(&self) -> bool {
         matches!(self.kind, 'r' | 'p')
             && !matches!(self.name.schema.as_str(), "pg_catalog" | "information_schema")
             && !self.is_levees
     }
+
+    /// A view's query, and any row policies.
+    pub fn definitions(&self) -> impl Iterator<Item = &String> {
+        self.query.iter().chain(&self.policies)
+    }
+
+    pub fn facts(&self) -> RelationFacts {
+        let kind = match &self.query {
+            Some(query) => RelationKind::View { query: query.clone() },
+            None if self.takes_triggers() => {
+                RelationKind::Table { has_row_security: self.has_row_security, policies: self.policies.clone() }
+            }
+            None => RelationKind::Unwatched,
+        };
+        let RelationName { schema, name } = self.name.clone();
+        RelationFacts { schema, name, is_on_search_path: self.is_on_search_path, kind, columns: self.columns.clone() }
+    }
+}
+
+pub fn class_of(kind: &Type) -> Option<Class> {
+    match kind.element() {
+        Type::Integer { .. } => Some(Class::Integer),
+        Type::Uuid => Some(Class::Uuid),
+        Type::Bool => Some(Class::Boolean),
+        Type::Text => Some(Class::Text),
+        Type::Enum(_) => Some(Class::Enum),
+        _ => None,
+    }
 }
 
 pub async fn load(session: &mut Session, ids: &[u32]) -> Result<Vec<Relation>, Error> {
-    let sql = quote::fill(include_str!("relations.sql"), &[("ids", &quote::ids(ids))]);
-    (session.run(sql).await?.iter())
-        .map(|row| {
-            let (names, classes): (Vec<String>, Vec<Option<String>>) =
-                (row.try_get("columns")?, row.try_get("classes")?);
-            Ok(Relation {
-                id: row.try_get::<i64, _>("id")? as u32,
-                is_levees: row.try_get("is_levees")?,
-                can_be_hidden: row.try_get("can_be_hidden")?,
-                name: RelationName { schema: row.try_get("schema")?, name: row.try_get("name")? },
-                kind: row.try_get::<&str, _>("kind")?.chars().next().unwrap_or_default(),
-                has_foreign_members: row.try_get("has_foreign_members")?,
-                definition: row.try_get("definition")?,
-                is_on_search_path: row.try_get("is_on_search_path")?,
-                columns: names.into_iter().zip(classes).collect(),
-            })
-        })
-        .collect()
+    let row = session.row(quote::fill(include_str!("relations.sql"), &[("ids", &quote::ids(ids))])).await?;
+    Ok(serde_json::from_str(row.try_get(0)?).map_err(|error| sqlx::Error::Decode(error.into()))?)
 }
 
 /// The relation that the file means. A bare name may be one that the SQL reads from any schema.
@@ -69,35 +87,29 @@ fn match_rows(
     report: &mut Report<'_>,
 ) -> Result<Option<RowMatch>, String> {
     let Some((column, param_name)) = &source.rows else { return Ok(None) };
-    let Some((_, class)) = relation.columns.iter().find(|(name, _)| name == column) else {
+    let Some(ColumnFacts { class, .. }) = relation.columns.iter().find(|known| known.name == *column) else {
         report.error(
             source.place,
             format!("names the column `{column}`, which {} does not have", relation.name),
-            suggest(column, relation.columns.iter().map(|(name, _)| name.as_str())),
+            suggest(column, relation.columns.iter().map(|known| known.name.as_str())),
         );
         return Ok(None);
     };
     let Some(param) = params.iter().position(|param| param.name == *param_name) else { return Ok(None) };
-    match (class.as_deref(), params[param].kind.element()) {
-        (Some("integer"), Type::Integer { .. })
-        | (Some("uuid"), Type::Uuid)
-        | (Some("boolean"), Type::Bool)
-        | (Some("text"), Type::Text)
-        | (Some("enum"), Type::Enum(_)) => Ok(Some(RowMatch {
-            column: column.clone(),
-            param,
-            is_boolean: class.as_deref() == Some("boolean"),
-            column_tag: Tag::column(&relation.name.to_string(), column),
-        })),
-        (Some(_), _) => Err(format!("{}.{column} and `:{param_name}` are of different types", relation.name)),
-        (None, _) => {
+    match class {
+        None => {
             Err(format!("the values of {}.{column} have no one spelling that a trigger could record", relation.name))
         }
+        Some(_) if *class != class_of(&params[param].kind) => {
+            Err(format!("{}.{column} and `:{param_name}` are of different types", relation.name))
+        }
+        Some(_) => Ok(Some(RowMatch {
+            column: column.clone(),
+            param,
+            column_tag: Tag::column(&relation.name.to_string(), column),
+        })),
     }
 }
-
-const EXACT_TYPES: &str =
-    "rows can be matched by integer, uuid, boolean and enum columns, and by text with a deterministic collation";
 
 pub fn bloom(
     spec: &BloomSpec,
@@ -142,54 +154,42 @@ pub fn bloom(
     })
 }
 
-pub fn watched(
+pub fn declared(
     spec: &WatchSpec,
-    bloom: Option<&Bloom>,
+    relation: &Relation,
     relations: &[Relation],
     params: &[Param],
     report: &mut Report<'_>,
-) -> Vec<WatchedRelation> {
-    let mut watched = Vec::new();
-    for relation in relations.iter().filter(|relation| relation.takes_triggers() || !matches!(relation.kind, 'r' | 'p'))
+) -> Declared {
+    let (mut rows, mut is_whole) = (Vec::new(), false);
+    for source in
+        spec.sources.iter().filter(|source| find(relations, source).is_some_and(|found| found.id == relation.id))
     {
-        let (mut rows, mut is_whole) = (Vec::new(), false);
-        for source in spec
-            .sources
-            .iter()
-            .filter(|source| find(relations, source).is_some_and(|found| found.name == relation.name))
-        {
-            match match_rows(relation, source, params, report) {
-                Ok(Some(_)) if !relation.takes_triggers() => report.error(
+        match match_rows(relation, source, params, report) {
+            Ok(Some(_)) if !relation.takes_triggers() => report.error(
+                source.place,
+                format!("matches rows of {}, which is not a table", relation.name),
+                "name the table beneath it",
+            ),
+            Ok(Some(matched)) => rows.push(matched),
+            Ok(None) => is_whole = true,
+            Err(why) => {
+                is_whole = true;
+                report.warn(
                     source.place,
-                    format!("matches rows of {}, which is not a table", relation.name),
-                    "name the table beneath it",
-                ),
-                Ok(Some(matched)) => rows.push(matched),
-                Ok(None) => is_whole = true,
-                Err(why) => {
-                    is_whole = true;
-                    report.warn(
-                        source.place,
-                        format!("watches the whole table {}, because {why}", relation.name),
-                        EXACT_TYPES,
-                    );
-                }
+                    format!("watches the whole table {}, because {why}", relation.name),
+                    EXACT_TYPES,
+                );
             }
         }
-        rows.retain(|_| !is_whole);
-        let guarded = bloom.filter(|bloom| bloom.table == relation.name).map(|bloom| &bloom.key);
-        let keys = rows.iter().chain(guarded).map(|rows| rows.column.clone()).collect();
-        watched.push(WatchedRelation {
-            id: relation.id,
-            name: relation.name.clone(),
-            is_table: relation.takes_triggers(),
-            can_be_hidden: relation.can_be_hidden,
-            rows,
-            wanted: Capture { keys, ..Capture::default() },
-            shape: None,
-        });
     }
-    watched
+    if is_whole && relation.takes_triggers() {
+        Declared::Whole
+    } else if rows.is_empty() {
+        Declared::Nothing
+    } else {
+        Declared::Rows(rows)
+    }
 }
 
 pub fn quoted_table(source: &Source) -> String {

@@ -1,42 +1,62 @@
-select
-    c.oid::int8 as id,
-    nspname = 'levee' and relname in ('changes', 'log', 'epoch', 'migrations', 'known_partitions') as is_levees,
-    pg_table_is_visible(c.oid) and nspname <> all ((current_schemas(false))[1:1]) as can_be_hidden,
-    nspname::text as schema,
-    relname::text as name,
-    relkind::text as kind,
-    pg_table_is_visible(c.oid) as is_on_search_path,
-    concat_ws(' ',
-        case when relkind = 'v' then rtrim(pg_get_viewdef(c.oid), ';') end,
-        (select string_agg(pg_get_expr(polqual, polrelid), ' ') from pg_policy where polrelid = c.oid)
-    ) as definition,
-    exists (
+-- One JSON array: what the analysis needs to know of each relation.
+with relations as (
+    select c.*, nspname from pg_class c join pg_namespace n on n.oid = relnamespace
+    where c.oid = any (@ids@) and relkind in ('r', 'p', 'v', 'm', 'f', 'S')
+)
+select coalesce(json_agg(json_build_object(
+    'id', c.oid::int8,
+    'name', json_build_object('schema', nspname, 'name', relname),
+    'kind', relkind,
+    'is_levees', nspname = 'levee' and relname in ('changes', 'log', 'epoch', 'migrations', 'known_partitions'),
+    'is_on_search_path', pg_table_is_visible(c.oid),
+    'can_be_hidden', pg_table_is_visible(c.oid) and nspname <> all ((current_schemas(false))[1:1]),
+    'query', case when relkind = 'v' then rtrim(pg_get_viewdef(c.oid), ';') end,
+    'has_row_security', relrowsecurity,
+    'policies', array(
+        select pg_get_expr(polqual, polrelid) from pg_policy
+        where polrelid = c.oid and relrowsecurity and polcmd in ('r', '*') and polqual is not null and (
+            -- Under a view, those of the view's owner apply.
+            exists (select from relations where relkind = 'v')
+            or row_security_active(c.oid) and exists (select from unnest(polroles) role where role = 0 or pg_has_role(role, 'usage'))
+        )
+        order by polname
+    ),
+    'has_foreign_members', exists (
         with recursive tree(member) as (
             select c.oid union select inhrelid from pg_inherits join tree on inhparent = member
         )
         select from tree join pg_foreign_table on ftrelid = member where member <> c.oid
-    ) as has_foreign_members,
-    coalesce(columns, '{}') as columns,
-    coalesce(classes, '{}') as classes
-from pg_class c
-join pg_namespace n on n.oid = relnamespace
-cross join lateral (
-    select array_agg(attname::text order by attnum) as columns, array_agg(
-        case
-            -- A trigger cannot read a virtual generated column.
-            when attgenerated = 'v' then null
-            when base.oid in ('int2'::regtype, 'int4'::regtype, 'int8'::regtype) then 'integer'
-            when base.oid in ('uuid'::regtype, 'bool'::regtype) then format_type(base.oid, null)
-            when getdatabaseencoding() <> 'UTF8' then null
-            when base.typtype = 'e' then 'enum'
-            when base.oid in ('text'::regtype, 'varchar'::regtype) and collisdeterministic then 'text'
-        end order by attnum
-    ) as classes
-    from pg_attribute
-    join pg_type declared on declared.oid = atttypid
-    join pg_type base on base.oid = coalesce(nullif(declared.typbasetype, 0), declared.oid)
-    left join pg_collation collation_ on collation_.oid = attcollation
-    where attrelid = c.oid and attnum > 0 and not attisdropped
-) attributes
-where c.oid = any (@ids@) and relkind in ('r', 'p', 'v', 'm', 'f', 'S')
-order by nspname, relname
+    ),
+    'columns', array(
+        select json_build_object(
+            'name', attname,
+            'class', case
+                when attgenerated = 'v' then null
+                when base.oid in ('int2'::regtype, 'int4'::regtype, 'int8'::regtype) then 'integer'
+                when base.oid in ('uuid'::regtype, 'bool'::regtype) then format_type(base.oid, null)
+                when getdatabaseencoding() <> 'UTF8' then null
+                when base.typtype = 'e' then 'enum'
+                when base.oid in ('text'::regtype, 'varchar'::regtype) and collisdeterministic then 'text'
+            end,
+            -- A child table can drop the constraint, and from Postgres 18 it need not be valid.
+            'is_not_null', attnotnull and (relkind = 'p' or not relhassubclass) and not exists (
+                select from pg_constraint where conrelid = c.oid and contype = 'n' and not convalidated
+            ),
+            'is_virtual', attgenerated = 'v',
+            'is_distinctive', exists (
+                select from pg_index where indrelid = c.oid and indisunique and indpred is null and (
+                    -- A partitioned table's keys also hold the column by which it is partitioned.
+                    indkey[indnkeyatts - 1] = attnum or relkind = 'p' and indkey[0] = attnum
+                )
+            ),
+            'index_place', coalesce((select max(array_position(indkey::int2[], attnum)) + 1 from pg_index where indrelid = c.oid), 0)
+        )
+        from pg_attribute
+        join pg_type declared on declared.oid = atttypid
+        join pg_type base on base.oid = coalesce(nullif(declared.typbasetype, 0), declared.oid)
+        left join pg_collation collation_ on collation_.oid = attcollation
+        where attrelid = c.oid and attnum > 0 and not attisdropped
+        order by attnum
+    )
+) order by nspname, relname), '[]')::text
+from relations c

@@ -24,8 +24,6 @@ pub struct TableColumn {
     pub cast: Option<String>,
     /// sqlx cannot describe such a column.
     pub has_multirange: bool,
-    /// Whether `watch` can match rows by it.
-    pub is_exact: bool,
 }
 
 pub async fn list_tables(session: &mut Session) -> Result<Vec<Table>, Error> {

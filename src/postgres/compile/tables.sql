@@ -20,8 +20,7 @@ select
                     from part join pg_type t on t.oid = part.id
                 )
                 select from part join pg_type t on t.oid = part.id where typtype = 'm'
-            ),
-            'is_exact', base.oid in ('int2'::regtype, 'int4'::regtype, 'int8'::regtype, 'uuid'::regtype, 'text'::regtype, 'varchar'::regtype)
+            )
         ) order by attnum)::text
         from pg_attribute
         join pg_type declared on declared.oid = atttypid

@@ -4,7 +4,8 @@ use sqlx::postgres::{PgTypeInfo, PgTypeKind};
 use sqlx::{AssertSqlSafe, Column as _, Executor, Row, SqlSafeStr, Statement as _, TypeInfo};
 
 use crate::postgres::{Error, Session};
-use crate::route::{Column, Statement, Type};
+use crate::route::{Column, Type};
+use crate::sql::Statement;
 
 /// After any of these, a column declared NOT NULL can still come out as NULL.
 const MAKES_NULLS: [&str; 6] = ["left", "right", "full", "rollup", "cube", "grouping"];

@@ -217,7 +217,7 @@ impl Origin for Database {
             }
         };
         if matches!(result, Err(Failure::BadParam(_) | Failure::QueryFailed)) {
-            self.admission.charge(route.query.probes.len() + usize::from(route.query.checked_sql.is_some()));
+            self.admission.charge(route.query.probes.len() + usize::from(route.query.for_entry.is_some()));
         }
         let [ok, error, timed_out, unavailable] = &route.metrics.queries;
         match &result {

@@ -8,7 +8,7 @@ use sqlx::{AssertSqlSafe, Connection, Row};
 
 use crate::cache::{Failure, Loaded, Want};
 use crate::postgres::{Error, Session};
-use crate::route::{BadParam, Bound, Key, Param, Returns, Route};
+use crate::route::{BadParam, Bound, EntrySql, Key, Param, Returns, Route, Watch, Witnesses};
 
 /// A route that returns one row reads this many before it gives up its connection instead.
 const SURPLUS_ROWS: usize = 1000;
@@ -29,8 +29,8 @@ pub async fn run(session: &mut Session, route: &Route, key: &Key, want: Want, pl
     }
     let values: Vec<Option<Cow<'_, str>>> =
         route.params.iter().zip(key.values()).map(|(param, bound)| as_text(param, bound)).collect();
-    let reply = match route.query.checked_sql.as_ref().filter(|_| want == Want::Entry) {
-        Some(checked) => fetch_checked(session, route, checked, &values).await,
+    let reply = match route.query.for_entry.as_ref().filter(|_| want == Want::Entry) {
+        Some(sql) => fetch_entry(session, route, sql, &values).await,
         None => fetch(session, route, &route.query.sql, &values).await,
     };
     let failure = match reply {
@@ -54,19 +54,37 @@ pub async fn run(session: &mut Session, route: &Route, key: &Key, want: Want, pl
     Ok(Reply { result: Err(failure), reusable: true })
 }
 
-/// What Levee adds to a statement must never be the reason that it fails.
-async fn fetch_checked(
+/// What Levee adds to a statement must never be the reason that it fails. So after an error the route's
+/// own SQL runs alone, and only its error counts.
+async fn fetch_entry(
     session: &mut Session,
     route: &Route,
-    checked: &Arc<str>,
+    sql: &EntrySql,
     values: &[Option<Cow<'_, str>>],
 ) -> Result<Reply, Error> {
-    let reply = match fetch(session, route, checked, values).await {
-        Err(error) if !error.is_outage() && !error.is_timeout() => {
+    let witnessed = route.watch.as_ref().zip(sql.witnessed.as_ref()).filter(|(watch, _)| !watch.are_witnesses_paused());
+    let blame_witnesses = |error: &Error| {
+        if let Some((watch, _)) = witnessed {
+            watch.pause_witnesses();
+            route.metrics.witness_failures.inc();
+            tracing::warn!(
+                route = route.name,
+                code = error.code(),
+                "a load with witnesses failed; doing without them for a minute"
+            );
+        }
+    };
+    let reply = match fetch(session, route, witnessed.map_or(&sql.checked, |(_, sql)| sql), values).await {
+        Err(error) if error.is_timeout() => {
+            // It is slow without them too, and coarser entries would only add to the load.
+            route.watch.iter().filter(|_| witnessed.is_none()).for_each(Watch::resume_witnesses);
+            blame_witnesses(&error);
+            return Err(error);
+        }
+        Err(error) if !error.is_outage() => {
             let mut reply = Box::pin(fetch(session, route, &route.query.sql, values)).await?;
-            if let Ok(loaded) = &mut reply.result {
-                loaded.may_be_kept = false;
-            }
+            blame_witnesses(&error);
+            reply.result.iter_mut().for_each(|loaded| loaded.may_be_kept = false);
             reply
         }
         other => other?,
@@ -125,11 +143,18 @@ async fn collect(
         values.iter().fold(query, |query, value| query.bind(value.as_deref())).fetch(&mut session.connection);
     let is_list = route.returns == Returns::Many;
     let (mut body, mut count, mut may_be_kept) = (Vec::new(), 0, true);
+    let mut witnesses = Witnesses::default();
     while let Some(row) = rows.try_next().await? {
         let Some(json) = row.try_get_unchecked::<Option<&[u8]>, _>(0)? else {
             may_be_kept = false;
             continue;
         };
+        // The route's own rows are objects.
+        if let Some(watch) = route.watch.as_ref().filter(|_| json.starts_with(b"[")) {
+            witnesses = Witnesses::read(json, &watch.plan)
+                .ok_or(sqlx::Error::Decode("the witnesses are not readable".into()))?;
+            continue;
+        }
         count += 1;
         if is_list {
             body.push(if count == 1 { b'[' } else { b',' });
@@ -142,16 +167,16 @@ async fn collect(
         }
     }
     drop(rows);
-    if body.len() > KEPT_BUFFER_BYTES {
+    if body.len() + witnesses.0.len() > KEPT_BUFFER_BYTES {
         session.connection.shrink_buffers();
     }
     if is_list {
         body.extend_from_slice(if count == 0 { b"[]" } else { b"]" });
     }
     let result = match count {
-        0 if !is_list => Ok(Loaded { body: None, may_be_kept }),
+        0 if !is_list => Ok(Loaded { body: None, witnesses, may_be_kept }),
         2.. if !is_list => Err(Failure::SeveralRows),
-        _ => Ok(Loaded { body: Some(body.into_boxed_slice().into()), may_be_kept }),
+        _ => Ok(Loaded { body: Some(body.into_boxed_slice().into()), witnesses, may_be_kept }),
     };
     Ok(Reply { result, reusable: true })
 }

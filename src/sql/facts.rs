@@ -1,0 +1,87 @@
+//! What the analysis must be told about the database.
+
+use std::collections::BTreeSet;
+
+use serde::Deserialize;
+
+/// Types whose values are equal just when Postgres prints them alike. Only those can name rows.
+#[derive(Debug, Clone, Copy, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Class {
+    Integer,
+    Uuid,
+    Boolean,
+    Text,
+    Enum,
+}
+
+#[derive(Debug, Clone, Default, Deserialize)]
+pub struct ColumnFacts {
+    pub name: String,
+    pub class: Option<Class>,
+    pub is_not_null: bool,
+    /// Computed when it is read, so a trigger cannot see it.
+    pub is_virtual: bool,
+    /// The last column of a unique key. This and the next only guide the choice between covers.
+    pub is_distinctive: bool,
+    /// Its latest place in any index, from 1.
+    pub index_place: u8,
+}
+
+#[derive(Debug, Clone)]
+pub enum RelationKind {
+    /// With the conditions of its policies for SELECT.
+    Table {
+        has_row_security: bool,
+        policies: Vec<String>,
+    },
+    View {
+        query: String,
+    },
+    /// It takes no trigger.
+    Unwatched,
+}
+
+#[derive(Debug, Clone)]
+pub struct RelationFacts {
+    pub schema: String,
+    pub name: String,
+    pub is_on_search_path: bool,
+    pub kind: RelationKind,
+    pub columns: Vec<ColumnFacts>,
+}
+
+#[derive(Debug, Clone)]
+pub struct ParamFacts {
+    /// Of an array, that of its elements.
+    pub class: Option<Class>,
+    pub is_array: bool,
+    /// What stands for it in the SQL that Postgres gets.
+    pub sql: String,
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct Facts {
+    /// All that Postgres locks for the statement, and no others.
+    pub relations: Vec<RelationFacts>,
+    pub params: Vec<ParamFacts>,
+    /// Names of functions that the SQL may call.
+    pub set_returning: BTreeSet<String>,
+    pub volatile: BTreeSet<String>,
+    /// Names of enum types that the SQL may mention.
+    pub enums: BTreeSet<String>,
+    /// Whether a user has defined `=` for types that have a class.
+    pub has_own_equality: bool,
+}
+
+impl RelationFacts {
+    pub fn has_row_security(&self) -> bool {
+        matches!(self.kind, RelationKind::Table { has_row_security: true, .. })
+    }
+
+    /// The column by which a witness best names the table's rows.
+    pub fn naming_column(&self) -> Option<usize> {
+        let usable = self.columns.iter().enumerate().filter(|(_, column)| column.class.is_some() && column.is_not_null);
+        usable.filter(|(_, column)| column.is_distinctive).map(|(index, _)| index).next()
+    }
+}

@@ -1,0 +1,145 @@
+//! Text to sqlparser's tree and back. It refuses what that parser reads otherwise than Postgres.
+
+use std::ops::ControlFlow;
+
+use sqlparser::ast::{
+    Expr, Function, Ident, ObjectName, Query, Value, Visit, VisitMut, Visitor, VisitorMut, visit_expressions,
+};
+use sqlparser::dialect::PostgreSqlDialect;
+use sqlparser::parser::{Parser, ParserError, ParserOptions};
+use sqlparser::tokenizer::{Token, Tokenizer};
+
+use super::{Facts, NotUnderstood, not_understood};
+
+/// These keep a tree's recursive copying and printing within the stack.
+const MOST_TOKENS: usize = 20_000;
+const DEEPEST_EXPRESSION: usize = 150;
+/// Postgres cuts names to this many bytes.
+const LONGEST_NAME: usize = 63;
+
+pub fn query(sql: &str) -> Result<Query, NotUnderstood> {
+    whole(sql, |parser| Ok(*parser.parse_query()?))
+}
+
+pub fn expression(sql: &str) -> Result<Expr, NotUnderstood> {
+    whole(sql, |parser| parser.parse_expr())
+}
+
+fn whole<T: Visit>(sql: &str, parse: impl Fn(&mut Parser<'_>) -> Result<T, ParserError>) -> Result<T, NotUnderstood> {
+    let unreadable =
+        |error: &dyn std::fmt::Display| NotUnderstood(format!("Levee's parser cannot read the SQL ({error})"));
+    // Quotes stay doubled, so that printing gives the same text back.
+    let mut tokenizer = Tokenizer::new(&PostgreSqlDialect {}, sql).with_unescape(false);
+    let tokens = tokenizer.tokenize_with_location().map_err(|error| unreadable(&error))?;
+    if tokens.iter().filter(|token| !matches!(token.token, Token::Whitespace(_))).count() > MOST_TOKENS {
+        return not_understood("the SQL is too long");
+    }
+    let is_misread = |token: &Token| match token {
+        Token::DoubleEq => true,
+        Token::Word(word) => word.quote_style.is_none() && word.value.eq_ignore_ascii_case("isnull"),
+        _ => false,
+    };
+    if let Some(token) = tokens.iter().find(|token| is_misread(&token.token)) {
+        return not_understood(format!("the SQL uses `{}`", token.token));
+    }
+    let mut parser = Parser::new(&PostgreSqlDialect {})
+        .with_options(ParserOptions::new().with_unescape(false))
+        .with_tokens_with_locations(tokens);
+    let tree = parse(&mut parser).map_err(|error| unreadable(&error))?;
+    parser.expect_token(&Token::EOF).map_err(|error| unreadable(&error))?;
+    if tree.visit(&mut Depth(0)).is_break() {
+        return not_understood("the SQL is nested too deeply");
+    }
+    Ok(tree)
+}
+
+struct Depth(usize);
+
+impl Visitor for Depth {
+    type Break = ();
+
+    fn pre_visit_expr(&mut self, _: &Expr) -> ControlFlow<()> {
+        self.0 += 1;
+        if self.0 > DEEPEST_EXPRESSION { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    }
+
+    fn post_visit_expr(&mut self, _: &Expr) -> ControlFlow<()> {
+        self.0 -= 1;
+        ControlFlow::Continue(())
+    }
+}
+
+/// The name as Postgres reads it.
+pub fn name(ident: &Ident) -> String {
+    let mut name = match ident.quote_style {
+        Some(_) => ident.value.replace("\"\"", "\""),
+        None => ident.value.to_ascii_lowercase(),
+    };
+    name.truncate(name.floor_char_boundary(LONGEST_NAME));
+    name
+}
+
+pub fn path(object: &ObjectName) -> Vec<String> {
+    object.0.iter().map(|part| part.as_ident().map(name).unwrap_or_default()).collect()
+}
+
+/// The index of the parameter that this is.
+pub fn param(expr: &Expr) -> Option<usize> {
+    match expr {
+        Expr::Nested(inner) => param(inner),
+        Expr::Value(value) => match &value.value {
+            Value::Placeholder(text) => text.strip_prefix('$')?.parse::<usize>().ok()?.checked_sub(1),
+            _ => None,
+        },
+        _ => None,
+    }
+}
+
+/// Whether any call in it, also in a subquery, passes the test. That is given the function's name.
+pub fn calls(tree: &impl Visit, test: impl Fn(&str, &Function) -> bool) -> bool {
+    let found = visit_expressions(tree, |expr| match expr {
+        Expr::Function(function) if path(&function.name).last().is_some_and(|name| test(name, function)) => {
+            ControlFlow::Break(())
+        }
+        _ => ControlFlow::Continue(()),
+    });
+    found.is_break()
+}
+
+/// SQL for a part of the tree that gives the same result each time, and reads back as the same tree.
+pub fn print_expression(expr: &Expr, facts: &Facts) -> Option<String> {
+    print(expr, expression, facts)
+}
+
+pub fn print_query(tree: &Query, facts: &Facts) -> Option<String> {
+    print(tree, query, facts)
+}
+
+fn print<T>(tree: &T, read: fn(&str) -> Result<T, NotUnderstood>, facts: &Facts) -> Option<String>
+where
+    T: Visit + VisitMut + PartialEq + std::fmt::Display,
+{
+    let mut again = read(&tree.to_string()).ok().filter(|again| again == tree)?;
+    if calls(tree, |name, _| facts.volatile.contains(name)) {
+        return None;
+    }
+    VisitMut::visit(&mut again, &mut Params(facts)).is_continue().then(|| again.to_string())
+}
+
+/// Gives each parameter its cast. It stops at a string with escapes, which the parser does not keep as written.
+struct Params<'a>(&'a Facts);
+
+impl VisitorMut for Params<'_> {
+    type Break = ();
+
+    fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<()> {
+        let known = param(expr).and_then(|index| self.0.params.get(index));
+        let Expr::Value(literal) = expr else { return ControlFlow::Continue(()) };
+        match (&mut literal.value, known) {
+            (Value::Placeholder(text), Some(param)) => text.clone_from(&param.sql),
+            (Value::EscapedStringLiteral(_) | Value::UnicodeStringLiteral(_), _) => return ControlFlow::Break(()),
+            _ => {}
+        }
+        ControlFlow::Continue(())
+    }
+}
