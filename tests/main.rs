@@ -7,6 +7,7 @@ mod bloom;
 mod budget;
 mod config;
 mod delivery;
+mod differential;
 mod docs;
 mod guest;
 mod http;
