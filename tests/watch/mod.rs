@@ -1,11 +1,44 @@
 //! Invalidation by the database's own changes.
 
+mod precision;
 mod schema_changes;
+mod witnesses;
 mod writers;
 
 use crate::support::*;
 
 const BY_ROW: &str = "watch = ['item.id = :id']";
+
+/// Article 1 is by person 1 and has one comment, by person 2. Article 2 is by person 3.
+const BLOG: &str = "
+    create table person (id int primary key, name citext, seen int);
+    create table article (id int primary key, slug text unique, author int, title text, views int, meta json, score numeric);
+    create table comment (id int primary key, article int, author int, body text);
+    create index on comment (article);
+    insert into person select n, 'p' || n, 0 from generate_series(1, 5) n;
+    insert into article values (1, 'first', 1, 'old', 0, '[1]', 1.0), (2, 'second', 3, 'old', 0, '[1]', 1.0);
+    insert into comment values (1, 1, 2, 'old')";
+const PAGE: &str = "select title, meta, score, p.name as value,
+    (select json_agg(w.name || body) from comment c join person w on w.id = c.author where c.article = a.id) as comments
+    from article a join person p on p.id = a.author where slug = :slug";
+
+fn blog() -> Postgres {
+    let postgres = Postgres::start();
+    postgres.sql(BLOG);
+    postgres
+}
+
+fn page(postgres: &Postgres) -> Config {
+    Config::new(postgres).one("/page/{slug}", PAGE, "watch = true")
+}
+
+/// Whether the write made a strict read of the path go to the database.
+#[track_caller]
+fn drops(postgres: &Postgres, levee: &Levee, path: &str, write: &str) -> bool {
+    eventually("it is cached", || levee.get_strict(path).source() == "l1");
+    postgres.sql(write);
+    levee.get_strict(path).source() == "db"
+}
 
 fn pair(config: Config) -> [Levee; 2] {
     let config = config.migrate();

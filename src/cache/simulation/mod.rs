@@ -29,6 +29,12 @@ enum Step {
         scope: usize,
         soft: bool,
     },
+    /// These two are writes that a trigger records.
+    GiveAway {
+        key: usize,
+        owner: usize,
+    },
+    RenameOwner(usize),
     EndQuery {
         which: usize,
         succeeds: bool,
@@ -49,6 +55,8 @@ fn step() -> impl Strategy<Value = Step> {
         12 => (instance.clone(), key.clone()).prop_map(|(instance, key)| Step::Read { instance, key }),
         5 => (instance.clone(), key, 0..4usize, prop::bool::weighted(0.25))
             .prop_map(|(instance, key, scope, soft)| Step::WriteAndPurge { instance, key, scope, soft }),
+        2 => (0..KEYS, 0..OWNERS).prop_map(|(key, owner)| Step::GiveAway { key, owner }),
+        3 => (0..OWNERS).prop_map(Step::RenameOwner),
         8 => (0..4usize, mostly).prop_map(|(which, succeeds)| Step::EndQuery { which, succeeds }),
         12 => (instance, mostly).prop_map(|(instance, succeeds)| Step::EndPoll { instance, succeeds }),
         1 => Just(Step::LoseL2),
@@ -78,19 +86,20 @@ impl Listener for Floors {
 /// Answers from L1 and L2 that were checked against a purge, over all cases.
 static HITS_CHECKED: [AtomicUsize; 2] = [AtomicUsize::new(0), AtomicUsize::new(0)];
 
-async fn run(steps: Vec<Step>, l1_sizes: [u64; 2], index_slots: usize) -> Vec<String> {
+async fn run(steps: Vec<Step>, l1_sizes: [u64; 2], index_buckets: usize) -> Vec<String> {
     let second = Duration::from_secs(1);
     // The early refresh and the fleet lock draw random numbers.
     fastrand::seed(1);
-    let route =
-        Arc::new(crate::testing::route(Policy { ttl: second, stale_while_revalidate: second, ..Policy::default() }));
+    let policy = Policy { ttl: second, stale_while_revalidate: second, ..Policy::default() };
+    let is_joined = steps.iter().any(|step| matches!(step, Step::GiveAway { .. } | Step::RenameOwner(_)));
+    let route = Arc::new(if is_joined { joined_route(policy) } else { crate::testing::route(policy) });
     let key_of = |key: usize| route.bind(&[&key.to_string()], "", &Default::default()).unwrap().to_key();
     let (database, l2) = (Arc::<Database>::default(), Arc::<SharedTier>::default());
     let log = Arc::new(Mutex::new(Arc::new(MemoryLog::new(0))));
     let instances = l1_sizes.map(|l1_size| {
         let (store, floors) =
             (Arc::new(SlowLog { log: log.clone(), polls: Held::default() }), Arc::<Floors>::default());
-        let follower = Arc::new(Log::new(store.clone(), TagIndex::new(index_slots)));
+        let follower = Arc::new(Log::new(store.clone(), TagIndex::new(index_buckets)));
         let l1 = L1::new(l1_size, prometheus::IntCounter::new("evictions", "unused").unwrap());
         let (cache, listener) =
             (Arc::new(Cache::new(l1, Some(l2.clone()), database.clone(), follower.clone())), floors.clone());
@@ -98,7 +107,13 @@ async fn run(steps: Vec<Step>, l1_sizes: [u64; 2], index_slots: usize) -> Vec<St
         (cache, store, floors)
     });
     let violations = Arc::new(Mutex::new(Vec::new()));
+    let write = |key: usize| {
+        database.versions.lock()[key] += 1;
+        Tag(NOTE | (key as u64) << 32 | database.versions.lock()[key])
+    };
+    let capture = async |tags: Vec<Tag>| instances[0].1.append(&Invalidation { tags, soft: false }).await.unwrap();
 
+    let mut has_lost_log = false;
     let drain = std::iter::repeat_n(Step::EndQuery { which: 0, succeeds: true }, 8);
     for (number, step) in steps.into_iter().chain(drain).enumerate() {
         match step {
@@ -126,8 +141,7 @@ async fn run(steps: Vec<Step>, l1_sizes: [u64; 2], index_slots: usize) -> Vec<St
                 });
             }
             Step::WriteAndPurge { instance, key, scope, soft } => {
-                database.versions.lock()[key] += 1;
-                let note = Tag(NOTE | (key as u64) << 32 | database.versions.lock()[key]);
+                let note = write(key);
                 let tag = [
                     route.url_tags(&key_of(key).values())[0],
                     Tag::named(&format!("item:{key}")),
@@ -141,11 +155,21 @@ async fn run(steps: Vec<Step>, l1_sizes: [u64; 2], index_slots: usize) -> Vec<St
                     floors.heard(&purge, false);
                 });
             }
+            Step::GiveAway { key, owner } => {
+                database.owners.lock()[key] = owner;
+                capture([change_to("s.item", key), vec![write(key)]].concat()).await;
+            }
+            Step::RenameOwner(owner) => {
+                let notes = (0..KEYS).filter(|key| database.owners.lock()[*key] == owner).map(write).collect();
+                capture(change_to("s.owner", owner)).await;
+                // If the record that gave an item to this owner was lost, its entry has only expired.
+                instances[0].1.append(&Invalidation { tags: notes, soft: has_lost_log }).await.unwrap();
+            }
             Step::EndQuery { which, succeeds } => database.queries.release(which, succeeds),
             Step::EndPoll { instance, succeeds } => instances[instance].1.polls.release(0, succeeds),
             Step::LoseL2 => l2.lose_everything(),
             Step::ResurrectInL2(which) => l2.resurrect(which),
-            Step::LoseLog => *log.lock() = Arc::new(MemoryLog::new(number as u64 + 1)),
+            Step::LoseLog => (*log.lock(), has_lost_log) = (Arc::new(MemoryLog::new(number as u64 + 1)), true),
             Step::Wait(milliseconds) => tokio::time::sleep(Duration::from_millis(milliseconds)).await,
         }
         // The clock is paused, so this returns once every task has run as far as it can.
@@ -154,9 +178,9 @@ async fn run(steps: Vec<Step>, l1_sizes: [u64; 2], index_slots: usize) -> Vec<St
     violations.lock().clone()
 }
 
-fn simulate(steps: Vec<Step>, l1_sizes: [u64; 2], index_slots: usize) -> Vec<String> {
+fn simulate(steps: Vec<Step>, l1_sizes: [u64; 2], index_buckets: usize) -> Vec<String> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
-    runtime.block_on(run(steps, l1_sizes, index_slots))
+    runtime.block_on(run(steps, l1_sizes, index_buckets))
 }
 
 #[test]
@@ -165,8 +189,9 @@ fn no_entry_is_served_after_its_invalidation_was_applied() {
     let l1_size = || prop::sample::select(&[0u64, 1 << 20][..]);
     let schedules =
         (prop::collection::vec(step(), 20..120), [l1_size(), l1_size()], prop::sample::select(&[1usize, 64, 64][..]));
-    proptest!(crate::testing::seeded(1500), |((steps, l1_sizes, index_slots) in schedules)| {
-        prop_assert_eq!(simulate(steps, l1_sizes, index_slots), Vec::<String>::new());
+    proptest!(crate::testing::seeded(2500), |((mut steps, l1_sizes, index_buckets) in schedules, is_joined in any::<bool>())| {
+        steps.retain(|step| is_joined || !matches!(step, Step::GiveAway { .. } | Step::RenameOwner(_)));
+        prop_assert_eq!(simulate(steps, l1_sizes, index_buckets), Vec::<String>::new());
     });
     assert!(
         HITS_CHECKED.iter().all(|count| count.load(Ordering::Relaxed) > 300),

@@ -10,9 +10,11 @@ use tokio::sync::oneshot;
 
 use crate::cache::*;
 use crate::invalidation::*;
-use crate::route::{Bloom, Key, Route};
+use crate::route::*;
+use crate::sql::{Dependency, Part, Plan, Values};
 
 pub const KEYS: usize = 2;
+pub const OWNERS: usize = 2;
 
 /// Calls that have seen their state and wait to be let go: `true` to succeed, `false` to fail.
 #[derive(Default)]
@@ -33,10 +35,33 @@ impl Held {
     }
 }
 
-/// Each row is a version number.
+/// An item joined to its owner, whom a witness names.
+pub fn joined_route(policy: Policy) -> Route {
+    let dependency = |relation: usize, values: Values| Dependency {
+        covers: vec![vec![Part::Rows { column: "id".into(), values }]],
+        ..Dependency::whole(relation, "")
+    };
+    let tracked = [("item", Values::Param(0)), ("owner", Values::Witness(0))].into_iter().enumerate().map(
+        |(relation, (name, values))| {
+            Tracked::new(RelationName { schema: "s".into(), name: name.into() }, dependency(relation, values))
+        },
+    );
+    let mut route = crate::testing::route(policy);
+    route.watch = Some(Watch::new(Vec::new(), tracked.collect(), Plan::default(), Definitions::default(), None));
+    route.query.for_entry = Some(EntrySql { checked: "".into(), witnessed: Some("".into()) });
+    route
+}
+
+/// What a trigger would record.
+pub fn change_to(table: &str, id: usize) -> Vec<Tag> {
+    vec![Tag::table(table), Tag::column(table, "id").row(&id.to_string())]
+}
+
+/// Each answer is a version number, which rises with its item and with that item's owner.
 #[derive(Default)]
 pub struct Database {
     pub versions: Mutex<[u64; KEYS]>,
+    pub owners: Mutex<[usize; KEYS]>,
     pub queries: Held,
 }
 
@@ -55,16 +80,16 @@ impl Origin for Database {
         sending: &mut (dyn FnMut() + Send),
     ) -> Result<Loaded, Failure> {
         sending();
-        let version = self.versions.lock()[key.values()[0].as_ref().unwrap()[0].parse::<usize>().unwrap()];
-        self.queries
-            .wait()
-            .await
-            .then(|| Loaded {
-                body: Some(version.to_string().into()),
-                witnesses: Default::default(),
-                may_be_kept: true,
-            })
-            .ok_or(Failure::Unavailable)
+        let item: usize = key.values()[0].as_ref().unwrap()[0].parse().unwrap();
+        let (version, mut owner) = (self.versions.lock()[item], KeyBuffer::default());
+        owner.push_value(&self.owners.lock()[item].to_string());
+        owner.end_values();
+        let loaded = Loaded {
+            body: Some(version.to_string().into()),
+            witnesses: Witnesses(owner.bytes().to_vec().into()),
+            may_be_kept: true,
+        };
+        self.queries.wait().await.then_some(loaded).ok_or(Failure::Unavailable)
     }
 
     async fn count_keys(&self, _: &Bloom) -> Result<u64, String> {
