@@ -88,7 +88,7 @@ pub fn cost_to_writers() {
             "select n from by_row where id = :id",
             "watch = ['by_row.id = :id']",
         ))
-        .one("/whole/{id}", "select n from whole where id = :id", "watch = true")
+        .one("/whole/{id}", "select n from whole where id = :id", "watch = ['whole']")
         .migrate();
         // Levee's own work on the same two cores counts against the watched tables only.
         let with_fleet = |name: &str, measure: &dyn Fn() -> f64| {
@@ -123,6 +123,45 @@ pub fn cost_to_writers() {
                 times(rate(index) / rate(0)),
                 seconds.map_or(String::new(), |seconds| format!("{:.1}", seconds[index]))
             );
+        }
+    }
+}
+
+/// Each release has a server of its own, with a table that is not watched to compare with.
+pub fn cost_of_key_columns() {
+    const TABLES: [(&str, &[&str]); 3] = [("plain", &[]), ("one", &["id"]), ("four", &["id", "a", "b", "c"])];
+    table(
+        "32 writers, by the columns that routes look their table up by",
+        &["fsync", "Release", "Not watched, updates/s", "One column", "Four columns"],
+    );
+    for fsync in ["on", "off"] {
+        let servers = [Config::released, Config::current].map(|release| {
+            let postgres = Postgres::start_for_load(&format!("fsync = {fsync}"));
+            let mut config = release(Config::new(&postgres));
+            for (name, keys) in TABLES {
+                postgres.sql(&format!(
+                    "create table {name} (id integer primary key, a integer, b integer, c text, n integer not null, filler char(64))
+                         with (fillfactor = 90);
+                     insert into {name} select n, n / 3, n / 7, 'key' || n, 0, '' from generate_series(1, 1000000) n"
+                ));
+                for key in keys {
+                    let watch = format!("watch = ['{name}.{key} = :x']");
+                    config = config.route(&format!("/{name}_{key}/{{x}}"), &format!("select n from {name} where {key} = :x"), &watch);
+                }
+            }
+            postgres.as_superuser("vacuum analyze");
+            (config.migrate(), postgres)
+        });
+        let rate = |(config, postgres): &(Config, Postgres), name: &str| {
+            let _instances = (name != "plain").then(|| [config.serve(), config.serve()]);
+            pgbench(postgres, 32, 1_000_000, &format!("update {name} set n = n + 1 where id = :id"), 4)
+        };
+        let results: Vec<[[f64; 3]; 2]> = (0..rounds(7))
+            .map(|_| servers.each_ref().map(|server| TABLES.map(|(name, _)| rate(server, name))))
+            .collect();
+        for (index, release) in ["The last release", "Levee"].into_iter().enumerate() {
+            let [plain, one, four] = [0, 1, 2].map(|table| median(results.iter().map(|round| round[index][table])));
+            row!(fsync, release, format!("{plain:.0}"), times(one / plain), times(four / plain));
         }
     }
 }

@@ -12,18 +12,22 @@ mod memory;
 mod outages;
 mod paced;
 mod peers;
+mod precision;
 mod report;
 mod throughput;
 mod trace;
 mod workload;
 
-const BENCHMARKS: [(&str, fn()); 12] = [
+const BENCHMARKS: [(&str, fn()); 15] = [
     ("hits", hits::beside_peers),
     ("scale", hits::at_scale),
     ("throughput", throughput::beside_pgbench),
     ("freshness", changes::commit_to_fresh),
     ("strict", changes::a_million_strict_reads),
     ("writes", changes::cost_to_writers),
+    ("keys", changes::cost_of_key_columns),
+    ("precision", precision::all),
+    ("schemas", precision::strict_reads_at_scale),
     ("bloom", defences::bloom_size),
     ("penetration", defences::penetration),
     ("hot-key", defences::hot_key),
@@ -40,12 +44,17 @@ fn main() {
     else {
         return;
     };
-    if let Some(("trace", files)) = arguments.split_first().map(|(first, rest)| (first.as_str(), rest)) {
-        return files.iter().for_each(|file| trace::replay(file));
+    match arguments.split_first().map(|(first, rest)| (first.as_str(), rest)) {
+        Some(("trace", files)) => return files.iter().for_each(|file| trace::replay(file)),
+        Some(("kept", folders)) => return precision::on_folders(&Vec::from_iter(folders.iter().map(Into::into))),
+        _ => {}
     }
     let names: Vec<&str> = BENCHMARKS.iter().map(|(name, _)| *name).collect();
     if let Some(unknown) = arguments.iter().find(|word| *word != "all" && !names.contains(&word.as_str())) {
-        eprintln!("unknown benchmark `{unknown}`; choose `all`, `trace FILE...`, or any of: {}", names.join(", "));
+        eprintln!(
+            "unknown benchmark `{unknown}`; choose `all`, `trace FILE...`, `kept FOLDER...`, or any of: {}",
+            names.join(", ")
+        );
         std::process::exit(2);
     }
     for (name, run) in BENCHMARKS {

@@ -3,7 +3,6 @@
 use std::io::{BufWriter, Write};
 use std::process::Command;
 
-use crate::support::levee::binary;
 use crate::support::{Client, Config, Levee, Postgres, Reply};
 
 pub const SQL: &str = "select id, body from doc where id = :id";
@@ -36,7 +35,7 @@ pub fn on_core(core: usize, program: impl AsRef<std::ffi::OsStr>) -> Command {
 
 /// With one core to run on, Levee uses one thread.
 pub fn serve_on_first_core(config: &Config) -> Levee {
-    Levee::launch(&config.text(), on_core(0, binary().get_program())).ready()
+    Levee::launch(&config.text(), on_core(0, &config.program)).ready()
 }
 
 /// Requests each path in order on one connection, without waiting for the last answer.

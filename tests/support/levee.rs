@@ -1,7 +1,7 @@
 //! The `levee` binary, as a user runs it.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use serde_json::Value;
@@ -15,7 +15,15 @@ const ITEM_ROUTE: &str = "[routes.item]\npath = '/items/{id}'\nsql = 'select id,
                           gate(value)'\nreturns = 'one'\n";
 
 pub fn binary() -> Command {
-    let mut command = Command::new(std::env::var("LEVEE_BIN").unwrap_or(env!("CARGO_BIN_EXE_levee").into()));
+    command_for(&under_test())
+}
+
+fn under_test() -> PathBuf {
+    std::env::var("LEVEE_BIN").unwrap_or(env!("CARGO_BIN_EXE_levee").into()).into()
+}
+
+fn command_for(program: &Path) -> Command {
+    let mut command = Command::new(program);
     for name in ["DATABASE_URL", "LEVEE_LOG", "LEVEE_MIGRATE_URL", "LEVEE_ADMIN_TOKEN"] {
         command.env_remove(name);
     }
@@ -47,9 +55,13 @@ impl Output {
 
 /// Runs a command on a config file with these contents, named levee.toml.
 pub fn run_on(file: impl AsRef<[u8]>, arguments: &[&str], variables: &[(&str, &str)]) -> Output {
+    run_with(binary(), file, arguments, variables)
+}
+
+fn run_with(mut command: Command, file: impl AsRef<[u8]>, arguments: &[&str], variables: &[(&str, &str)]) -> Output {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join("levee.toml"), file).unwrap();
-    Output::of(binary().current_dir(folder.path()).args(arguments).envs(variables.iter().copied()))
+    Output::of(command.current_dir(folder.path()).args(arguments).envs(variables.iter().copied()))
 }
 
 /// A config file. Its timeouts are long, so that a busy machine cannot fail a test.
@@ -58,22 +70,38 @@ pub struct Config {
     settings: BTreeMap<String, String>,
     routes: String,
     owner_url: String,
+    pub program: PathBuf,
 }
 
 impl Config {
     pub fn new(postgres: &Postgres) -> Self {
-        Self { settings: BTreeMap::new(), routes: String::new(), owner_url: postgres.url_as("keeper") }
-            .set("server.listen", "'127.0.0.1:0'")
-            .set("admin.listen", "'127.0.0.1:0'")
-            .set("admin.token", format!("'{TOKEN}'"))
-            .postgres_port(postgres.port)
-            .set("postgres.queries_per_second", "0")
-            .set("postgres.max_wait", "'30s'")
-            .set("postgres.connect_timeout", "'20s'")
-            .set("defaults.ttl", "'1h'")
-            .set("defaults.timeout", "'60s'")
-            .set("defaults.not_found_ttl", "'1h'")
-            .set("defaults.early_refresh", "0")
+        Self {
+            settings: BTreeMap::new(),
+            routes: String::new(),
+            owner_url: postgres.url_as("keeper"),
+            program: under_test(),
+        }
+        .set("server.listen", "'127.0.0.1:0'")
+        .set("admin.listen", "'127.0.0.1:0'")
+        .set("admin.token", format!("'{TOKEN}'"))
+        .postgres_port(postgres.port)
+        .set("postgres.queries_per_second", "0")
+        .set("postgres.max_wait", "'30s'")
+        .set("postgres.connect_timeout", "'20s'")
+        .set("defaults.ttl", "'1h'")
+        .set("defaults.timeout", "'60s'")
+        .set("defaults.not_found_ttl", "'1h'")
+        .set("defaults.early_refresh", "0")
+    }
+
+    /// For the build under test, as a new config is.
+    pub fn current(self) -> Self {
+        Self { program: under_test(), ..self }
+    }
+
+    /// For the last release, which is built on first use.
+    pub fn released(self) -> Self {
+        Self { program: super::tool("released"), ..self }
     }
 
     /// `value` is TOML.
@@ -125,7 +153,7 @@ impl Config {
     }
 
     pub fn run(&self, arguments: &[&str]) -> Output {
-        run_on(self.text(), arguments, &[("LEVEE_MIGRATE_URL", &self.owner_url)])
+        run_with(command_for(&self.program), self.text(), arguments, &[("LEVEE_MIGRATE_URL", &self.owner_url)])
     }
 
     #[track_caller]
@@ -136,7 +164,7 @@ impl Config {
 
     #[track_caller]
     pub fn serve(&self) -> Levee {
-        Levee::launch(&self.text(), binary()).ready()
+        Levee::launch(&self.text(), command_for(&self.program)).ready()
     }
 }
 

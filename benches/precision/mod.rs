@@ -1,0 +1,17 @@
+//! How much `watch = true` keeps, and what that costs.
+
+mod busy;
+mod kept;
+mod misses;
+mod workload;
+
+pub use busy::strict_reads_at_scale;
+pub use kept::on_folders;
+
+use crate::support::repository;
+
+pub fn all() {
+    on_folders(&["blog", "store"].map(|name| repository("benches/workloads").join(name)));
+    busy::join_routes();
+    busy::entries_of_200_tags();
+}
