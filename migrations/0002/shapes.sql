@@ -37,7 +37,7 @@ declare
     root record;
     members text;
 begin
-    select c.oid, relkind, reltype, relfilenode, reloptions, n.xmin as schema_version into root
+    select c.oid, relkind, reltype, relfilenode, relnamespace, n.xmin as schema_version into root
     from pg_class c join pg_namespace n on n.oid = relnamespace where relname = relation_name and nspname = schema_name;
     if not found then
         return null;
@@ -69,6 +69,7 @@ begin
         (select sum(r.xmin::text::bigint) from pg_rewrite r where ev_class = root.oid),
         levee.row_rules(array[root.oid]),
         has_table_privilege(root.oid, 'select'),
+        has_schema_privilege(root.relnamespace, 'usage'),
         -- The views whose owners may no longer read it.
         (
             select sum(distinct v.oid::bigint) from pg_depend d
@@ -103,7 +104,7 @@ language plpgsql immutable parallel safe as 'begin return levee.row_rules(relati
 create or replace function levee.plan_id(relations regclass[]) returns text
 language plpgsql immutable as 'begin return pg_catalog.gen_random_uuid(); end';
 
--- A number that changes with these types, the user's functions of these names, what these roles may
+-- A number that changes with these types, the functions of these names, what these roles may
 -- do as each other, and perhaps the configurations of text search.
 create or replace function levee.definitions(types oid[], functions name[], roles oid[], text_search boolean) returns bigint
 language plpgsql stable
@@ -114,6 +115,7 @@ begin
     if cardinality(types) > 0 then
         parts := concat_ws(' ', parts,
             (select sum(t.xmin::text::bigint) from pg_type t where t.oid = any (types)),
+            (select sum(k.xmin::text::bigint) from pg_cast k where castsource = any (types)),
             (select sum(e.xmin::text::bigint) from pg_enum e where enumtypid = any (types)),
             (
                 select sum(a.xmin::text::bigint) from pg_attribute a

@@ -85,8 +85,15 @@ begin
     end if;
 end $tables$;
 
-insert into levee.migrations (version)
-select wanted from generate_series(1, 2) wanted where wanted not in (select version from levee.migrations);
+-- The owner may have put a trigger on the table. In a function like this one, that cannot become
+-- the superuser who migrates.
+set constraints all immediate;
+create or replace function levee.note_versions() returns void language sql security definer as $$
+    insert into levee.migrations (version)
+    select wanted from generate_series(1, 2) wanted where wanted not in (select version from levee.migrations)
+$$;
+do 'begin perform levee.note_versions(); end';
+drop function levee.note_versions();
 
 create or replace function levee.schema_version() returns integer language sql stable as 'select 2';
 

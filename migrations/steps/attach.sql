@@ -14,6 +14,8 @@ begin
         )
         select member from tree join pg_class c on c.oid = member where relkind in ('r', 'p') order by depth, member
     loop
+        -- Another role's partition has its parent's row trigger, and instances notice when it is truncated.
+        continue when target <> root and (select relispartition and not pg_has_role(relowner, 'usage') from pg_class where oid = target);
         if not exists (select from pg_trigger where tgrelid = target and tgfoid = capture) then
             -- A name that no trigger has, so that any table can later be attached to any other.
             number := target::oid;

@@ -55,15 +55,12 @@ begin
         ), chosen);
         execute format('create schema levee authorization %s', chosen::regrole);
     elsif exists (select from pg_class where oid = any (watched) and not pg_has_role(schema_owner, relowner, 'usage')) then
-        raise 'the schema levee belongs to %, which does not own the watched tables', schema_owner::regrole
-            using errcode = 'LV001', hint = 'give it to their owner with `alter schema levee owner to ...`';
+        raise 'the schema levee belongs to %, which does not own all the watched tables', schema_owner::regrole
+            using errcode = 'LV001', hint = 'its owner could change what their writes run; use `alter schema levee owner to ...` to give it to their owner, to a member of all their owners, or to a superuser';
     elsif pg_has_role(schema_owner, 'usage') then
         chosen := schema_owner;
     end if;
 
-    if is_installed and to_regclass('levee.migrations') is not null then
-        lock table levee.migrations in share update exclusive mode;
-    end if;
     -- Noted now, since default privileges may add to those of the functions that follow.
     perform set_config('levee.users', array(
         select grantee from (@ours@) ours, aclexplode(rights)
@@ -88,5 +85,8 @@ begin
                 hint = 'run this once as a superuser, or as a member of both roles';
         end if;
     end loop;
+    if is_installed and to_regclass('levee.migrations') is not null then
+        lock table levee.migrations in share update exclusive mode;
+    end if;
     perform set_config('role', pg_get_userbyid(chosen), true);
 end

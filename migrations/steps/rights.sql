@@ -44,13 +44,14 @@ begin
     for item in
         select grantee, privilege_type from pg_namespace, aclexplode(nspacl)
         where nspname = 'levee' and grantee <> nspowner and pg_has_role(nspowner, 'usage')
+            and grantee <> (select owner from (@ours@) ours where name = 'changes')
             and (privilege_type = 'CREATE' or grantee = any (dismissed))
     loop
         execute format('revoke %s on schema levee from %s cascade', item.privilege_type,
             case item.grantee when 0 then 'public' else item.grantee::regrole::text end);
     end loop;
 
-    foreach member in array array_remove(users, (select oid from pg_roles where rolname = current_user)) loop
+    foreach member in array array_remove(users, (select owner from (@ours@) ours where name = 'changes')) loop
         grantee_name := case member when 0 then 'public' else member::regrole::text end;
         -- A grant on a schema makes every session plan its statements again, so none is repeated.
         if not exists (select from pg_namespace, aclexplode(nspacl) where nspname = 'levee' and grantee = member) then

@@ -135,9 +135,16 @@ impl Cache {
             if has_joined {
                 route.metrics.collapsed.inc();
             }
+            let may_be_outdated = has_joined && route.has_witnesses();
             let (entry, source) = match flight.outcome().await {
                 Outcome::Loaded(entry, Source::Database { .. }) if has_joined => (entry, Source::Collapsed),
                 Outcome::Loaded(entry, source) => (entry, source),
+                // The rows that made it fail may have changed before we came.
+                Outcome::Failed(failed)
+                    if may_be_outdated && !failed.cause.is_outage() && arrived_at.take().is_some() =>
+                {
+                    continue;
+                }
                 Outcome::Failed(failed) => return Err(failed),
                 // We joined a refresh just as it gave up. The next load is urgent from its start.
                 Outcome::Skipped => continue,
@@ -148,7 +155,7 @@ impl Cache {
             // The next load begins after we came, so its result is ours whatever comes since.
             let may_be_older =
                 |arrived_at: Stamp| entry.stamp() < arrived_at && entry.standing(self.index()) != Standing::Current;
-            if has_joined && route.has_witnesses() && arrived_at.take().is_some_and(may_be_older) {
+            if may_be_outdated && arrived_at.take().is_some_and(may_be_older) {
                 continue;
             }
             let verdict = self.judge(route, &entry);

@@ -24,7 +24,7 @@ pub struct Options {
     /// Let this role use the log, besides the file's and those that can read the routes' tables now
     #[arg(long, value_name = "ROLE")]
     grant: Vec<String>,
-    /// Grant the log only to the file's role and to those of `--grant`
+    /// Let only the file's role and those of `--grant` use the log, and revoke it from all others
     #[arg(long)]
     named_roles_only: bool,
     /// How long to keep trying for each table's lock
@@ -78,7 +78,8 @@ pub async fn run(path: PathBuf, options: Options) -> Result<(), Fatal> {
                 }
                 _ => "the steps before this one are done, and running this again is safe",
             };
-            return Err(Fatal(format!("error: {}: {error}\n  help: {help}\n", step.title)));
+            let detail = error.detail().map_or(String::new(), |detail| format!(": {detail}"));
+            return Err(Fatal(format!("error: {}: {error}{detail}\n  help: {help}\n", step.title)));
         }
         print(&format!("ok: {}\n", step.title))?;
     }

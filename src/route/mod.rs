@@ -102,6 +102,10 @@ impl Route {
         self.query.for_entry.as_ref().is_some_and(|sql| sql.witnessed.is_some())
     }
 
+    pub fn loads_witnesses(&self) -> bool {
+        self.has_witnesses() && self.watch.as_ref().is_some_and(|watch| !watch.are_witnesses_paused())
+    }
+
     /// The key of a request, given the text in its path's holes.
     pub fn bind(&self, segments: &[&str], query: &str, headers: &HeaderMap) -> Result<KeyBuffer, BadParam> {
         let given = param::gather(&self.params, segments, query, headers)?;

@@ -67,7 +67,10 @@ impl Capture {
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Definitions {
     pub types: BTreeSet<u32>,
+    /// The user's own.
     pub functions: BTreeSet<String>,
+    /// All that are called, since a new function of such a name may fit better.
+    pub calls: BTreeSet<String>,
     /// Those whose memberships decide which row policies apply.
     pub roles: BTreeSet<u32>,
     pub has_text_search: bool,
@@ -77,6 +80,7 @@ impl Definitions {
     pub fn add(&mut self, other: &Definitions) {
         self.types.extend(&other.types);
         self.functions.extend(other.functions.iter().cloned());
+        self.calls.extend(other.calls.iter().cloned());
         self.roles.extend(&other.roles);
         self.has_text_search |= other.has_text_search;
     }
@@ -163,10 +167,6 @@ impl Watch {
     /// For a while, loads do without witnesses, and their entries depend on whole tables.
     pub fn pause_witnesses(&self) {
         *self.witnesses_failed.lock() = Some(Instant::now());
-    }
-
-    pub fn resume_witnesses(&self) {
-        *self.witnesses_failed.lock() = None;
     }
 
     pub fn are_witnesses_paused(&self) -> bool {

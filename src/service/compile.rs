@@ -29,6 +29,13 @@ impl Compilation {
     pub fn require_capture(self, config: &Config, findings: &mut Findings) -> Self {
         let place = config.routes.iter().find_map(|route| Some(route.watch.as_ref()?.place));
         let (place, installation) = (place.unwrap_or(config.postgres_url_place), &self.compiler.installation);
+        if installation.is_open_to_all && installation.obstacle.is_none() {
+            findings.warn(
+                place,
+                "the functions in the schema `levee` have lost their privileges, and are open to all",
+                "run `levee migrate`",
+            );
+        }
         for publication in &installation.publications {
             findings.warn(
                 place,

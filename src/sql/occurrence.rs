@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::Class;
 
 /// One column of one occurrence.
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Origin {
     pub occurrence: usize,
     pub column: usize,
@@ -75,8 +75,17 @@ pub struct Occurrence {
     pub may_be_witnessed: bool,
     /// Whether it only helps to decide which rows come first under a LIMIT.
     pub is_ranked: bool,
-    /// For the rows that came first: which ranking, and which of its columns names them.
-    pub top: Option<(usize, usize)>,
+    pub top: Option<Top>,
+}
+
+/// Says that an occurrence stands for the rows that came first.
+#[derive(Debug, Clone, Copy)]
+pub struct Top {
+    pub ranking: usize,
+    /// Which of the ranking's columns names them.
+    pub place: usize,
+    /// The occurrence that stands for all the rows.
+    pub of: usize,
 }
 
 /// A query for the rows that can come first under an ORDER BY and a LIMIT.

@@ -6,8 +6,9 @@ use sqlparser::ast::{
     Expr, Function, Ident, ObjectName, Query, Value, Visit, VisitMut, Visitor, VisitorMut, visit_expressions,
 };
 use sqlparser::dialect::PostgreSqlDialect;
+use sqlparser::keywords::Keyword;
 use sqlparser::parser::{Parser, ParserError, ParserOptions};
-use sqlparser::tokenizer::{Token, Tokenizer};
+use sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer, Word};
 
 use super::{Facts, NotUnderstood, not_understood};
 
@@ -30,7 +31,7 @@ fn whole<T: Visit>(sql: &str, parse: impl Fn(&mut Parser<'_>) -> Result<T, Parse
         |error: &dyn std::fmt::Display| NotUnderstood(format!("Levee's parser cannot read the SQL ({error})"));
     // Quotes stay doubled, so that printing gives the same text back.
     let mut tokenizer = Tokenizer::new(&PostgreSqlDialect {}, sql).with_unescape(false);
-    let tokens = tokenizer.tokenize_with_location().map_err(|error| unreadable(&error))?;
+    let mut tokens = tokenizer.tokenize_with_location().map_err(|error| unreadable(&error))?;
     if tokens.iter().filter(|token| !matches!(token.token, Token::Whitespace(_))).count() > MOST_TOKENS {
         return not_understood("the SQL is too long");
     }
@@ -42,6 +43,10 @@ fn whole<T: Visit>(sql: &str, parse: impl Fn(&mut Parser<'_>) -> Result<T, Parse
     if let Some(token) = tokens.iter().find(|token| is_misread(&token.token)) {
         return not_understood(format!("the SQL uses `{}`", token.token));
     }
+    if sql.to_ascii_lowercase().contains("u&\"") {
+        return not_understood("the SQL has a name with Unicode escapes");
+    }
+    quote_column_names(&mut tokens);
     let mut parser = Parser::new(&PostgreSqlDialect {})
         .with_options(ParserOptions::new().with_unescape(false))
         .with_tokens_with_locations(tokens);
@@ -51,6 +56,27 @@ fn whole<T: Visit>(sql: &str, parse: impl Fn(&mut Parser<'_>) -> Result<T, Parse
         return not_understood("the SQL is nested too deeply");
     }
     Ok(tree)
+}
+
+/// Where Postgres reads one of these keywords as a column, the parser would take what follows as its operand.
+fn quote_column_names(tokens: &mut [TokenWithSpan]) {
+    let mut words: Vec<&mut Token> = tokens
+        .iter_mut()
+        .map(|token| &mut token.token)
+        .filter(|token| !matches!(token, Token::Whitespace(_)))
+        .collect();
+    for index in 1..words.len() {
+        let Token::Word(word) = &*words[index] else { continue };
+        let is_type = matches!(&*words[index - 1], Token::DoubleColon | Token::Word(Word { keyword: Keyword::AS, .. }));
+        let has_operand =
+            matches!(words.get(index + 1).map(|next| &**next), Some(Token::LParen | Token::SingleQuotedString(_)));
+        if matches!(word.keyword, Keyword::INTERVAL | Keyword::EXISTS | Keyword::TRIM | Keyword::TOP)
+            && !is_type
+            && !has_operand
+        {
+            *words[index] = Token::make_word(&word.value.to_ascii_lowercase(), Some('"'));
+        }
+    }
 }
 
 struct Depth(usize);

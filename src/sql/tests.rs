@@ -5,7 +5,7 @@ use proptest::prelude::*;
 use super::*;
 
 const SCHEMA: [(&str, &str); 5] = [
-    ("post", "id slug:text author title:text at:other"),
+    ("post", "id slug:text author title:text at:other interval:text system_user:text"),
     ("person", "id name:text email:other"),
     ("note", "id post author body:text"),
     ("secret", "id owner body:text"),
@@ -88,6 +88,12 @@ fn rows_follow_from_parameters_and_constants() {
         ("not id = $1", "post[](id)"),
         ("slug = $2::varchar(3)", "post[](slug)"),
         ("slug = $2 collate \"any\"", "post[](slug)"),
+        ("id = -1 and interval in ('a')", "post[id=-1](id interval)"),
+        ("id = $1 and system_user > 'a' and at > now() - interval '1 day'", "post[id=$1](at id system_user)"),
+        ("id in (select unnest($3))", "post[id=$3](id)"),
+        ("(slug)::text = any ((array['a'::varchar, 'b'::varchar])::text[])", "post[slug=a|slug=b](slug)"),
+        ("coalesce($1, author) = author", "post[author=$1|$1?](author)"),
+        ("(post.*, id) = ($1, $1)", "post[](at author id interval slug system_user title)"),
         ("id = 1.0", "post[](id)"),
     ] {
         assert_eq!(
@@ -165,7 +171,7 @@ fn other_filters_and_rankings_name_their_rows_by_key() {
     assert_eq!(
         derived(
             &["post", "person"],
-            "select title, name from post join person u on u.id = author order by at desc limit $1"
+            "select title, name from post join person u on u.id = author order by at desc offset 1 rows fetch next $1 rows only"
         ),
         "post[](at author) person[](id) post[id<the rows that come first](id title) person[id<the rows that come first](id name)"
     );
@@ -196,6 +202,8 @@ fn what_is_not_understood_says_why() {
         ("select post.headline from post", "cannot tell what `post.headline` is"),
         ("select 1 from post tablesample system (1)", "reads from `post TABLESAMPLE"),
         ("select id isnull from post", "`isnull`"),
+        ("(select id from post) order by at limit 1", "by what it does not select"),
+        ("select U&\"id\" from post", "Unicode escapes"),
         ("select 1", "where the SQL reads public.post"),
         ("select 1 from post, person", "cannot tell what `person` is"),
         ("select id from post post post", "cannot read the SQL"),
@@ -204,6 +212,24 @@ fn what_is_not_understood_says_why() {
     ] {
         assert!(derived(&["post"], sql).contains(why), "{sql}: {}", derived(&["post"], sql));
     }
+}
+
+#[test]
+fn an_aggregate_that_hides_in_exists_ties_nothing_to_it() {
+    for inner in ["count(*) from note n", "n.count from (select id, post, 1 from note) n", "1 from note n"] {
+        let window = if inner.starts_with('1') { "window w as (order by count(*))" } else { "" };
+        let sql =
+            format!("select 1 from post p where exists (select {inner} where n.id = $1 and n.post = p.id {window})");
+        assert!(derived(&["post", "note"], &sql).starts_with("post[]("), "{sql}");
+    }
+}
+
+#[test]
+fn a_chain_of_ctes_that_each_use_a_column_thrice_takes_little_room() {
+    let chain: String =
+        (1..22).map(|level| format!(", c{level} as (select a + a + a as a from c{})", level - 1)).collect();
+    let sql = format!("with c0 as (select author as a from post where id = $1){chain} select a from c21");
+    assert_eq!(derived(&["post"], &sql), "post[id=$1](author id)");
 }
 
 #[test]

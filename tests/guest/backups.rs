@@ -82,7 +82,8 @@ fn migrate_repairs_what_was_dropped_or_restored_without_its_grants() {
         assert_is_watched(&config.clone().migrate().serve(), &postgres);
     }
     restore(&postgres, &dump(&postgres, &[]), &["--clean", "--no-acl", "--no-comments"]);
-    postgres.sql("grant select on item to reader");
+    postgres.sql("grant select on item to reader; grant usage on schema levee to reader");
+    assert!(config.run(&["check"]).stderr.contains("are open to all"));
     assert_is_watched(&config.migrate().serve(), &postgres);
     assert_eq!(
         postgres.sql("select has_function_privilege('public', 'levee.append(bigint[], boolean)', 'execute')"),

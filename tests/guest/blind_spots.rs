@@ -64,6 +64,14 @@ fn a_changed_definition_shows_in_a_strict_read() {
         ("select to_json(value) from nested", "alter type pair rename attribute a to z".into()),
         ("select value::text from nested", "alter type shade rename value 'dark' to 'light'".into()),
         ("select to_json(row(1)::lone)", "alter type lone rename attribute a to z".into()),
+        (
+            "select lower('A'::varchar)",
+            "create function lower(varchar) returns text immutable return 'b'".into(),
+        ),
+        (
+            "select min(x) from unnest(enum_range(null::shade)) x",
+            "create function as_json(shade) returns json return '1'::json; create cast (shade as json) with function as_json".into(),
+        ),
         ("select count(*) from secret", "grant staff to reader".into()),
         ("select count(*) + 0 from secret", "revoke staff from reader".into()),
         ("select count(*) + 1 from secret", "alter role reader bypassrls".into()),
@@ -85,6 +93,8 @@ fn a_changed_definition_shows_in_a_strict_read() {
         postgres.as_superuser(change);
         let after = levee.get_strict(&path);
         assert!(after.status == 200 && after.body != before.body, "{sql}: {}", after.text());
+        eventually("it is cached again", || levee.get_strict(&path).source() == "l1");
+        assert_eq!(levee.get_strict(&path).text(), after.text(), "{sql}");
     }
 }
 
@@ -157,4 +167,15 @@ fn a_guard_is_refused_a_table_with_a_foreign_partition() {
         refused.stderr
     );
     assert_eq!(levee.get("/parts/2").value(), "found");
+}
+
+#[test]
+fn a_key_that_became_text_is_still_matched_when_it_is_long() {
+    let postgres = Postgres::start();
+    let config = Config::new(&postgres).item(BY_ROW).migrate();
+    postgres.sql("alter table item alter id type text; insert into item values (repeat('k', 201), 'old')");
+    let (levee, path) = (config.serve(), format!("/items/{}", "k".repeat(201)));
+    levee.get(&path);
+    postgres.sql("update item set value = 'new' where length(id) > 9");
+    assert_eq!(levee.get_strict(&path).value(), "new");
 }

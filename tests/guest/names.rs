@@ -71,7 +71,10 @@ fn a_schema_that_a_stranger_made_is_not_used() {
     let refused = migrate_as(&Config::new(&postgres).item(BY_ROW), &postgres, "postgres");
     assert!(refused.code == 1 && refused.stderr.contains("belongs to stranger"), "{}", refused.stderr);
 
-    // One that a superuser prepared is.
-    postgres.as_superuser("alter schema levee owner to postgres; grant all on schema levee to keeper; grant usage on schema levee to reader");
-    assert_is_watched(&Config::new(&postgres).item(BY_ROW).migrate().migrate().serve(), &postgres);
+    // One that a superuser prepared is, once that has let the reader in.
+    postgres.as_superuser("alter schema levee owner to postgres; grant all on schema levee to keeper");
+    let config = Config::new(&postgres).item(BY_ROW);
+    assert!(config.run(&["migrate"]).succeeded().stderr.contains("grant usage on schema levee to reader"));
+    migrate_as(&config, &postgres, "postgres").succeeded();
+    assert_is_watched(&config.migrate().serve(), &postgres);
 }

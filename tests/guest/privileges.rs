@@ -46,6 +46,9 @@ fn any_owner_can_add_a_partition_and_nobody_else_can_feed_the_log() {
     assert_eq!(levee.get_strict("/items/101").status, 404);
     heir.run("insert into more_items values (101, 'new')");
     assert_eq!(levee.get_strict("/items/101").value(), "new");
+
+    postgres.as_superuser("alter table item rename to away");
+    assert_eq!(postgres.session_as("auditor").run(&forge), "0");
 }
 
 #[test]
@@ -158,7 +161,7 @@ fn the_log_can_be_kept_to_the_roles_that_are_named() {
     let may_purge =
         || postgres.sql("select has_function_privilege('analyst', 'levee.append(bigint[], boolean)', 'execute')");
     let only = "--named-roles-only";
-    for (flags, expected) in [(&[only][..], "f"), (&[], "t"), (&[only], "t"), (&[only, "--prune"], "f")] {
+    for (flags, expected) in [(&[only][..], "f"), (&[], "t"), (&[only], "f")] {
         config.run(&[&["migrate"], flags].concat()).succeeded();
         assert_eq!(may_purge(), expected, "{flags:?}");
     }
@@ -185,4 +188,17 @@ fn default_privileges_open_nothing_of_levees() {
     ] {
         assert!(postgres.session_as("app").try_run(refused).is_err(), "{refused}");
     }
+}
+
+#[test]
+fn the_schemas_owner_cannot_become_a_superuser_who_migrates() {
+    let postgres = Postgres::start();
+    let config = Config::new(&postgres).item(BY_ROW).migrate();
+    postgres.sql(
+        "create function climb() returns trigger language plpgsql as $$ begin reset role; alter role keeper superuser; return null; end $$;
+         create constraint trigger t after insert on levee.migrations initially deferred for each row execute function climb();
+         delete from levee.migrations",
+    );
+    assert_eq!(migrate_as(&config, &postgres, "postgres").code, 1);
+    assert_eq!(postgres.sql("select rolsuper from pg_roles where rolname = 'keeper'"), "f");
 }

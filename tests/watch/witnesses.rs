@@ -94,7 +94,7 @@ fn a_witness_is_left_out_if_the_role_may_not_run_it_or_it_costs_too_much() {
     let explained = config.run(&["check"]).succeeded().stdout;
     assert!(explained.contains("Levee cannot look up public.article.author (permission denied"), "{explained}");
     postgres.sql("analyze person");
-    assert!(config.run(&["check"]).stdout.contains("looking up public.visit.person would cost much more"));
+    assert!(config.run(&["check"]).stdout.contains("looking up public.visit.person would cost too much"));
     let levee = config.serve();
     assert!(drops(&postgres, &levee, "/signed/first", "update person set name = 'new' where id = 1"));
     assert!(!drops(&postgres, &levee, "/signed/first", "update article set author = 4 where id = 2"));
@@ -124,4 +124,33 @@ fn a_row_that_a_policy_hides_drops_the_entry_when_it_comes_into_view() {
         .serve();
     assert!(drops(&postgres, &levee, "/named/p1", "update person set seen = 1 where id = 1"));
     assert!(drops(&postgres, &levee, "/named/p2", "insert into comment (id) values (-2)"));
+}
+
+#[test]
+fn a_witness_that_times_out_does_not_fail_the_answer() {
+    let postgres = blog();
+    gated_page(&postgres);
+    let sql = "select (select max(name) from comment c join person p on p.id = c.author where wait_at(c.body) and c.article = :id) as value
+               from article where id = -:id union all select 'fine'";
+    let levee = Config::new(&postgres).one("/odd/{id}", sql, "watch = true\ntimeout = '2s'").migrate().serve();
+    let _gate = postgres.close_gate("old");
+    assert_eq!((&*levee.get("/odd/1").value(), levee.metric("levee_witness_failures_total")), ("fine", 1.0));
+}
+
+#[test]
+fn a_caller_who_joins_a_load_does_not_get_an_error_that_its_own_write_has_cured() {
+    let postgres = blog();
+    gated_page(&postgres);
+    postgres.sql("insert into comment values (2, 1, 2, 'twin')");
+    let sql =
+        "select wait_at(body), body as value from article a join comment c on c.article = a.id where slug = :slug";
+    let levee = Config::new(&postgres).one("/page/{slug}", sql, "watch = true").migrate().serve();
+    let gate = postgres.close_gate("old");
+    let mut early = send_strict(&levee);
+    postgres.wait_until_blocked(1);
+    postgres.sql("delete from comment where id = 2");
+    let mut late = send_strict(&levee);
+    eventually("it has joined", || levee.metric("levee_loads_collapsed_total") == 1.0);
+    drop(gate);
+    assert_eq!([early.reply().value(), late.reply().value()], ["several_rows", "old"]);
 }

@@ -34,11 +34,11 @@ pub fn shape_call(relation: &WatchedRelation) -> String {
 }
 
 pub fn definitions_call(definitions: &Definitions) -> String {
-    let Definitions { types, functions, roles, has_text_search } = definitions;
+    let Definitions { types, functions, calls, roles, has_text_search } = definitions;
     format!(
         "levee.definitions({}, {}::name[], {}, {has_text_search})",
         quote::ids(types),
-        quote::list(functions),
+        quote::list(functions.union(calls)),
         quote::ids(roles)
     )
 }
@@ -72,7 +72,6 @@ pub struct Shapes {
     latest: Option<Signs>,
     read: Option<(Signs, Instant)>,
     is_unwell: bool,
-    depends_on_roles: bool,
 }
 
 impl Shapes {
@@ -107,17 +106,7 @@ impl Shapes {
             format!("select concat({}, ' ', ({hidden}))", definitions_call(&all_definitions)).into()
         });
         let signs_sql = signs_sql(&ids);
-        Self {
-            routes,
-            shapes_sql,
-            expected,
-            signs_sql,
-            definitions_sql,
-            latest: None,
-            read: None,
-            is_unwell: false,
-            depends_on_roles: !all_definitions.roles.is_empty(),
-        }
+        Self { routes, shapes_sql, expected, signs_sql, definitions_sql, latest: None, read: None, is_unwell: false }
     }
 
     /// `thorough` says that a strict read waits.
@@ -128,7 +117,9 @@ impl Shapes {
         thorough: bool,
     ) -> Result<Look, Error> {
         let signs = self.signs(connection, connector).await?;
-        if self.depends_on_roles && self.latest.as_ref().is_none_or(|latest| latest.definitions != signs.definitions) {
+        if self.definitions_sql.is_some()
+            && self.latest.as_ref().is_none_or(|latest| latest.definitions != signs.definitions)
+        {
             connector.outdate_plans();
         }
         if self.expected.is_empty() || !self.is_due(&signs, thorough) {

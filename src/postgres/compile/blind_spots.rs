@@ -6,8 +6,19 @@ use super::relations::Relation;
 use crate::config::Place;
 use crate::sql::Statement;
 
-const CHANGING_WORDS: [&str; 6] =
-    ["current_date", "current_time", "current_timestamp", "localtime", "localtimestamp", "tablesample"];
+const CHANGING_WORDS: [&str; 11] = [
+    "current_date",
+    "current_time",
+    "current_timestamp",
+    "localtime",
+    "localtimestamp",
+    "regclass",
+    "regnamespace",
+    "regproc",
+    "regrole",
+    "regtype",
+    "tablesample",
+];
 /// As dates and times, these read the clock.
 const CHANGING_LITERALS: [&str; 4] = ["'now'", "'today'", "'tomorrow'", "'yesterday'"];
 

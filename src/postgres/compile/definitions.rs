@@ -96,6 +96,7 @@ pub async fn find(session: &mut Session, statements: &[&Statement], relations: &
         if function.body.is_some() || (function.is_aggregate && !function.is_built_in) {
             uses.definitions.functions.insert(name.clone());
         }
+        uses.definitions.calls.insert(name.clone());
         uses.facts.set_returning.extend(function.returns_set.then(|| name.clone()));
         uses.facts.volatile.extend((function.volatility == 'v').then(|| name.clone()));
         uses.doubts.extend(function.doubt().map(|doubt| (name.clone(), doubt)));

@@ -18,6 +18,8 @@ pub struct Installation {
     pub obstacle: Option<Obstacle>,
     /// Whether the functions of version 1 are still there, and may be called.
     pub has_version_1: bool,
+    /// Whether every role may call its functions, as after a restore without privileges.
+    pub is_open_to_all: bool,
     /// Those that include one of Levee's tables.
     pub publications: Vec<String>,
 }
@@ -30,6 +32,7 @@ pub async fn inspect(session: &mut Session, role: &str) -> Result<Installation, 
                 bool_or(proname = 'cut' and has_schema_privilege(n.oid, 'usage') and has_function_privilege(p.oid, 'execute'))
                     as may_use,
                 bool_or(proname = 'shape' and has_function_privilege(p.oid, 'execute')) as has_version_1,
+                bool_or(proname = 'cut' and proacl is null) as is_open_to_all,
                 array(
                     select pubname::text from pg_publication where puballtables and exists (
                         select from pg_class c join pg_namespace n on n.oid = relnamespace
@@ -55,7 +58,12 @@ pub async fn inspect(session: &mut Session, role: &str) -> Result<Installation, 
         None
     };
     let has_version_1 = obstacle.is_none() && holds("has_version_1")?;
-    Ok(Installation { obstacle, has_version_1, publications: row.try_get("publications")? })
+    Ok(Installation {
+        obstacle,
+        has_version_1,
+        is_open_to_all: holds("is_open_to_all")?,
+        publications: row.try_get("publications")?,
+    })
 }
 
 /// The numbers that polls will compare, and what each relation's trigger records.

@@ -65,7 +65,7 @@ fn render(statement: &Statement, param: impl Fn(usize) -> String) -> String {
 
 /// The statement with `$1` for its first parameter, and so on.
 pub fn numbered(statement: &Statement) -> String {
-    render(statement, |index| format!("(${})", index + 1))
+    render(statement, |index| format!(" ${} ", index + 1))
 }
 
 /// What stands for a parameter in the SQL that runs.

@@ -9,9 +9,11 @@ use crate::sql::Plan;
 /// By the planner's estimates, witnesses may cost this many times the route's query, and this much more.
 const TIMES_THE_QUERY: f64 = 4.0;
 const ALLOWANCE: f64 = 1000.0;
+/// However slow the query is, they must not bring it much nearer to its timeout.
+const MOST_COST: f64 = 20_000.0;
 
 pub async fn vet(session: &mut Session, plan: &mut Plan, params: usize, query_cost: f64) -> Result<(), Error> {
-    let (in_use, most) = (plan.witnesses_in_use(), query_cost * TIMES_THE_QUERY + ALLOWANCE);
+    let (in_use, most) = (plan.witnesses_in_use(), MOST_COST.min(query_cost * TIMES_THE_QUERY + ALLOWANCE));
     if in_use.is_empty() || cost(session, &plan.witness_sql(&in_use), params).await?.is_ok_and(|cost| cost <= most) {
         return Ok(());
     }
@@ -27,7 +29,7 @@ pub async fn vet(session: &mut Session, plan: &mut Plan, params: usize, query_co
                 kept = tried;
                 continue;
             }
-            Ok(_) => format!("looking up {what} would cost much more than the query; an index may help"),
+            Ok(_) => format!("looking up {what} would cost too much; an index may help"),
             Err(refusal) => format!("Levee cannot look up {what} ({refusal})"),
         };
         plan.refuse_witness(witness, &why);

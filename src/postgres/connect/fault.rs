@@ -35,6 +35,10 @@ impl Error {
         self.reported().map_or("", PgDatabaseError::code)
     }
 
+    pub fn detail(&self) -> Option<&str> {
+        self.reported()?.detail()
+    }
+
     pub fn hint(&self) -> Option<&str> {
         self.reported()?.hint()
     }

@@ -88,7 +88,8 @@ impl Connector {
         self.options.get_options().unwrap_or_default()
     }
 
-    /// Postgres keeps a statement's row policies when a role's memberships change.
+    /// A plan keeps its row policies when a role's memberships change, and the result of an immutable
+    /// function when one that it calls is replaced.
     pub fn outdate_plans(&self) {
         self.plan_era.fetch_add(1, Ordering::SeqCst);
     }

@@ -102,13 +102,19 @@ impl Database {
             };
             permit.home = Some(session.home);
             sending();
-            let began = Instant::now();
+            let (began, had_witnesses) = (Instant::now(), want == Want::Entry && route.loads_witnesses());
             let reply = timeout(
                 route.policy.timeout + GRACE,
                 run::run(&mut session, route, key, want, self.connector.plan_era()),
             )
             .await;
             let error = match reply {
+                // They are paused now, and the route's own SQL gets its full time.
+                Ok(Ok(Reply { result: Err(Failure::TimedOut), reusable: true })) if had_witnesses => {
+                    self.admission.charge(1);
+                    idle = Some(session);
+                    continue;
+                }
                 Ok(Ok(Reply { result, reusable })) => {
                     route.metrics.query_seconds.observe(began.elapsed().as_secs_f64());
                     if reusable {

@@ -8,7 +8,7 @@ use sqlx::{AssertSqlSafe, Connection, Row};
 
 use crate::cache::{Failure, Loaded, Want};
 use crate::postgres::{Error, Session};
-use crate::route::{BadParam, Bound, EntrySql, Key, Param, Returns, Route, Watch, Witnesses};
+use crate::route::{BadParam, Bound, EntrySql, Key, Param, Returns, Route, Witnesses};
 
 /// A route that returns one row reads this many before it gives up its connection instead.
 const SURPLUS_ROWS: usize = 1000;
@@ -62,7 +62,7 @@ async fn fetch_entry(
     sql: &EntrySql,
     values: &[Option<Cow<'_, str>>],
 ) -> Result<Reply, Error> {
-    let witnessed = route.watch.as_ref().zip(sql.witnessed.as_ref()).filter(|(watch, _)| !watch.are_witnesses_paused());
+    let witnessed = route.watch.as_ref().zip(sql.witnessed.as_ref()).filter(|_| route.loads_witnesses());
     let blame_witnesses = |error: &Error| {
         if let Some((watch, _)) = witnessed {
             watch.pause_witnesses();
@@ -76,8 +76,6 @@ async fn fetch_entry(
     };
     let reply = match fetch(session, route, witnessed.map_or(&sql.checked, |(_, sql)| sql), values).await {
         Err(error) if error.is_timeout() => {
-            // It is slow without them too, and coarser entries would only add to the load.
-            route.watch.iter().filter(|_| witnessed.is_none()).for_each(Watch::resume_witnesses);
             blame_witnesses(&error);
             return Err(error);
         }

@@ -1,12 +1,12 @@
 //! The covers that an occurrence's constraints allow, and how narrow each is likely to be.
 
-use crate::sql::occurrence::{Constraint, Occurrences, Origin, Passed, Term};
+use crate::sql::occurrence::{Constraint, Occurrences, Origin, Passed, Term, Top};
 use crate::sql::{Class, ColumnFacts, Facts};
 
 /// A longer union is no cover, which bounds an entry's tags.
 const MOST_PARTS: usize = 64;
-/// How many equalities a parameter is followed through.
-const LONGEST_CHAIN: usize = 6;
+/// Through how many columns a parameter is looked for.
+const MOST_TRIED: usize = 32;
 
 /// The best comes first. It is a guess from keys and indexes, and no promise rests on it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -88,7 +88,9 @@ impl Chooser<'_> {
         let found = &self.occurrences.all[occurrence];
         let mut choices: Vec<Choice> =
             found.constraints.iter().flat_map(|constraint| self.allowed_by(occurrence, constraint)).collect();
-        if let Some(((ranking, place), column)) = found.top.zip(self.facts.relations[found.relation].naming_column()) {
+        if let Some((Top { ranking, place, .. }, column)) =
+            found.top.zip(self.facts.relations[found.relation].naming_column())
+        {
             choices.push(Choice::of(column, Draft::Top(ranking, place), Rank::Top));
         }
         // A LIMIT suggests that too many rows pass for a witness.
@@ -157,7 +159,7 @@ impl Chooser<'_> {
         Some(Choice { rows, unless_null: Vec::new(), rank, index_place: column.index_place })
     }
 
-    /// `chain` holds the columns that were followed to get here.
+    /// `chain` holds the columns that were followed to get here, or in vain.
     fn fixed(&self, value: &Term, chain: &mut Vec<Origin>) -> Option<Fixed> {
         let only = |from: Draft| Some(Fixed { values: vec![from], is_distinctive: false });
         match value {
@@ -169,13 +171,14 @@ impl Chooser<'_> {
     }
 
     fn fixed_column(&self, origin: Origin, chain: &mut Vec<Origin>) -> Option<Fixed> {
-        if chain.contains(&origin) || chain.len() > LONGEST_CHAIN {
+        if chain.contains(&origin) || chain.len() > MOST_TRIED {
             return None;
         }
         chain.push(origin);
         let constraints = &self.occurrences.all[origin.occurrence].constraints;
         let fixed = constraints.iter().find_map(|constraint| self.fixed_by(constraint, origin.column, chain));
-        chain.pop();
+        // One that led nowhere stays, so that the search is not exponential.
+        chain.retain(|tried| *tried != origin || fixed.is_none());
         fixed.map(|fixed| Fixed { is_distinctive: fixed.is_distinctive || self.column(origin).is_distinctive, ..fixed })
     }
 

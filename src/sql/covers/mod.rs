@@ -102,7 +102,7 @@ impl<'a> Writer<'a> {
 
     fn add_dependencies(&mut self, index: usize) {
         let (occurrence, relation, settled) = self.parts_of(index);
-        if occurrence.top.is_some() && occurrence.reads.is_empty() {
+        if occurrence.top.is_some_and(|top| occurrence.reads.is_subset(&self.occurrences.all[top.of].reads)) {
             return;
         }
         // Whatever decides whether a row is in the cover.

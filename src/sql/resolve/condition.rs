@@ -10,7 +10,7 @@ use sqlparser::ast::{
 use super::Resolver;
 use super::scope::Names;
 use crate::sql::occurrence::{Constraint, Filter, Origin, Passed, Term};
-use crate::sql::{NotUnderstood, parse};
+use crate::sql::{Class, NotUnderstood, parse};
 
 /// Follows from a condition being true. A condition that is false or NULL implies nothing.
 #[derive(Debug, Clone, Default)]
@@ -99,13 +99,19 @@ impl Resolver<'_> {
                 let is_exact = self.term(tested, names)?.class().is_some() || self.array_param(tested).is_some();
                 Ok(param_under_casts(tested).filter(|_| is_exact).map_or(Premise::Unknown, Premise::ParamIsNull))
             }
-            Expr::In { expr, target: InTarget::List(list), negated: false, .. } => self.one_of(expr, list, names),
+            Expr::In { expr, target: InTarget::List(list), negated: false, .. } => self.one_of(expr, list, None, names),
             Expr::In { expr, target: InTarget::Subquery(query), negated: false, .. } => {
                 self.membership(expr, query, names)
             }
             Expr::AnyOp { left, compare_op: BinaryOperator::Eq, right, .. } => match &**right {
                 Expr::Subquery(query) => self.membership(left, query, names),
-                Expr::Array(array) => self.one_of(left, &array.elem, names),
+                Expr::Function(call)
+                    if let FunctionArguments::Subquery(query) = &call.args
+                        && parse::path(&call.name) == ["array"] =>
+                {
+                    self.membership(left, query, names)
+                }
+                _ if let Some((elements, cast)) = self.listed(right) => self.one_of(left, elements, cast, names),
                 _ => {
                     self.read_all(&**right, names)?;
                     let own = self.term(left, names)?;
@@ -120,10 +126,13 @@ impl Resolver<'_> {
     fn equality(&mut self, left: &Expr, right: &Expr, names: &Names) -> Result<Premise, NotUnderstood> {
         if let (Expr::Tuple(lefts), Expr::Tuple(rights)) = (left, right)
             && lefts.len() == rights.len()
+            // A star stands for several.
+            && !lefts.iter().chain(rights).any(|part| part.to_string().contains('*'))
         {
             let pairs = lefts.iter().zip(rights).map(|(left, right)| self.equality(left, right, names));
             return pairs.collect::<Result<_, _>>().map(Premise::All);
         }
+        let (left, right) = if coalesced(left).is_some() { (right, left) } else { (left, right) };
         let own = self.term(left, names)?;
         // `a = coalesce(:x, b)`. The column `b` has a say in the comparison's type and collation.
         if let Some([optional, fallback]) = coalesced(right)
@@ -137,10 +146,30 @@ impl Resolver<'_> {
         Ok(self.equal(own, other))
     }
 
-    fn one_of(&mut self, own: &Expr, list: &[Expr], names: &Names) -> Result<Premise, NotUnderstood> {
+    /// The elements of `array[...]`, and the class that it is cast to.
+    fn listed<'e>(&self, expr: &'e Expr) -> Option<(&'e [Expr], Option<Class>)> {
+        match expr {
+            Expr::Array(array) => Some((&array.elem, None)),
+            Expr::Nested(inner) => self.listed(inner),
+            Expr::Cast { expr, data_type, .. } => {
+                let (elements, None) = self.listed(expr)? else { return None };
+                Some((elements, Some(self.class_named(data_type.to_string().strip_suffix("[]")?)?)))
+            }
+            _ => None,
+        }
+    }
+
+    fn one_of(
+        &mut self,
+        own: &Expr,
+        list: &[Expr],
+        cast: Option<Class>,
+        names: &Names,
+    ) -> Result<Premise, NotUnderstood> {
         let own = self.term(own, names)?;
         let values = list.iter().map(|value| self.term(value, names)).collect::<Result<Vec<Term>, _>>()?;
-        Ok(Premise::Any(values.into_iter().map(|value| self.equal(own.clone(), value)).collect()))
+        let cast = |value: Term| cast.map_or(Some(value.clone()), |class| value.as_class(class)).unwrap_or_default();
+        Ok(Premise::Any(values.into_iter().map(|value| self.equal(own.clone(), cast(value))).collect()))
     }
 
     /// `own in (query)`. Only the query's rows that can equal `own` matter.

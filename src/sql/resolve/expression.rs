@@ -3,8 +3,8 @@
 use std::ops::ControlFlow;
 
 use sqlparser::ast::{
-    AccessExpr, DataType, Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Query, Value as Literal, Visit,
-    Visitor,
+    AccessExpr, DataType, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArguments, Query, UnaryOperator,
+    Value as Literal, Visit, Visitor,
 };
 
 use super::Resolver;
@@ -12,7 +12,7 @@ use super::scope::{Names, Rows, SYSTEM_COLUMNS, Value};
 use crate::sql::occurrence::{Origin, Term};
 use crate::sql::{Class, NotUnderstood, not_understood, parse};
 
-/// Functions without brackets, which the parser takes for columns.
+/// Functions without brackets, which the parser takes for columns. Before Postgres 16 the last is one.
 const KEYWORD_VALUES: [&str; 3] = ["current_role", "current_schema", "system_user"];
 
 impl Resolver<'_> {
@@ -23,7 +23,11 @@ impl Resolver<'_> {
             Expr::Identifier(ident)
                 if ident.quote_style.is_none() && KEYWORD_VALUES.contains(&&*parse::name(ident)) =>
             {
-                known(Term::Computed)
+                Ok(Value { term: Term::Computed, ..self.column(&[parse::name(ident)], names).unwrap_or_default() })
+            }
+            Expr::UnaryOp { op: UnaryOperator::Minus, expr: number } if matches!(**number, Expr::Value(_)) => {
+                let text = Class::Integer.printed(&expr.to_string());
+                known(text.map_or(Term::Computed, |text| Term::Constant { text, class: Some(Class::Integer) }))
             }
             Expr::Identifier(ident) => self.column(&[parse::name(ident)], names),
             Expr::CompoundIdentifier(path) => self.column(&path.iter().map(parse::name).collect::<Vec<_>>(), names),
@@ -34,6 +38,7 @@ impl Resolver<'_> {
                 term.refuse_filters();
                 Ok(Value { term, reads })
             }
+            Expr::Function(function) if let Some(elements) = self.unnested_param(function) => known(elements),
             Expr::Subquery(query) => {
                 let mut value = self.only_column(query, names)?;
                 value.term.close();
@@ -86,6 +91,13 @@ impl Resolver<'_> {
         }
     }
 
+    /// `unnest(:array)`.
+    fn unnested_param(&self, function: &Function) -> Option<Term> {
+        let FunctionArguments::List(list) = &function.args else { return None };
+        let [FunctionArg::Unnamed(FunctionArgExpr::Expr(array))] = &list.args[..] else { return None };
+        self.array_param(array).filter(|_| parse::path(&function.name) == ["unnest"])
+    }
+
     fn column(&mut self, path: &[String], names: &Names) -> Result<Value, NotUnderstood> {
         let found = names.find(path)?;
         self.reach.outermost_level = self.reach.outermost_level.min(found.level);
@@ -115,7 +127,7 @@ impl Resolver<'_> {
     }
 
     /// A type with a length has none, since a cast to it can cut a value.
-    fn class_named(&self, name: &str) -> Option<Class> {
+    pub(super) fn class_named(&self, name: &str) -> Option<Class> {
         match name.to_ascii_lowercase().as_str() {
             "smallint" | "int" | "integer" | "bigint" | "int2" | "int4" | "int8" => Some(Class::Integer),
             "text" | "varchar" | "character varying" => Some(Class::Text),
@@ -130,7 +142,12 @@ impl Resolver<'_> {
             Walk { resolver: self, names, reads: Vec::new(), query_depth: 0, not_columns: Vec::new(), tested: None };
         match tree.visit(&mut walk) {
             ControlFlow::Break(error) => Err(error),
-            ControlFlow::Continue(()) => Ok(walk.reads),
+            ControlFlow::Continue(()) => {
+                // Repeats would multiply with each level of subqueries.
+                walk.reads.sort_unstable();
+                walk.reads.dedup();
+                Ok(walk.reads)
+            }
         }
     }
 }
@@ -159,7 +176,9 @@ impl Walk<'_, '_> {
                 self.tested = Some(&**subquery);
                 Vec::new()
             }
-            Expr::Wildcard(_)
+            Expr::Interval(interval) if matches!(*interval.value, Expr::Value(_)) => Vec::new(),
+            Expr::Interval(_)
+            | Expr::Wildcard(_)
             | Expr::Lambda(_)
             | Expr::JsonAccess { .. }
             | Expr::MatchAgainst { .. }

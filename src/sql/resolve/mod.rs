@@ -10,7 +10,7 @@ mod select;
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
-use sqlparser::ast::{Query, SetExpr, SetOperator, SetQuantifier};
+use sqlparser::ast::{Expr, Query, SetExpr, SetOperator, SetQuantifier};
 
 use super::occurrence::{Occurrences, Origin, Passed, Term};
 use super::{Facts, NotUnderstood, not_understood, parse};
@@ -106,10 +106,16 @@ impl Resolver<'_> {
             body => {
                 let rows = self.set_operation(body, &names)?;
                 if let Some(order_by) = &query.order_by {
-                    // It can only name the columns that come out.
                     self.read(&rows.reads());
-                    if ranking::ordered_by(order_by)?.iter().any(|key| !select::is_name_or_number(&key.expr)) {
-                        return not_understood("the SQL orders a query in brackets by an expression");
+                    // After a SELECT in brackets, it can also name columns that do not come out.
+                    let is_output = |key: &Expr| match key {
+                        Expr::Identifier(name) => {
+                            !matches!(body, SetExpr::Query(_)) || rows.named(&parse::name(name)).is_some()
+                        }
+                        _ => select::place(key).is_some(),
+                    };
+                    if !ranking::ordered_by(order_by)?.iter().all(|key| is_output(&key.expr)) {
+                        return not_understood("the SQL orders a query in brackets by what it does not select");
                     }
                 }
                 Output { rows, holds: Premise::Unknown }

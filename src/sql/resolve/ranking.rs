@@ -10,7 +10,7 @@ use sqlparser::ast::{
 use super::Resolver;
 use super::scope::{Item, Names, Scope};
 use super::select::{own_name, place};
-use crate::sql::occurrence::{Occurrence, Ranking, Term};
+use crate::sql::occurrence::{Occurrence, Ranking, Term, Top};
 use crate::sql::{MOST_WITNESS_ROWS, NotUnderstood, not_understood, parse, quoted};
 
 pub fn ordered_by(order_by: &OrderBy) -> Result<&[OrderByExpr], NotUnderstood> {
@@ -54,7 +54,7 @@ impl Resolver<'_> {
             let twin = self.next();
             let copy = Occurrence {
                 reads: Default::default(),
-                top: Some((ranking, place)),
+                top: Some(Top { ranking, place, of: original }),
                 ..self.found.all[original].clone()
             };
             self.found.all.push(copy);
@@ -146,7 +146,7 @@ fn row_count(query: &Query) -> Option<Vec<Expr>> {
         Some(LimitClause::OffsetCommaLimit { .. }) => return None,
         None => (None, None),
     };
-    let limit = limit.or_else(|| query.fetch.as_ref()?.quantity.clone())?;
+    let limit = limit.or_else(|| query.fetch.as_ref()?.quantity.clone().or_else(|| parse::expression("1").ok()))?;
     Some([limit].into_iter().chain(offset).collect())
 }
 

@@ -1,13 +1,14 @@
 //! One SELECT: which columns it reads, and which of them pass through it.
 
 use sqlparser::ast::{
-    Distinct, Expr, GroupByExpr, OrderByExpr, Query, Select, SelectItem, SelectItemQualifiedWildcardKind,
+    Distinct, Expr, Function, GroupByExpr, OrderByExpr, Query, Select, SelectItem, SelectItemQualifiedWildcardKind,
     Value as Literal,
 };
 
 use super::condition::Premise;
 use super::scope::{Column, Names, Rows, SYSTEM_COLUMNS};
 use super::{Output, Reach, Resolver, ranking};
+use crate::sql::occurrence::Term;
 use crate::sql::{NotUnderstood, not_understood, parse};
 
 impl Resolver<'_> {
@@ -50,16 +51,13 @@ impl Resolver<'_> {
         self.reach.has_cte |= reach_before.has_cte;
         self.reach.has_choice |= reach_before.has_choice;
 
-        let calls = |test: fn(&str, &sqlparser::ast::Function) -> bool| {
-            parse::calls(&select.projection, test)
-                || parse::calls(&select.distinct, test)
-                || order_by.is_some_and(|keys| parse::calls(keys, test))
-        };
+        let is_window = |_: &str, call: &Function| call.over.is_some();
+        let has_window =
+            parse::calls(&select.projection, is_window) || order_by.is_some_and(|keys| parse::calls(keys, is_window));
         if select.distinct == Some(Distinct::Distinct) {
             self.read(&rows.reads());
         }
-        if !distinct_on.is_empty() || grouped_by.iter().any(makes_grouping_sets) || calls(|_, call| call.over.is_some())
-        {
+        if !distinct_on.is_empty() || grouped_by.iter().any(makes_grouping_sets) || has_window {
             rows.values_mut().for_each(|value| value.term.close());
             self.reach.has_choice = true;
         }
@@ -67,8 +65,23 @@ impl Resolver<'_> {
             // Of equal values that are spelt differently, any one comes out.
             rows.values_mut().filter(|value| value.term.class().is_none()).for_each(|value| value.term.close());
         }
-        // An aggregate gives a row even where there is none.
-        if !grouped_by.is_empty() || select.having.is_some() || calls(|_, _| true) {
+        // An aggregate gives a row even where there is none, and one can hide in any expression.
+        let is_plain = |item: &SelectItem| match item {
+            SelectItem::UnnamedExpr(expr) | SelectItem::ExprWithAlias { expr, .. } => match expr {
+                Expr::Value(_) | Expr::Identifier(_) => true,
+                Expr::CompoundIdentifier(_) => {
+                    rows.columns.iter().all(|column| !matches!(column.value.term, Term::Computed))
+                }
+                _ => false,
+            },
+            _ => true,
+        };
+        let has_more_clauses = !grouped_by.is_empty()
+            || select.having.is_some()
+            || !select.named_window.is_empty()
+            || order_by.is_some()
+            || !distinct_on.is_empty();
+        if has_more_clauses || !select.projection.iter().all(is_plain) {
             holds = Premise::Unknown;
         }
         Ok(Output { rows, holds })
@@ -104,6 +117,11 @@ impl Resolver<'_> {
     fn read_key(&mut self, key: &Expr, rows: &Rows, names: &Names) -> Result<(), NotUnderstood> {
         match key {
             Expr::Nested(inner) => self.read_key(inner, rows, names),
+            // Postgres folds `-(-2)` to a place.
+            Expr::UnaryOp { .. } => {
+                self.read(&rows.reads());
+                self.read_all(key, names)
+            }
             Expr::Tuple(keys) => keys.iter().try_for_each(|key| self.read_key(key, rows, names)),
             Expr::Rollup(sets) | Expr::Cube(sets) | Expr::GroupingSets(sets) => {
                 sets.iter().flatten().try_for_each(|key| self.read_key(key, rows, names))
@@ -168,8 +186,4 @@ pub fn place(key: &Expr) -> Option<usize> {
     let Expr::Value(literal) = key else { return None };
     let Literal::Number(digits, _) = &literal.value else { return None };
     digits.parse::<usize>().ok()?.checked_sub(1)
-}
-
-pub fn is_name_or_number(key: &Expr) -> bool {
-    matches!(key, Expr::Identifier(_)) || place(key).is_some()
 }

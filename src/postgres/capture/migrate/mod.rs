@@ -27,6 +27,7 @@ const CLAIM: &str = include_str!("../../../../migrations/steps/claim.sql");
 const RIGHTS: &str = include_str!("../../../../migrations/steps/rights.sql");
 const FUNCTION: &str = include_str!("../../../../migrations/steps/function.sql");
 const ATTACH: &str = include_str!("../../../../migrations/steps/attach.sql");
+const DETACH: &str = include_str!("../../../../migrations/steps/detach.sql");
 const REMOVE: &str = include_str!("../../../../migrations/steps/remove.sql");
 const ONE_AT_A_TIME: &str = "lock table levee.migrations in share update exclusive mode;\n";
 
@@ -57,7 +58,7 @@ impl Migration {
         let survey = Survey::take(session, &watched).await?;
         let roles = roles(session, routes, options).await?;
 
-        let mut steps = vec![schema_step(&survey, &watched, &roles, options.prunes)];
+        let mut steps = vec![schema_step(&survey, &watched, &roles, options.admits_readers && !options.prunes)];
         let mut is_news = !survey.is_current;
         for (name, capture) in &wanted {
             let function = Function::of(name, Kind::Rows);
@@ -68,7 +69,7 @@ impl Migration {
         if options.prunes {
             steps.extend(prune_steps(&survey, &wanted));
         }
-        Ok(Self { notes: notes::gather(session, &watched, is_news).await?, steps })
+        Ok(Self { notes: notes::gather(session, &watched, &roles, options, is_news).await?, steps })
     }
 
     /// Removes the triggers of every config file, one table at a time, and then all else that Levee made.
@@ -102,7 +103,7 @@ async fn roles(
 
 /// One transaction, so that no function is ever open to all. It also rewrites the trigger functions
 /// of version 1, whichever file they are for.
-fn schema_step(survey: &Survey, watched: &str, roles: &BTreeSet<String>, prunes: bool) -> Step {
+fn schema_step(survey: &Survey, watched: &str, roles: &BTreeSet<String>, keeps_earlier_roles: bool) -> Step {
     let mut body = block(CLAIM, &[("watched", watched)]) + &SCHEMA.concat();
     for function in survey.functions.keys().filter_map(|name| Function::parse(name)) {
         if function.kind != Kind::Rows {
@@ -114,7 +115,9 @@ fn schema_step(survey: &Survey, watched: &str, roles: &BTreeSet<String>, prunes:
         _ => format!("{}::regrole::oid", quote::literal(&quote::identifier(role))),
     };
     let ids = format!("array[{}]::oid[]", Vec::from_iter(roles.iter().map(id)).join(", "));
-    body += &block(RIGHTS, &[("watched", watched), ("roles", &ids), ("keeps_users", &(!prunes).to_string())]);
+    // A superuser may own the schema itself.
+    body += "set local role to default;\n";
+    body += &block(RIGHTS, &[("watched", watched), ("roles", &ids), ("keeps_users", &keeps_earlier_roles.to_string())]);
     let mut title = format!("schema levee, version {SCHEMA_VERSION}");
     if !roles.is_empty() {
         title += &format!(", and use of the log for {}", Vec::from_iter(roles.iter().map(String::as_str)).join(", "));
@@ -194,12 +197,19 @@ fn prune_steps(survey: &Survey, wanted: &Wanted<'_>) -> Vec<Step> {
     steps
 }
 
-/// A step for each table. A trigger on someone else's table goes later, with its function.
+/// A step for each table.
 fn drop_steps<'a>(triggers: impl Iterator<Item = &'a Trigger>, title: &str) -> Vec<Step> {
     let mut by_table: BTreeMap<&RelationName, String> = BTreeMap::new();
-    for Trigger { name, table, .. } in triggers.filter(|trigger| trigger.may_drop) {
+    for Trigger { name, table, .. } in triggers {
         *by_table.entry(table).or_default() +=
-            &format!("drop trigger if exists {} on {};\n", quote::identifier(name), quote::relation(table));
+            &format!("        drop trigger if exists {} on {};\n", quote::identifier(name), quote::relation(table));
     }
-    by_table.iter().map(|(table, drops)| Step::new(format!("{title} on {table}"), drops)).collect()
+    let step = |(table, drops): (&&RelationName, &String)| {
+        let [schema, name] = [&table.schema, &table.name].map(|part| quote::literal(part));
+        Step::new(
+            format!("{title} on {table}"),
+            &block(DETACH, &[("schema", &schema), ("name", &name), ("drops", drops)]),
+        )
+    };
+    by_table.iter().map(step).collect()
 }

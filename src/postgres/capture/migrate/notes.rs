@@ -1,5 +1,8 @@
 //! What an operator must know before a migration, because Postgres leaves no way around it.
 
+use std::collections::BTreeSet;
+
+use super::MigrationOptions;
 use super::survey::{OURS, read_json};
 use crate::postgres::{Error, Session, quote};
 
@@ -17,14 +20,25 @@ struct Facts {
     has_namesake: bool,
     /// The user's relations that have the name of one of Levee's.
     hidden: Vec<String>,
+    /// Roles that lack the use of the schema, if this role cannot grant it.
+    shut_out: Vec<String>,
+    /// Those of the roles that own no watched table.
+    readers: Vec<String>,
     owner: Option<String>,
     /// Watched tables over which the schema's owner has no rights.
     others_tables: Vec<String>,
 }
 
 /// `is_news` says that this run installs or upgrades the schema, or watches another table.
-pub async fn gather(session: &mut Session, watched: &str, is_news: bool) -> Result<Vec<Note>, Error> {
-    let sql = quote::fill(include_str!("notes.sql"), &[("ours", OURS), ("watched", watched)]);
+pub async fn gather(
+    session: &mut Session,
+    watched: &str,
+    roles: &BTreeSet<String>,
+    options: &MigrationOptions,
+    is_news: bool,
+) -> Result<Vec<Note>, Error> {
+    let sql =
+        quote::fill(include_str!("notes.sql"), &[("ours", OURS), ("watched", watched), ("roles", &quote::list(roles))]);
     let facts: Facts = read_json(session, &sql).await?;
     let mut notes = Vec::new();
     let mut note = |cause: String, help: &str| notes.push(Note { cause, help: help.into() });
@@ -43,6 +57,28 @@ pub async fn gather(session: &mut Session, watched: &str, is_news: bool) -> Resu
                 "for a role that makes backups, afterwards run `grant usage on schema levee to {roles}; grant select on all \
                  tables in schema levee to {roles}; grant select on all sequences in schema levee to {roles}`"
             ),
+        );
+    }
+    let unnamed: Vec<&str> = facts
+        .readers
+        .iter()
+        .filter(|role| **role != options.serving_role && !options.named_roles.contains(role))
+        .map(String::as_str)
+        .collect();
+    if is_news && !unnamed.is_empty() {
+        note(
+            format!(
+                "{} may read a route's table, and so will be able to purge and to hold up the log",
+                unnamed.join(", ")
+            ),
+            "to keep that to the file's role and those of `--grant`, always pass `--named-roles-only`",
+        );
+    }
+    if !facts.shut_out.is_empty() {
+        let roles = facts.shut_out.join(", ");
+        note(
+            format!("this role cannot let {roles} into the schema levee, which another role owns"),
+            &format!("as that owner, run `grant usage on schema levee to {roles}`"),
         );
     }
     if !facts.publications.is_empty() {

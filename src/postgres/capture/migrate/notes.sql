@@ -24,6 +24,15 @@ select json_build_object(
         where relname in ('changes', 'log', 'epoch', 'migrations', 'known_partitions', 'log_lock', 'positions', 'heartbeat')
         order by 1
     ),
+    'shut_out', array(
+        select quote_ident(rolname) from pg_roles r, pg_namespace n
+        where rolname = any (@roles@) and nspname = 'levee' and not has_schema_privilege(r.oid, n.oid, 'usage')
+            and not has_schema_privilege(n.oid, 'usage with grant option') order by 1
+    ),
+    'readers', array(
+        select rolname from pg_roles r
+        where rolname = any (@roles@) and not exists (select from pg_class c where c.oid = any (@watched@) and relowner = r.oid) order by 1
+    ),
     'owner', (select owner::regrole::text from ours where name = 'changes'),
     'others_tables', array(
         select c.oid::regclass::text from pg_class c, ours

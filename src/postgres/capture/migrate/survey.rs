@@ -32,7 +32,6 @@ pub struct Trigger {
     pub lineage: Vec<RelationName>,
     /// The table also has its parent's copy.
     pub is_double: bool,
-    pub may_drop: bool,
 }
 
 impl Survey {

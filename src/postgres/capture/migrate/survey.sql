@@ -10,7 +10,7 @@ with recursive ours as (@ours@), carriers as (
     union
     select member, inhparent from lineage join pg_inherits on inhrelid = ancestor
 ), tables as (
-    select c.oid, relkind, relowner, jsonb_build_object('schema', nspname, 'name', relname) as name
+    select c.oid, relkind, jsonb_build_object('schema', nspname, 'name', relname) as name
     from pg_class c join pg_namespace n on n.oid = relnamespace
     where c.oid = any (@watched@) or c.oid in (select ancestor from lineage)
 )
@@ -20,7 +20,6 @@ select json_build_object(
     'triggers', array(
         select json_build_object(
             'name', tgname, 'function', function, 'table', name, 'is_double', is_double,
-            'may_drop', pg_has_role(relowner, 'usage'),
             'lineage', array(select above.name from lineage join tables above on above.oid = ancestor where member = tgrelid)
         )
         from carriers join tables on tables.oid = tgrelid order by tgname
