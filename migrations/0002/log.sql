@@ -101,15 +101,13 @@ begin
             else
                 array(
                     select row_tag # unnest(row_aspects) from (
-                        select levee.row_tag(base, value) as row_tag, row_aspects from (
-                            select base, row_aspects,
-                                unnest(case when old_value = new_value then array[old_value] else array[old_value, new_value] end) as value
-                            from (
-                                select unnest(bases) as base, unnest(old_values) as old_value, unnest(new_values) as new_value, row_aspects
-                                from pending where bases is not null
-                                union all
-                                select base, old_value, new_value, row_aspects from pending where base is not null
-                            ) keys
+                        -- A key that has become text since the last migration arrives uncut.
+                        select levee.row_tag(base, left(value, 200)) as row_tag, row_aspects from (
+                            select unnest(bases) as base, unnest(old_values) as value, row_aspects from pending where old_values is not null
+                            union all
+                            select unnest(bases), unnest(new_values), row_aspects from pending where new_values is not null
+                            union all
+                            select base, unnest(array[old_value, nullif(new_value, old_value)]), row_aspects from pending where base is not null
                         ) key_values where value is not null offset 0
                     ) row_tags
                 )

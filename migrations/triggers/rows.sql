@@ -1,51 +1,43 @@
 -- records @manifest@
 -- Runs as its owner under the writer's search_path, so every name in it is qualified. It must never run
 -- a user's code: a cast can be one, while `concat` calls only the type's output function.
--- Each expression that runs is set up anew in every transaction, so the first row meets few.
+-- Each expression that runs is set up anew in every transaction, so a common row meets few.
 declare
-    -- Rows of this transaction before this one. Past 1,000 they are one bulk change.
+    -- The aspects, the old keys and the new keys.
+    noted pg_catalog.record;
     seen pg_catalog.int4;
-    -- NULL makes this a bulk change.
-    aspects pg_catalog.int8[];
-    old_values pg_catalog.text[];
-    new_values pg_catalog.text[];
-    ignored pg_catalog.text;
 begin@guard@
-    if pg_catalog.current_setting('levee.@name@', true) operator(pg_catalog.<>) '' then
-        seen := pg_catalog.current_setting('levee.@name@')::pg_catalog.int4;
-        if seen operator(pg_catalog.>) 1000 then
+    -- The setting grows by a letter for each row of the transaction. Past 1,000 they are one bulk change.
+    -- One call in 64 compacts. random() would disturb a writer who has called setseed().
+    if pg_catalog.length(pg_catalog.set_config('levee.@name@', pg_catalog.left(pg_catalog.concat(pg_catalog.current_setting('levee.@name@', true), 'x'), 1002), true)) operator(pg_catalog.>) 1000
+        or (pg_catalog.date_part('microseconds', pg_catalog.clock_timestamp())::pg_catalog.int4 operator(pg_catalog.%) 64) operator(pg_catalog.=) 0
+    then
+        seen := pg_catalog.length(pg_catalog.current_setting('levee.@name@'));
+        if seen operator(pg_catalog.>) 1001 then
             return null;
-        end if;
-        ignored := pg_catalog.set_config('levee.@name@', (seen operator(pg_catalog.+) 1)::pg_catalog.text, true);
-        if seen operator(pg_catalog.=) 1000 then
+        elsif seen operator(pg_catalog.=) 1001 then
             insert into levee.changes (tag) values ('@table@'), ('@bulk@');
             return null;
         end if;
-    else
-        ignored := pg_catalog.set_config('levee.@name@', '1', true);
+        perform levee.compact();
     end if;
     begin
-        if tg_op operator(pg_catalog.=) 'UPDATE' then
-            old_values := @old_values@;
-            new_values := @new_values@;
-            aspects := @changed_columns@;
+        if tg_op operator(pg_catalog.=) 'UPDATE' and @has_same_keys@ then
+            noted := row(@changed_but_for_keys@, @old_values@, null::pg_catalog.text[]);
         elsif tg_op operator(pg_catalog.=) 'INSERT' then
-            new_values := @new_values@;
-            aspects := '{@inserted@}';
+            noted := row('{@inserted@}'::pg_catalog.int8[], null::pg_catalog.text[], @new_values@);
+        elsif tg_op operator(pg_catalog.=) 'DELETE' then
+            noted := row('{@deleted@}'::pg_catalog.int8[], @old_values@, null::pg_catalog.text[]);
         else
-            old_values := @old_values@;
-            aspects := '{@deleted@}';
+            noted := row(@changed_columns@, @old_values@, @new_values@);
         end if;
     exception when others then
         -- A column was renamed, retyped or dropped. The write must not fail for that.
-        null;
-    end;
-    if aspects is null then
-        ignored := pg_catalog.set_config('levee.@name@', '1001', true);
+        perform pg_catalog.set_config('levee.@name@', pg_catalog.repeat('x', 1001), true);
         insert into levee.changes (tag) values ('@table@'), ('@bulk@');
-    else
-        insert into levee.changes (tag, aspects, bases, old_values, new_values)
-        values ('@table@', aspects, @bases@, old_values, new_values);
-    end if;@compact@
+        return null;
+    end;
+    insert into levee.changes (tag, aspects, bases, old_values, new_values)
+    values ('@table@', noted.f1, @bases@, noted.f2, noted.f3);
     return null;
 end

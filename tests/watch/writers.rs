@@ -14,7 +14,7 @@ fn a_bulk_write_and_a_huge_key_take_little_room() {
         .one("/wide", "select value from wide where key like :k || '%'", "watch = ['wide.key = :k']")
         .migrate();
     let levee = [config.serve()];
-    let pending = "select count(*) || ' ' || coalesce(max(length(new_values[1])), 0) from levee.changes where xid = \
+    let pending = "select count(*) || ' ' || coalesce(max(length(old_values[1])), 0) from levee.changes where xid = \
                    pg_current_xact_id()";
     let mut writer = postgres.session();
     assert_invalidates(&levee, "/items/999999", || {
@@ -66,7 +66,7 @@ fn the_tables_stay_bounded_while_no_instance_runs_and_nothing_is_missed() {
     );
     let left: u32 = postgres.sql("select count(*) from levee.changes").parse().unwrap();
     assert!(left < 4000, "{left}");
-    assert_eq!(postgres.sql("select count(*) from levee.changes where new_values = '{1}'"), "0");
+    assert_eq!(postgres.sql("select count(*) from levee.changes where old_values = '{1}'"), "0");
     assert_eq!(config.serve().get("/items/1").summary(), "new from db");
 }
 

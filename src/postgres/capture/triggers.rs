@@ -119,7 +119,7 @@ fn number(bits: u64) -> String {
     bits.cast_signed().to_string()
 }
 
-fn row_holes(table: &Table, capture: &Capture) -> [(&'static str, String); 7] {
+fn row_holes(table: &Table, capture: &Capture) -> [(&'static str, String); 9] {
     let can_be_long = |column: &str| table.columns.get(column).copied().unwrap_or(true);
     let values = |row: &str| {
         let text = |column: &String| {
@@ -140,6 +140,13 @@ fn row_holes(table: &Table, capture: &Capture) -> [(&'static str, String); 7] {
             number(Aspect::column(column).0)
         )
     };
+    let changed = |columns: Vec<&String>| {
+        format!("pg_catalog.array_remove({}, null)", array(columns.into_iter().map(if_changed), "int8"))
+    };
+    let keys_of = |row: &str| {
+        let keys = capture.keys.iter().map(|key| format!("{row}.{}", quote::identifier(key)));
+        format!("row({})", Vec::from_iter(keys).join(", "))
+    };
     let bases: Vec<String> =
         capture.keys.iter().map(|key| number(Tag::column(&table.name.to_string(), key).0)).collect();
     [
@@ -147,10 +154,9 @@ fn row_holes(table: &Table, capture: &Capture) -> [(&'static str, String); 7] {
         ("bases", if bases.is_empty() { "null".into() } else { format!("'{{{}}}'", bases.join(",")) }),
         ("old_values", values("old")),
         ("new_values", values("new")),
-        (
-            "changed_columns",
-            format!("pg_catalog.array_remove({}, null)", array(capture.columns.iter().map(if_changed), "int8")),
-        ),
+        ("has_same_keys", format!("pg_catalog.record_image_eq({}, {})", keys_of("old"), keys_of("new"))),
+        ("changed_columns", changed(capture.columns.iter().collect())),
+        ("changed_but_for_keys", changed(capture.columns.difference(&capture.keys).collect())),
         ("inserted", number(Aspect::INSERT.0)),
         ("deleted", number(Aspect::DELETE.0)),
     ]
