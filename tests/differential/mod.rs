@@ -32,7 +32,6 @@ struct Tally {
     kept: usize,
     routes: usize,
     with_witnesses: usize,
-    not_understood: usize,
 }
 
 fn setting(name: &str, usual: usize) -> usize {
@@ -77,7 +76,6 @@ fn compare_on_one_schema(postgres: &Postgres, valkey: &Valkey, seed: u64, tally:
     let instances = [config.serve(), config.serve()];
     let routes = instances[0].status()["routes"].as_array().unwrap().clone();
     tally.routes += routes.len();
-    tally.not_understood += config.run(&["check"]).stdout.matches("for any write").count();
     tally.with_witnesses += routes.iter().filter(|route| route["watches"].to_string().contains(" from ")).count();
     for (index, read) in reads.iter().enumerate() {
         reader.run(&format!("prepare p{index} as select coalesce(json_agg(answer), '[]') from ({}) answer", read.sql));
