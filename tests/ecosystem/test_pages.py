@@ -84,7 +84,7 @@ def test_it_follows_the_light_or_dark_preference(page):
 
 def test_the_docs_page_lists_the_routes_offline(page):
     page.goto(f"{SHOP}/docs")
-    expect(page.locator(".opblock")).to_have_count(5)
+    expect(page.locator(".opblock")).to_have_count(6)
 
 
 def test_the_status_page_passes_its_type_check_and_linter(node_project):

@@ -144,7 +144,7 @@ function showTable(id, columns, rows) {
   byId(id).replaceChildren(head, ...rows.map(line));
 }
 
-/** @param {Json} route */
+/** @param {Json} dependency */
 function describeDependency({ table, rows, changes }) {
   const SHOWN = 12;
   const more = rows?.length > SHOWN ? ` and ${rows.length - SHOWN} more` : "";
@@ -152,6 +152,7 @@ function describeDependency({ table, rows, changes }) {
   return `${table}: ${which} (${changes})`;
 }
 
+/** @param {Json} route */
 function freshness({ watches, watch_broken, strict, bloom, ttl_seconds }) {
   if (watch_broken) return element("span", { class: "bad" }, "trigger missing: run levee migrate");
   const guard = bloom && (bloom.ready ? `Bloom ${percent(bloom.fill)} full` : "Bloom building");
@@ -213,9 +214,9 @@ async function inspect() {
       ["Route", entry.route + (entry.denied_by_bloom ? "; its Bloom filter has no such key" : "") + (entry.loading ? "; loading now" : "")],
       ["L1", describe(entry.l1)],
       ["L2", entry.l2_asked ? describe(entry.l2) : "Not configured, or not answering."],
-      ...entry.dependencies.map((dependency) => ["Depends on", describeDependency(dependency)]),
+      ...entry.dependencies.map((/** @type {Json} */ dependency) => ["Depends on", describeDependency(dependency)]),
       ...(entry.last_dropped_by ? [["Last dropped by", entry.last_dropped_by]] : []),
-      ["Tags", entry.tags.filter((tag) => !/^(rows|table|bulk change to) /.test(tag)).join(" · ")],
+      ["Tags", entry.tags.filter((/** @type {string} */ tag) => !/^(rows|table|bulk change to) /.test(tag)).join(" · ")],
     ],
     (error) => [["Problem", error.message]],
   );
