@@ -108,7 +108,9 @@ begin
                             select unnest(bases), unnest(new_values), row_aspects from pending where new_values is not null
                             union all
                             select base, unnest(array[old_value, nullif(new_value, old_value)]), row_aspects from pending where base is not null
-                        ) key_values where value is not null offset 0
+                        ) key_values where value is not null
+                        -- Or else the hash would be taken again for each aspect.
+                        offset 0
                     ) row_tags
                 )
         end,

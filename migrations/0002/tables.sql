@@ -63,6 +63,10 @@ begin
     if to_regclass('levee.log_by_position') is null then
         create index log_by_position on levee.log (position);
     end if;
+    -- Hashes do not compress.
+    if (select attstorage <> 'e' from pg_attribute where attrelid = 'levee.log'::regclass and attname = 'tags') then
+        alter table levee.log alter tags set storage external;
+    end if;
     if to_regclass('levee.migrations_pkey') is not null then
         alter table levee.migrations drop constraint migrations_pkey;
     end if;

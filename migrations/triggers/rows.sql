@@ -6,20 +6,25 @@ declare
     -- The aspects, the old keys and the new keys.
     noted pg_catalog.record;
     seen pg_catalog.int4;
+    ignored pg_catalog.text;
 begin@guard@
-    -- The setting grows by a letter for each row of the transaction. Past 1,000 they are one bulk change.
-    -- One call in 64 compacts. random() would disturb a writer who has called setseed().
-    if pg_catalog.length(pg_catalog.set_config('levee.@name@', pg_catalog.left(pg_catalog.concat(pg_catalog.current_setting('levee.@name@', true), 'x'), 1002), true)) operator(pg_catalog.>) 1000
-        or (pg_catalog.date_part('microseconds', pg_catalog.clock_timestamp())::pg_catalog.int4 operator(pg_catalog.%) 64) operator(pg_catalog.=) 0
+    -- One call in 64 starts to count the transaction's rows. Past 1,000 more they are one bulk change.
+    -- random() would disturb a writer who has called setseed().
+    if pg_catalog.current_setting('levee.@name@', true) operator(pg_catalog.<>) ''
+        or pg_catalog.get_byte(pg_catalog.timestamptz_send(pg_catalog.clock_timestamp()), 7) operator(pg_catalog.<) 4
     then
-        seen := pg_catalog.length(pg_catalog.current_setting('levee.@name@'));
-        if seen operator(pg_catalog.>) 1001 then
-            return null;
-        elsif seen operator(pg_catalog.=) 1001 then
-            insert into levee.changes (tag) values ('@table@'), ('@bulk@');
+        -- The setting grows by a letter for each row.
+        seen := pg_catalog.length(pg_catalog.current_setting('levee.@name@', true));
+        if seen operator(pg_catalog.>) 1000 then
             return null;
         end if;
-        perform levee.compact();
+        ignored := pg_catalog.set_config('levee.@name@', pg_catalog.concat(pg_catalog.current_setting('levee.@name@', true), 'x'), true);
+        if seen operator(pg_catalog.=) 1000 then
+            insert into levee.changes (tag) values ('@table@'), ('@bulk@');
+            return null;
+        elsif (coalesce(seen, 0) operator(pg_catalog.%) 64) operator(pg_catalog.=) 0 then
+            perform levee.compact();
+        end if;
     end if;
     begin
         if tg_op operator(pg_catalog.=) 'UPDATE' and @has_same_keys@ then
@@ -33,7 +38,7 @@ begin@guard@
         end if;
     exception when others then
         -- A column was renamed, retyped or dropped. The write must not fail for that.
-        perform pg_catalog.set_config('levee.@name@', pg_catalog.repeat('x', 1001), true);
+        ignored := pg_catalog.set_config('levee.@name@', pg_catalog.repeat('x', 1001), true);
         insert into levee.changes (tag) values ('@table@'), ('@bulk@');
         return null;
     end;

@@ -18,7 +18,10 @@ fn a_bulk_write_and_a_huge_key_take_little_room() {
                    pg_current_xact_id()";
     let mut writer = postgres.session();
     assert_invalidates(&levee, "/items/999999", || {
-        assert_eq!(writer.run(&format!("begin; update item set value = 'new'; {pending}")), "1002 4");
+        // Counting begins at one row in 64.
+        writer.run("begin; update item set value = 'new'");
+        let rows: u32 = writer.run(pending).split(' ').next().unwrap().parse().unwrap();
+        assert!((1002..4000).contains(&rows), "{rows}");
         writer.run("commit");
     });
     assert_invalidates(&levee, &format!("/wide?k={}", "k".repeat(250)), || {
