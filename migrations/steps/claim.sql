@@ -14,7 +14,7 @@ begin
         left join pg_class c on classid = 'pg_class'::regclass and c.oid = objid
         where refclassid = 'pg_namespace'::regclass and refobjid = to_regnamespace('levee') and deptype = 'n' and (
             not is_installed
-            or relname in ('changes', 'log', 'epoch', 'migrations', 'known_partitions', 'log_lock', 'positions', 'heartbeat')
+            or relname in (@our_relations@)
                 and objid not in (select id from (@ours@) ours where kind <> 'routine')
         )
     );

@@ -1,10 +1,7 @@
 //! Names and text for the SQL that Levee writes. Callers' values never come here; they are bound.
 
 use crate::route::RelationName;
-
-pub fn identifier(name: &str) -> String {
-    format!("\"{}\"", name.replace('"', "\"\""))
-}
+pub use crate::sql::identifier;
 
 pub fn relation(name: &RelationName) -> String {
     format!("{}.{}", identifier(&name.schema), identifier(&name.name))

@@ -118,6 +118,7 @@ pub enum Sight {
 pub struct Watch {
     pub relations: Vec<WatchedRelation>,
     pub tracked: Vec<Tracked>,
+    /// For its witnesses. Its dependencies have moved to `tracked`.
     pub plan: Plan,
     pub definitions: Definitions,
     /// Their number when the route was compiled, if there are any.

@@ -48,6 +48,6 @@ impl<'a> Analysis<'a> {
     }
 }
 
-fn quoted(name: &str) -> String {
+pub fn identifier(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\""))
 }

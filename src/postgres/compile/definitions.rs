@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Deserialize;
-use sqlx::Row;
 
 use super::relations::Relation;
 use crate::postgres::{Error, Session, quote};
@@ -132,8 +131,7 @@ async fn look_up(
             ("relations", &quote::ids(relations.iter().map(|relation| &relation.id))),
         ],
     );
-    let row = session.row(sql).await?;
-    Ok(serde_json::from_str(row.try_get(0)?).map_err(|error| sqlx::Error::Decode(error.into()))?)
+    session.json(sql).await
 }
 
 /// The words that could name a table that a function's body reads: all after its first FROM or TABLE.

@@ -1,11 +1,10 @@
 //! The relations that a route reads, and the names in its `watch` and `bloom` keys among them.
 
-use sqlx::Row;
-
 use super::watch::Declared;
 use super::{Error, Report, Session};
 use crate::config::{BloomSpec, Source, WatchSpec, suggest};
 use crate::invalidation::Tag;
+use crate::postgres::capture::OUR_RELATIONS;
 use crate::postgres::quote;
 use crate::route::{Bloom, Param, RelationName, RowMatch, Type};
 use crate::sql::{Class, ColumnFacts, RelationFacts, RelationKind};
@@ -66,8 +65,8 @@ pub fn class_of(kind: &Type) -> Option<Class> {
 }
 
 pub async fn load(session: &mut Session, ids: &[u32]) -> Result<Vec<Relation>, Error> {
-    let row = session.row(quote::fill(include_str!("relations.sql"), &[("ids", &quote::ids(ids))])).await?;
-    Ok(serde_json::from_str(row.try_get(0)?).map_err(|error| sqlx::Error::Decode(error.into()))?)
+    let holes = [("ids", &*quote::ids(ids)), ("our_relations", OUR_RELATIONS)];
+    session.json(quote::fill(include_str!("relations.sql"), &holes)).await
 }
 
 /// The relation that the file means. A bare name may be one that the SQL reads from any schema.

@@ -7,7 +7,7 @@ select coalesce(json_agg(json_build_object(
     'id', c.oid::int8,
     'name', json_build_object('schema', nspname, 'name', relname),
     'kind', relkind,
-    'is_levees', nspname = 'levee' and relname in ('changes', 'log', 'epoch', 'migrations', 'known_partitions'),
+    'is_levees', nspname = 'levee' and relname in (@our_relations@),
     'is_on_search_path', pg_table_is_visible(c.oid),
     'can_be_hidden', pg_table_is_visible(c.oid) and nspname <> all ((current_schemas(false))[1:1]),
     'query', case when relkind = 'v' then rtrim(pg_get_viewdef(c.oid), ';') end,

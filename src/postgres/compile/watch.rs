@@ -77,8 +77,8 @@ pub async fn compile(
         query.for_entry = Some(entry_sql(query, &plan, &watched, readings.row_rules));
         definitions_value = readings.definitions;
     }
-    let mut tracked: Vec<Tracked> = (plan.dependencies.iter())
-        .map(|dependency| Tracked::new(route.relations[dependency.relation].name.clone(), dependency.clone()))
+    let mut tracked: Vec<Tracked> = (plan.dependencies.drain(..))
+        .map(|dependency| Tracked::new(route.relations[dependency.relation].name.clone(), dependency))
         .collect();
     tracked.sort_by(|one, other| one.table.cmp(&other.table));
     Ok(Watch::new(watched, tracked, plan, uses.definitions, definitions_value))

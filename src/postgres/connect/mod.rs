@@ -172,4 +172,10 @@ impl Session {
     pub async fn row(&mut self, sql: impl Into<String>) -> Result<PgRow, Error> {
         Ok(self.run(sql).await?.pop().ok_or(sqlx::Error::RowNotFound)?)
     }
+
+    /// Like [`Session::row`], for one value that is JSON.
+    pub async fn json<T: serde::de::DeserializeOwned>(&mut self, sql: impl Into<String>) -> Result<T, Error> {
+        let row = self.row(sql).await?;
+        Ok(serde_json::from_str(row.try_get(0)?).map_err(|error| sqlx::Error::Decode(error.into()))?)
+    }
 }

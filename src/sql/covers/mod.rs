@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::occurrence::{Occurrence, Occurrences, Origin, Ranking};
 use super::plan::{Source, Witness};
-use super::{Cover, Dependency, Facts, Part, Plan, RelationFacts, Values, quoted};
+use super::{Cover, Dependency, Facts, Part, Plan, RelationFacts, Values, identifier};
 use choice::{Choice, Chooser, Draft, Rank};
 
 /// Covers that would need more are left out.
@@ -223,11 +223,11 @@ impl<'a> Writer<'a> {
         Source {
             sql: format!(
                 "{}.{} t where {}",
-                quoted(&relation.schema),
-                quoted(&relation.name),
+                identifier(&relation.schema),
+                identifier(&relation.name),
                 conditions.join(" and ")
             ),
-            columns: relation.columns.iter().map(|column| format!("t.{}", quoted(&column.name))).collect(),
+            columns: relation.columns.iter().map(|column| format!("t.{}", identifier(&column.name))).collect(),
             needs,
         }
     }
@@ -235,7 +235,7 @@ impl<'a> Writer<'a> {
     fn condition(&self, part: &Part) -> String {
         let (column, values) = match part {
             Part::UnlessNull(param) => return format!("{} is null", self.facts.params[*param].sql),
-            Part::Rows { column, values } => (quoted(column), values),
+            Part::Rows { column, values } => (identifier(column), values),
         };
         match values {
             Values::Param(param) if self.facts.params[*param].is_array => {

@@ -11,7 +11,7 @@ use super::Resolver;
 use super::scope::{Item, Names, Scope};
 use super::select::{own_name, place};
 use crate::sql::occurrence::{Occurrence, Ranking, Term, Top};
-use crate::sql::{MOST_WITNESS_ROWS, NotUnderstood, not_understood, parse, quoted};
+use crate::sql::{MOST_WITNESS_ROWS, NotUnderstood, identifier, not_understood, parse};
 
 pub fn ordered_by(order_by: &OrderBy) -> Result<&[OrderByExpr], NotUnderstood> {
     match &order_by.kind {
@@ -93,7 +93,7 @@ impl Resolver<'_> {
         let occurrence = item.table?;
         let relation = &self.facts.relations[self.found.all[occurrence].relation];
         let column = item.rows.columns.get(relation.naming_column()?)?.name.as_ref()?;
-        Some((occurrence, format!("{}.{}", quoted(&item.name), quoted(column))))
+        Some((occurrence, format!("{}.{}", identifier(&item.name), identifier(column))))
     }
 
     /// With ties, since Postgres may take any of those.

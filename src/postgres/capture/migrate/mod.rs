@@ -11,6 +11,7 @@ pub use notes::Note;
 use step::{Step, block};
 use survey::{Survey, Trigger};
 
+use super::OUR_RELATIONS;
 use super::triggers::{Function, Kind, Table, recorded_by};
 use crate::postgres::{Compiled, Error, Session, quote};
 use crate::route::{Capture, RelationName};
@@ -104,7 +105,7 @@ async fn roles(
 /// One transaction, so that no function is ever open to all. It also rewrites the trigger functions
 /// of version 1, whichever file they are for.
 fn schema_step(survey: &Survey, watched: &str, roles: &BTreeSet<String>, keeps_earlier_roles: bool) -> Step {
-    let mut body = block(CLAIM, &[("watched", watched)]) + &SCHEMA.concat();
+    let mut body = block(CLAIM, &[("watched", watched), ("our_relations", OUR_RELATIONS)]) + &SCHEMA.concat();
     for function in survey.functions.keys().filter_map(|name| Function::parse(name)) {
         if function.kind != Kind::Rows {
             body += &write_function(&function, survey.table_of(&function), &Capture::default(), "");

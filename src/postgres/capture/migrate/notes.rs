@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use super::MigrationOptions;
 use super::survey::{OURS, read_json};
+use crate::postgres::capture::OUR_RELATIONS;
 use crate::postgres::{Error, Session, quote};
 
 pub struct Note {
@@ -37,8 +38,10 @@ pub async fn gather(
     options: &MigrationOptions,
     is_news: bool,
 ) -> Result<Vec<Note>, Error> {
-    let sql =
-        quote::fill(include_str!("notes.sql"), &[("ours", OURS), ("watched", watched), ("roles", &quote::list(roles))]);
+    let sql = quote::fill(
+        include_str!("notes.sql"),
+        &[("ours", OURS), ("watched", watched), ("roles", &quote::list(roles)), ("our_relations", OUR_RELATIONS)],
+    );
     let facts: Facts = read_json(session, &sql).await?;
     let mut notes = Vec::new();
     let mut note = |cause: String, help: &str| notes.push(Note { cause, help: help.into() });

@@ -21,7 +21,7 @@ select json_build_object(
     ),
     'hidden', array(
         select distinct relname from theirs
-        where relname in ('changes', 'log', 'epoch', 'migrations', 'known_partitions', 'log_lock', 'positions', 'heartbeat')
+        where relname in (@our_relations@)
         order by 1
     ),
     'shut_out', array(

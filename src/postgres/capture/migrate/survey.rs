@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Deserialize;
-use sqlx::Row;
 
 use crate::postgres::capture::triggers::{Function, Table};
 use crate::postgres::{Error, Session, quote};
@@ -50,10 +49,9 @@ impl Survey {
 /// Runs a query on the catalog alone, whose one value is JSON.
 pub async fn read_json<T: serde::de::DeserializeOwned>(session: &mut Session, sql: &str) -> Result<T, Error> {
     let begin = session.begin_reading();
-    let row = session
-        .row(format!("{begin}; set local search_path = pg_catalog, pg_temp; set local jit = off; {sql}; commit"))
-        .await?;
-    Ok(serde_json::from_str(row.try_get(0)?).map_err(|error| sqlx::Error::Decode(error.into()))?)
+    session
+        .json(format!("{begin}; set local search_path = pg_catalog, pg_temp; set local jit = off; {sql}; commit"))
+        .await
 }
 
 /// The roles that were granted SELECT on one of the relations. Their members follow them.
