@@ -16,6 +16,8 @@ use super::{FineTimer, Invalidation, LogError, LogStore, Position, TagIndex};
 const POLL_SPACING: Duration = Duration::from_micros(250);
 /// After a lull, this much time's worth of polls may run back to back.
 const SPACING_WINDOW: Duration = Duration::from_millis(10);
+/// News from the store brings the next poll forward by at most this.
+const EARLY_BY: Duration = Duration::from_millis(25);
 const RETRY_EVERY: Duration = Duration::from_millis(100);
 const LONGEST_WAIT: Duration = Duration::from_secs(3);
 
@@ -140,8 +142,15 @@ impl Log {
                 timer.sleep(pause).await;
             }
             while !self.is_poll_wanted() && began.elapsed() < poll_every {
+                let news = async {
+                    self.store.news().await;
+                    if poll_every > EARLY_BY {
+                        sleep_until(began + poll_every - EARLY_BY).await;
+                    }
+                };
                 tokio::select! {
                     () = self.wake.notified() => {}
+                    () = news => break,
                     () = sleep_until(began + poll_every) => {}
                 }
             }
@@ -190,7 +199,7 @@ impl Log {
             }
             for (index, record) in page.records.iter().enumerate() {
                 let follows = index > 0 || !page.has_gap;
-                let restarted = self.index.apply(record.position, &record.invalidation, follows);
+                let restarted = self.index.apply(record, follows);
                 if restarted && cursor.is_some() {
                     tracing::warn!(
                         epoch = record.position.epoch,
@@ -202,6 +211,9 @@ impl Log {
             }
             if !page.local.is_empty() {
                 self.index.apply_here(&Invalidation { tags: page.local, soft: false });
+            }
+            if page.is_behind {
+                return Err(LogError("it has more than could be read in time".into()));
             }
             if !page.has_more {
                 self.index.set_caught_up(began);

@@ -4,7 +4,6 @@
 //! rising across epochs, so a hard invalidation still holds after the log is lost. Only L2 needs
 //! the log's own [`Position`]s, and the history translates between the two.
 
-use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
@@ -12,9 +11,9 @@ use parking_lot::RwLock;
 use tokio::time::Instant;
 
 use super::marks::Marks;
-use super::{Aspect, Invalidation, Position, TableTags, Tag, Tags};
+use super::{Aspect, Invalidation, Position, Record, TableTags, Tag, Tags};
 
-/// Records whose positions are remembered. An L2 entry stamped before them is a miss.
+/// Records whose positions are remembered. An L2 entry stamped between two counts as of the earlier.
 const HISTORY_LENGTH: usize = 1 << 18;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -38,16 +37,32 @@ pub struct Culprit {
     is_hard: bool,
 }
 
+/// A record's place in the log, and when it was applied.
+#[derive(Clone, Copy)]
+struct Applied {
+    number: u64,
+    reach: u64,
+    stamp: Stamp,
+}
+
 #[derive(Default)]
 struct History {
     epoch: Option<u64>,
-    /// Position numbers of the epoch, with the stamps at which they were applied.
-    records: VecDeque<(u64, Stamp)>,
+    /// Those of the epoch. All three numbers only rise.
+    records: Vec<Applied>,
     /// False while old records are replayed: their new stamps are above marks that we hold.
     caught_up: bool,
     /// The first and last stamps of invalidations applied here and not yet read back. Records
     /// that precede them in the log get later stamps, which must not vouch for an L2 entry.
     unread: Option<(Stamp, Stamp)>,
+}
+
+impl History {
+    /// Forgets every other record of the older half.
+    fn thin(&mut self) {
+        let mut places = 0..;
+        self.records.retain(|_| places.next().is_some_and(|place| place % 2 == 0 || place >= HISTORY_LENGTH / 2));
+    }
 }
 
 pub struct TagIndex {
@@ -128,7 +143,7 @@ impl TagIndex {
 
     /// Applies the log's next record. Returns whether it begins a new history, as it does when
     /// it is of another epoch or `follows` is false. All that was cached has then expired.
-    pub fn apply(&self, position: Position, invalidation: &Invalidation, follows: bool) -> bool {
+    pub fn apply(&self, Record { position, reach, invalidation }: &Record, follows: bool) -> bool {
         let mut history = self.history.write();
         let stamp = self.mark(invalidation);
         let restarts = !follows || history.epoch != Some(position.epoch);
@@ -137,9 +152,9 @@ impl TagIndex {
             *history = History { epoch: Some(position.epoch), unread: history.unread, ..History::default() };
         }
         if history.records.len() == HISTORY_LENGTH {
-            history.records.pop_front();
+            history.thin();
         }
-        history.records.push_back((position.number, stamp));
+        history.records.push(Applied { number: position.number, reach: *reach, stamp });
         self.applied.store(stamp.0, Ordering::Release);
         restarts
     }
@@ -157,8 +172,8 @@ impl TagIndex {
     ///   A: appends a purge, reads it in a poll, and only then applies it here, at a later stamp
     ///   B: loads the entry at the purge's position, and A takes it for older than the purge
     pub fn set_read_back(&self, stamp: Stamp) {
-        if let Some((_, newest)) = self.history.write().records.back_mut() {
-            *newest = stamp.max(*newest);
+        if let Some(newest) = self.history.write().records.last_mut() {
+            newest.stamp = stamp.max(newest.stamp);
         }
     }
 
@@ -180,8 +195,8 @@ impl TagIndex {
     /// The position that other instances know this stamp by.
     pub fn position_of(&self, stamp: Stamp) -> Option<Position> {
         let history = self.history.read();
-        let index = history.records.partition_point(|(_, applied)| *applied <= stamp).checked_sub(1)?;
-        history.caught_up.then_some(Position { epoch: history.epoch?, number: history.records[index].0 })
+        let index = history.records.partition_point(|record| record.stamp <= stamp).checked_sub(1)?;
+        history.caught_up.then_some(Position { epoch: history.epoch?, number: history.records[index].number })
     }
 
     /// Our stamp for another instance's position, if we hold all that came after it.
@@ -190,11 +205,29 @@ impl TagIndex {
         if !history.caught_up || history.epoch != Some(position.epoch) {
             return None;
         }
-        // We cannot vouch for a position ahead of ours: the log may yet lose it.
-        let stamp = match *history.records.back()? {
-            (newest, stamp) if position.number >= newest => stamp,
-            _ => history.records[history.records.binary_search_by_key(&position.number, |(number, _)| *number).ok()?].1,
-        };
+        // The last moment at which we had applied nothing that the other instance had not.
+        let index = history.records.partition_point(|record| record.reach <= position.number).checked_sub(1)?;
+        let stamp = history.records[index].stamp;
         Some(history.unread.map_or(stamp, |(first, _)| stamp.min(Stamp(first.0 - 1))))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_history_still_places_old_positions_and_never_too_late() {
+        let (index, at) = (TagIndex::new(256), |number| Position { epoch: 1, number });
+        let stamps = Vec::from_iter((10..HISTORY_LENGTH as u64 * 3 / 2).map(|number| {
+            index.apply(&Record::in_order(at(number), Invalidation::default()), true);
+            (number, index.applied())
+        }));
+        index.set_caught_up(index.applied());
+        assert_eq!(index.stamp_of(at(9)), None);
+        for (number, stamp) in stamps.into_iter().step_by(101) {
+            assert!(index.stamp_of(at(number)).unwrap() <= stamp);
+            assert!((number.saturating_sub(7)..=number).contains(&index.position_of(stamp).unwrap().number));
+        }
     }
 }

@@ -16,7 +16,7 @@ pub struct MemoryLog {
 
 impl MemoryLog {
     pub fn new(epoch: u64) -> Self {
-        let first = Record { position: Position { epoch, number: 0 }, invalidation: Invalidation::default() };
+        let first = Record::in_order(Position { epoch, number: 0 }, Invalidation::default());
         Self { epoch, records: Mutex::new([first].into()) }
     }
 }
@@ -29,8 +29,7 @@ impl LogStore for MemoryLog {
         if records.len() == KEPT_RECORDS {
             records.pop_front();
         }
-        records
-            .push_back(Record { position: Position { epoch: self.epoch, number }, invalidation: invalidation.clone() });
+        records.push_back(Record::in_order(Position { epoch: self.epoch, number }, invalidation.clone()));
         Ok(())
     }
 

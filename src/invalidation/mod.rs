@@ -30,8 +30,17 @@ pub struct Invalidation {
 
 #[derive(Debug, Clone)]
 pub struct Record {
+    /// All of the log up to here is in this record or an earlier one.
     pub position: Position,
+    /// None of the log past this number is. It is above the position while a store has to skip something.
+    pub reach: u64,
     pub invalidation: Invalidation,
+}
+
+impl Record {
+    pub fn in_order(position: Position, invalidation: Invalidation) -> Self {
+        Self { position, reach: position.number, invalidation }
+    }
 }
 
 /// The records after a cursor, oldest first.
@@ -41,6 +50,8 @@ pub struct Page {
     /// The cursor's record is gone, so some that followed it may be too.
     pub has_gap: bool,
     pub has_more: bool,
+    /// The store could not get to the log's end in time. The records hold, and the poll has failed.
+    pub is_behind: bool,
     /// To invalidate on this instance alone.
     pub local: Vec<Tag>,
 }
@@ -57,4 +68,9 @@ pub trait LogStore: Send + Sync {
     /// A log is never empty: a store that finds itself lost or rolled back first appends a
     /// record of a new epoch. `thorough` says that a strict read waits for the answer.
     async fn read_after(&self, cursor: Option<Position>, thorough: bool) -> Result<Page, LogError>;
+
+    /// Returns when a poll would bring something, if the store can tell.
+    async fn news(&self) {
+        std::future::pending().await
+    }
 }

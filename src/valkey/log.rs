@@ -80,7 +80,7 @@ impl LogStore for ValkeyLog {
 fn read_page(reply: Value) -> Option<Page> {
     let [Value::Int(has_gap), Value::Array(records)] = reply.as_sequence()? else { return None };
     let records: Vec<Record> = records.iter().map(read_record).collect::<Option<_>>()?;
-    Some(Page { has_gap: *has_gap != 0, has_more: records.len() == PAGE_RECORDS, records, local: Vec::new() })
+    Some(Page { has_gap: *has_gap != 0, has_more: records.len() == PAGE_RECORDS, records, ..Page::default() })
 }
 
 fn read_record(record: &Value) -> Option<Record> {
@@ -96,5 +96,5 @@ fn read_record(record: &Value) -> Option<Record> {
         // From a later release. Whatever it invalidates, this covers it.
         _ => Invalidation { tags: vec![Tag::ALL], soft: false },
     };
-    Some(Record { position: Position { epoch, number }, invalidation })
+    Some(Record::in_order(Position { epoch, number }, invalidation))
 }
