@@ -10,6 +10,15 @@ pub enum Error {
     NoAnswer,
     #[error("this server is a standby, and a log in Postgres needs the primary")]
     Standby,
+    /// The server's error on a replication connection, which ends that.
+    #[error("{message}")]
+    Replication { code: String, message: String },
+}
+
+impl From<std::io::Error> for Error {
+    fn from(error: std::io::Error) -> Self {
+        Self::Sqlx(error.into())
+    }
 }
 
 fn describe(error: &sqlx::Error) -> String {
@@ -26,13 +35,16 @@ impl Error {
     fn reported(&self) -> Option<&PgDatabaseError> {
         match self {
             Self::Sqlx(error) => error.as_database_error()?.try_downcast_ref(),
-            Self::NoAnswer | Self::Standby => None,
+            Self::NoAnswer | Self::Standby | Self::Replication { .. } => None,
         }
     }
 
     /// The SQLSTATE, or nothing if the error did not come from the server.
     pub fn code(&self) -> &str {
-        self.reported().map_or("", PgDatabaseError::code)
+        match self {
+            Self::Replication { code, .. } => code,
+            _ => self.reported().map_or("", PgDatabaseError::code),
+        }
     }
 
     pub fn detail(&self) -> Option<&str> {
@@ -62,7 +74,7 @@ impl Error {
             (Self::Sqlx(error), None) => {
                 matches!(error, sqlx::Error::Io(_) | sqlx::Error::Tls(_) | sqlx::Error::Protocol(_))
             }
-            (Self::NoAnswer | Self::Standby, None) => true,
+            (Self::NoAnswer | Self::Standby | Self::Replication { .. }, None) => true,
         }
     }
 

@@ -2,7 +2,9 @@
 
 mod fault;
 mod job;
+mod replication;
 mod settings;
+mod wire;
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -16,6 +18,7 @@ use tokio::time::timeout;
 
 pub use fault::Error;
 pub use job::{JobConnection, Sql};
+pub use replication::{Payload, Replication};
 pub use settings::Settings;
 
 use crate::config::PostgresSettings;
@@ -100,6 +103,17 @@ impl Connector {
 
     pub async fn connect(&self, purpose: Purpose) -> Result<Session, Error> {
         timeout(self.connect_timeout, self.open(purpose)).await?
+    }
+
+    /// In it, values that differ are never printed alike.
+    pub async fn replicate(&self, name: &str) -> Result<Replication, Error> {
+        let open = async {
+            let mut connection = Replication::connect(&self.options, name).await?;
+            self.opened.inc();
+            connection.value("set extra_float_digits = 1").await?;
+            Ok(connection)
+        };
+        timeout(self.connect_timeout, open).await?
     }
 
     async fn open(&self, purpose: Purpose) -> Result<Session, Error> {
