@@ -184,6 +184,10 @@ begin
     perform levee.cut(null, null, true);
     head := levee.head();
     perform levee.add_record(head.epoch, head.snapshot, head.cut_at, soft, tags);
+    -- For the instances that stream the WAL.
+    if exists (select from pg_publication where pubname = 'levee_wal_v1') then
+        perform levee.announce(tags, soft);
+    end if;
 end $$;
 
 -- A write that takes no lock. Its commit waits for the synchronous standbys, which then have all

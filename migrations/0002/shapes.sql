@@ -22,7 +22,8 @@ begin
 end $$;
 
 -- A number that changes with whatever can alter a relation's rows behind the triggers' back, or what a
--- query on it reads. NULL if the relation is gone, or if one of its tables does not call `capture`.
+-- query on it reads. NULL if the relation is gone, or if one of its tables does not call the function
+-- `capture`, or is not published if that is 'wal'.
 -- It leaves out the version of the relation's own catalog row, which a GRANT changes too.
 create or replace function levee.shape_of(schema_name name, relation_name name, capture name) returns bigint
 language plpgsql stable
@@ -42,17 +43,21 @@ begin
     if not found then
         return null;
     end if;
-    -- Partitions come and go in the log, through `levee.review`.
+    -- With triggers, partitions come and go in the log, through `levee.review`.
     select concat(
-        string_agg(concat_ws(' ', member, link, trigger_version, case when depth > 0 then relfilenode end), ',' order by member)
-            filter (where depth = 0 or root.relkind <> 'p' or relkind = 'f')
+        string_agg(concat_ws(' ', member, link, capture_version, case when depth > 0 then relfilenode end), ',' order by member)
+            filter (where depth = 0 or root.relkind <> 'p' or relkind = 'f' or capture = 'wal')
     ) into members
     from levee.tree(root.oid)
     cross join lateral (
-        select relkind, relfilenode, levee.trigger_version(member, on_rows) as trigger_version
+        select relkind, relfilenode, case
+            when capture is distinct from 'wal' then levee.trigger_version(member, on_rows)::text
+            when relkind = 'p' then ''
+            else levee.publication_version(member)
+        end as capture_version
         from pg_class c where c.oid = member offset 0
     ) c
-    having bool_and(capture is null or relkind = 'f' or trigger_version is not null);
+    having bool_and(capture is null or relkind = 'f' or capture_version is not null);
     if not found then
         return null;
     end if;
@@ -63,7 +68,7 @@ begin
         case when root.relkind = 'p' then root.schema_version end,
         coalesce(
             (select min(t.xmin::text) from pg_trigger t where tgrelid = root.oid and tgfoid = on_truncate and tgenabled = 'A'),
-            root.relfilenode::text
+            case when capture is distinct from 'wal' then root.relfilenode::text end
         ),
         (select sum(a.xmin::text::bigint) from pg_attribute a where attrelid = root.oid and attnum > 0),
         (select sum(r.xmin::text::bigint) from pg_rewrite r where ev_class = root.oid),

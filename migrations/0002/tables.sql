@@ -42,6 +42,9 @@ create unlogged table if not exists levee.epoch (
 -- The partitions that each watched table had when an instance last looked.
 create table if not exists levee.known_partitions (root oid not null, versions text[] not null);
 
+-- The replica identities that `levee migrate` has replaced. A regclass would fail a restore without its table.
+create table if not exists levee.replica_identities (id oid not null, name text not null, identity "char" not null, index name);
+
 -- When an instance last trimmed, in Unix seconds. Triggers read it; as a sequence it takes no
 -- lock and plays no part in serializable transactions.
 create sequence if not exists levee.heartbeat minvalue 0;
@@ -72,7 +75,7 @@ begin
     end if;
 
     -- Writers wait from the first change to `levee.changes` until the commit, so it comes last.
-    foreach target in array '{log, known_partitions, migrations, changes}'::text[] loop
+    foreach target in array '{log, known_partitions, replica_identities, migrations, changes}'::text[] loop
         -- Without this, deleting fails once a publication covers all tables.
         if (select relreplident <> 'f' from pg_class where oid = ('levee.' || target)::regclass) then
             execute format('alter table levee.%I replica identity full', target);

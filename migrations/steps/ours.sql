@@ -7,8 +7,8 @@ where relnamespace = (select oid from pg_namespace where nspname = 'levee') and 
     select string_agg(attname, ' ' order by attnum) from pg_attribute where attrelid = c.oid and attnum between 1 and 3
 )) in (
     'r changes xid tag base', 'r log position epoch snapshot', 'r epoch id identity trimmed_snapshot',
-    'r migrations version applied_at', 'r known_partitions root versions', 'v log_lock',
-    'S positions last_value log_cnt is_called', 'S heartbeat last_value log_cnt is_called'
+    'r migrations version applied_at', 'r known_partitions root versions', 'r replica_identities id name identity',
+    'v log_lock', 'S positions last_value log_cnt is_called', 'S heartbeat last_value log_cnt is_called'
 )
 union all
 select 'pg_proc'::regclass, p.oid, proname::text, proowner, coalesce(proacl, acldefault('f', proowner)), 'routine',
@@ -24,6 +24,6 @@ where pronamespace = (select oid from pg_namespace where nspname = 'levee') and 
         'plan_id(regclass[])', 'read(bigint, bigint)', 'review(oid)', 'rolled_back(levee.log, bigint, bigint)',
         'row_rules(oid[])', 'row_rules_as_planned(regclass[])', 'row_tag(bigint, text)', 'schema_version()',
         'shape(name, name, text[])', 'shape_of(name, name, name)', 'tree(oid)', 'trigger_version(oid, oid)', 'trim()',
-        'unseen_by(pg_snapshot)'
+        'unseen_by(pg_snapshot)', 'announce(bigint[], boolean)', 'broadcast(bigint[], boolean)', 'publication_version(oid)'
     )
 )

@@ -11,8 +11,8 @@ declare
         select unnest(current_setting('levee.users')::oid[]) except select unnest(users)
         except select grantee from pg_class, aclexplode(relacl) where oid = 'levee.epoch'::regclass
     );
-    called text[] := '{append, beat, cut, definitions, plan_id, read, review, row_rules, row_rules_as_planned, shape,
-        shape_of, tree, trigger_version, trim}';
+    called text[] := '{append, beat, broadcast, cut, definitions, plan_id, publication_version, read, review, row_rules,
+        row_rules_as_planned, shape, shape_of, tree, trigger_version, trim}';
     watched oid[] := @watched@ || array(
         select tgrelid from pg_trigger join (@ours@) ours on id = tgfoid and source is not null
         join pg_class c on c.oid = tgrelid where relpersistence <> 't' and not relispartition

@@ -6,7 +6,9 @@ use std::sync::Arc;
 use super::project::Project;
 use super::{Fatal, print};
 use crate::http::{admin_document, public_document};
+use crate::postgres::Connector;
 use crate::route::Route;
+use crate::service::{cannot_stream, require_stream, unreachable_database};
 
 pub async fn check(path: PathBuf, offline: bool) -> Result<(), Fatal> {
     let mut project = Project::open(path)?;
@@ -15,6 +17,9 @@ pub async fn check(path: PathBuf, offline: bool) -> Result<(), Fatal> {
         if let Some(compilation) = project.compile(connector.as_ref()).await {
             let routes = compilation.require_capture(&project.config, &mut project.findings).routes;
             print(&routes.iter().map(|compiled| describe(&compiled.route)).collect::<String>())?;
+            if let Some(connector) = &connector {
+                check_stream(&mut project, connector).await?;
+            }
         }
         if let Some(valkey) = valkey
             && let Err(error) = valkey.ping().await
@@ -31,6 +36,19 @@ pub async fn check(path: PathBuf, offline: bool) -> Result<(), Fatal> {
     let (plural, scope) =
         (if count == 1 { "" } else { "s" }, if offline { ", not checked against the database" } else { "" });
     print(&format!("ok: {count} route{plural}{scope}\n"))
+}
+
+async fn check_stream(project: &mut Project, connector: &Connector) -> Result<(), Fatal> {
+    match require_stream(&project.config, connector, &mut project.findings).await {
+        Ok(None) => {}
+        Ok(Some(readiness)) => {
+            // An instance would wait for its turn, but a check must say that it would.
+            cannot_stream(&project.config, &readiness.shortages, &mut project.findings);
+            print(&format!("log: the WAL; {}\n", readiness.summary))?;
+        }
+        Err(error) => unreachable_database(&project.config, connector, &error, &mut project.findings),
+    }
+    Ok(())
 }
 
 fn describe(route: &Route) -> String {

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::project::Project;
 use super::{Fatal, note, print};
+use crate::config::LogStoreKind;
 use crate::postgres::{Migration, MigrationOptions, Note, Purpose};
 
 #[derive(clap::Args)]
@@ -12,10 +13,10 @@ pub struct Options {
     /// Print the SQL and change nothing
     #[arg(long)]
     print: bool,
-    /// Remove all that Levee made: its schema, and the triggers of every config file
+    /// Remove all that Levee made: its schema, and the triggers or the publication of every config file
     #[arg(long)]
     revert: bool,
-    /// Also remove the triggers and grants that this file does not need, such as an earlier release's
+    /// Also remove the triggers, published tables and grants that this file does not need, such as an earlier release's
     #[arg(long, conflicts_with = "revert")]
     prune: bool,
     /// Make the changes through this URL, as the tables' owner, in place of the file's
@@ -50,6 +51,7 @@ pub async fn run(path: PathBuf, options: Options) -> Result<(), Fatal> {
                 named_roles: options.grant,
                 admits_readers: !options.named_roles_only,
                 prunes: options.prune,
+                streams: project.config.log.store == LogStoreKind::Wal,
             };
             Migration::up(&mut session, &compilation.routes, &options).await?
         }

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::{Fatal, note};
-use crate::config::{Config, Findings, LogStoreKind, Secret};
+use crate::config::{Config, Findings, Secret};
 use crate::postgres::Connector;
 use crate::service::{Compilation, compile, unreachable_database};
 use crate::telemetry::Metrics;
@@ -32,19 +32,15 @@ impl Project {
         if settings.url.0.is_empty() {
             return None;
         }
-        Connector::new(
-            &settings,
-            self.config.log.store == LogStoreKind::Postgres,
-            self.metrics.connections_opened("postgres"),
-        )
-        .map_err(|error| {
-            self.findings.error(
-                self.config.postgres_url_place,
-                format!("the database's URL is not valid: {error}"),
-                "check the settings after its `?`",
-            )
-        })
-        .ok()
+        Connector::new(&settings, self.config.log.store.is_in_postgres(), self.metrics.connections_opened("postgres"))
+            .map_err(|error| {
+                self.findings.error(
+                    self.config.postgres_url_place,
+                    format!("the database's URL is not valid: {error}"),
+                    "check the settings after its `?`",
+                )
+            })
+            .ok()
     }
 
     pub fn valkey(&mut self) -> Option<Valkey> {

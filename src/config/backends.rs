@@ -53,12 +53,21 @@ pub enum LogStoreKind {
     Memory,
     Valkey,
     Postgres,
+    Wal,
+}
+
+impl LogStoreKind {
+    /// Only these carry the database's own changes.
+    pub fn is_in_postgres(self) -> bool {
+        matches!(self, Self::Postgres | Self::Wal)
+    }
 }
 
 #[derive(Clone, PartialEq)]
 pub struct LogSettings {
     pub store: LogStoreKind,
     pub poll_every: Duration,
+    pub max_retained_wal: u64,
 }
 
 impl PostgresSettings {
@@ -168,7 +177,7 @@ impl LogSettings {
             (false, true) => LogStoreKind::Valkey,
             (false, false) => LogStoreKind::Memory,
         };
-        Self { store, poll_every: Duration::from_millis(25) }
+        Self { store, poll_every: Duration::from_millis(25), max_retained_wal: 4 << 30 }
     }
 
     pub fn read(&mut self, table: &mut Table<'_>, has_watch: bool, has_valkey: bool) {
@@ -178,11 +187,12 @@ impl LogSettings {
                 ("memory", LogStoreKind::Memory),
                 ("valkey", LogStoreKind::Valkey),
                 ("postgres", LogStoreKind::Postgres),
+                ("wal", LogStoreKind::Wal),
             ])?;
-            if has_watch && store != LogStoreKind::Postgres {
+            if has_watch && !store.is_in_postgres() {
                 return value.reject(
-                    "must be \"postgres\" when a route has `watch`",
-                    "remove the key: only that store carries the database's changes",
+                    "must be \"postgres\" or \"wal\" when a route has `watch`",
+                    "remove the key: only those stores carry the database's changes",
                 );
             }
             if store == LogStoreKind::Valkey && !has_valkey {
@@ -196,6 +206,12 @@ impl LogSettings {
                 );
             }
             Some(store)
+        });
+        let streams = self.store == LogStoreKind::Wal;
+        table.set("max_retained_wal", &mut self.max_retained_wal, |value| match value.size()? {
+            _ if !streams => value.reject("has no effect unless `store` is \"wal\"", "remove the key"),
+            ..0x10_0000 => value.reject("is under 1MiB", "allow for a minute of the server's WAL, such as \"4GiB\""),
+            size => Some(size),
         });
     }
 }

@@ -33,7 +33,7 @@ pub struct RowMatch {
     pub column_tag: Tag,
 }
 
-/// What a table's trigger records of each changed row.
+/// What is captured of each changed row.
 #[derive(Debug, Clone, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 pub struct Capture {
     /// The columns whose values name the row.
@@ -92,15 +92,18 @@ pub struct WatchedRelation {
     pub name: RelationName,
     /// Views and the like have no triggers; only their definition is watched.
     pub is_table: bool,
+    /// Whether its changes come from the WAL, which names the table, its partitions and its children by `members`.
+    pub is_streamed: bool,
+    pub members: Vec<u32>,
     /// Whether a new relation in an earlier schema of the search path would take its place.
     pub can_be_hidden: bool,
     /// Those that the `watch` list names.
     pub rows: Vec<RowMatch>,
-    /// What `levee migrate` should have the trigger record.
+    /// What the trigger or the stream should tell of its rows.
     pub wanted: Capture,
-    /// Whether the trigger records less than that, or names a column that is gone.
+    /// Whether it tells less than that, or names a column that is gone.
     pub is_coarse: bool,
-    /// Its shape when the route was compiled. `None` if a trigger was missing.
+    /// Its shape when the route was compiled. `None` if its changes were not being captured.
     pub shape: Option<i64>,
 }
 
@@ -110,7 +113,7 @@ pub enum Sight {
     Clear,
     /// The schema changed since the route was compiled, and a new version of it is on its way.
     Outdated,
-    /// A trigger is missing or disabled.
+    /// A trigger is missing or disabled, or a table is not published.
     Blind,
 }
 

@@ -1,7 +1,8 @@
 //! Compiles a whole config against its database, for every command that needs it.
 
-use crate::config::{Config, Findings, LogStoreKind};
-use crate::postgres::{Compiled, Compiler, Connector, Error};
+use crate::config::{Config, Findings, LogStoreKind, Place};
+use crate::postgres::{Compiled, Compiler, Connector, Error, Note, WalReadiness};
+use crate::route::WatchedRelation;
 use crate::telemetry::Metrics;
 
 pub struct Compilation {
@@ -16,7 +17,7 @@ pub async fn compile(
     metrics: &Metrics,
     findings: &mut Findings,
 ) -> Result<Compilation, Error> {
-    let mut compiler = Compiler::connect(connector).await?;
+    let mut compiler = Compiler::connect(connector, config.log.store).await?;
     let mut routes = Vec::new();
     for spec in &config.routes {
         routes.extend(compiler.compile(spec, metrics, findings).await?);
@@ -43,7 +44,7 @@ impl Compilation {
                 "run `levee migrate`, which takes them out of it",
             );
         }
-        if let Some(obstacle) = installation.obstacle.as_ref().filter(|_| config.log.store == LogStoreKind::Postgres) {
+        if let Some(obstacle) = installation.obstacle.as_ref().filter(|_| config.log.store.is_in_postgres()) {
             findings.error(place, format!("the log cannot be kept in Postgres: {}", obstacle.cause), &obstacle.help);
             return self;
         }
@@ -54,28 +55,56 @@ impl Compilation {
                 .filter(|compiled| compiled.route.name == spec.name)
                 .filter_map(|compiled| compiled.route.watch.as_ref());
             for table in watches.flat_map(|watch| watch.tables()) {
-                if table.shape.is_some() {
-                    if table.is_coarse {
-                        let cause = format!(
-                            "route `{}` watches more of {} than it needs to, because the trigger is outdated",
-                            spec.name, table.name
-                        );
-                        findings.warn(watch_spec.place, cause, "run `levee migrate`");
-                    }
-                    continue;
-                }
-                let cause = format!(
-                    "route `{}` watches {}, whose trigger is missing or not enabled always",
-                    spec.name, table.name
-                );
-                findings.error(
-                    watch_spec.place,
-                    cause,
-                    "run `levee migrate`, with `--database-url` for the table's owner if this role is not",
-                );
+                report_capture(&spec.name, table, watch_spec.place, findings);
             }
         }
         self
+    }
+}
+
+fn report_capture(route: &str, table: &WatchedRelation, place: Place, findings: &mut Findings) {
+    let (missing, outdated) = if table.is_streamed {
+        (
+            "which is not in Levee's publication with all its rows, columns and partitions",
+            "its replica identity is not full",
+        )
+    } else {
+        ("whose trigger is missing or not enabled always", "the trigger is outdated")
+    };
+    if table.shape.is_none() {
+        findings.error(
+            place,
+            format!("route `{route}` watches {}, {missing}", table.name),
+            "run `levee migrate`, with `--database-url` for the table's owner if this role is not",
+        );
+    } else if table.is_coarse {
+        let cause = format!("route `{route}` watches more of {} than it needs to, because {outdated}", table.name);
+        let help = if table.is_streamed {
+            "run `levee migrate`, which sets it unless that would fail updates"
+        } else {
+            "run `levee migrate`"
+        };
+        findings.warn(place, cause, help);
+    }
+}
+
+/// With the log in the WAL, adds an error for whatever keeps the server from streaming.
+pub async fn require_stream(
+    config: &Config,
+    connector: &Connector,
+    findings: &mut Findings,
+) -> Result<Option<WalReadiness>, Error> {
+    if config.log.store != LogStoreKind::Wal {
+        return Ok(None);
+    }
+    let readiness = WalReadiness::of(connector).await?;
+    cannot_stream(config, &readiness.obstacles, findings);
+    Ok(Some(readiness))
+}
+
+pub fn cannot_stream(config: &Config, notes: &[Note], findings: &mut Findings) {
+    for Note { cause, help } in notes {
+        findings.error(config.postgres_url_place, format!("the WAL cannot be streamed: {cause}"), help);
     }
 }
 

@@ -17,7 +17,7 @@ use arc_swap::ArcSwap;
 use tokio::time::Instant;
 
 pub use advice::Advice;
-pub use compile::{Compilation, compile, unreachable_database};
+pub use compile::{Compilation, cannot_stream, compile, require_stream, unreachable_database};
 pub use credentials::Credentials;
 pub use hot_keys::{HotKey, HotKeys};
 pub use reload::{ReloadError, Reloaded};
@@ -26,7 +26,7 @@ pub use status::Status;
 use crate::cache::{Cache, L1, L2};
 use crate::config::{Config, Findings, LogStoreKind};
 use crate::invalidation::{Log, LogStore, MemoryLog, TagIndex};
-use crate::postgres::{Connector, Database, PostgresLog};
+use crate::postgres::{Connector, Database, Error, PostgresLog, WalLog};
 use crate::route::RouteTable;
 use crate::telemetry::{Metrics, Tracer};
 use crate::valkey::{NodeStatus, Valkey, ValkeyLog};
@@ -47,6 +47,7 @@ pub struct Service {
     /// What the routes were compiled from. Locked by whoever replaces them.
     specs: tokio::sync::Mutex<Vec<crate::config::RouteSpec>>,
     database: Arc<Database>,
+    wal: Option<Arc<WalLog>>,
     valkey: Option<Arc<Valkey>>,
     valkey_nodes: ArcSwap<Vec<NodeStatus>>,
     instance: String,
@@ -69,9 +70,12 @@ impl Service {
         let (connector, valkey) = (Arc::new(connector), valkey.map(Arc::new));
         let database = Database::new(connector.clone(), &config.postgres, workers);
         let routes = Arc::new(ArcSwap::default());
-        let store: Arc<dyn LogStore> = match (config.log.store, &valkey) {
-            (LogStoreKind::Postgres, _) => Arc::new(PostgresLog::new(connector, routes.clone())),
-            (LogStoreKind::Valkey, Some(valkey)) => Arc::new(ValkeyLog::new(valkey.clone())),
+        let wal = (config.log.store == LogStoreKind::Wal)
+            .then(|| Arc::new(WalLog::new(connector.clone(), routes.clone(), config.log.max_retained_wal)));
+        let store: Arc<dyn LogStore> = match (config.log.store, &wal, &valkey) {
+            (_, Some(wal), _) => wal.clone(),
+            (LogStoreKind::Postgres, ..) => Arc::new(PostgresLog::new(connector, routes.clone())),
+            (LogStoreKind::Valkey, _, Some(valkey)) => Arc::new(ValkeyLog::new(valkey.clone())),
             _ => Arc::new(MemoryLog::new(fastrand::u64(..))),
         };
         let log = Arc::new(Log::new(store, TagIndex::new(TagIndex::BUCKETS)));
@@ -87,6 +91,7 @@ impl Service {
             config_path,
             specs: config.routes.clone().into(),
             database,
+            wal,
             valkey,
             valkey_nodes: ArcSwap::default(),
             instance: format!("{:016x}", fastrand::u64(..)),
@@ -104,8 +109,8 @@ impl Service {
         let mut last_error = String::new();
         let (Compilation { routes, .. }, findings) = loop {
             let mut findings = findings.clone();
-            match compile(&self.config, &self.database.connector, &self.metrics, &mut findings).await {
-                Ok(compilation) => break (compilation.require_capture(&self.config, &mut findings), findings),
+            match self.compile_at_start(&mut findings).await {
+                Ok(compilation) => break (compilation, findings),
                 Err(error) if error.is_transient() => {
                     if std::mem::replace(&mut last_error, error.to_string()) != error.to_string() {
                         let place = format!("{}:{}", self.config_path.display(), self.config.postgres_url_place.line);
@@ -128,6 +133,11 @@ impl Service {
         {
             tracing::warn!(error, "Valkey cannot be reached; serving without it");
         }
+        // An instance that has never had the log could not tell when its entries are wrong.
+        if let Some(wal) = &self.wal {
+            tokio::spawn(wal.keep_streaming());
+            wal.wait_until_streaming().await;
+        }
         // With the history loaded, the first request can already use a warm L2.
         self.cache.log.poll(&self.cache.guards).await;
         self.install(routes.into_iter().map(|compiled| Arc::new(compiled.route)).collect());
@@ -137,6 +147,12 @@ impl Service {
         self.start_upkeep().await;
         self.has_started.store(true, Ordering::Release);
         Ok(())
+    }
+
+    async fn compile_at_start(&self, findings: &mut Findings) -> Result<Compilation, Error> {
+        let compilation = compile(&self.config, &self.database.connector, &self.metrics, findings).await?;
+        require_stream(&self.config, &self.database.connector, findings).await?;
+        Ok(compilation.require_capture(&self.config, findings))
     }
 
     pub fn has_started(&self) -> bool {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::{Credentials, Service, compile};
-use crate::config::{Config, Findings, LogStoreKind};
+use crate::config::{Config, Findings};
 use crate::invalidation::{Invalidation, Tag};
 use crate::postgres::{Compiler, Error};
 use crate::route::{Route, RouteTable, Sight};
@@ -26,7 +26,11 @@ impl Service {
     /// Changes nothing unless the whole file is good.
     pub async fn reload(&self) -> Result<Reloaded, ReloadError> {
         let mut specs = self.specs.lock().await;
-        let (config, mut findings) = Config::load(&self.config_path);
+        let (mut config, mut findings) = Config::load(&self.config_path);
+        let restart_needed: Vec<String> =
+            config.iter().flat_map(|config| self.config.needs_restart_for(config)).map(String::from).collect();
+        // The routes must fit the log that is being followed.
+        config.iter_mut().for_each(|config| config.log = self.config.log.clone());
         let mut routes = Vec::new();
         if let Some(config) = &config {
             let compiled =
@@ -39,7 +43,7 @@ impl Service {
                 .routes
                 .iter()
                 .filter_map(|route| route.watch.as_ref())
-                .filter(|_| self.config.log.store != LogStoreKind::Postgres)
+                .filter(|_| !self.config.log.store.is_in_postgres())
             {
                 findings.error(
                     watch.place,
@@ -53,8 +57,6 @@ impl Service {
             tracing::error!("not reloaded: the file has mistakes");
             return Err(ReloadError::Mistakes(findings));
         };
-        let restart_needed: Vec<String> =
-            self.config.needs_restart_for(&config).into_iter().map(String::from).collect();
         if !restart_needed.is_empty() {
             tracing::warn!(settings = restart_needed.join(", "), "these settings changed and need a restart");
         }
@@ -69,7 +71,7 @@ impl Service {
     pub(super) async fn recompile(&self, all: bool) -> Result<(), Error> {
         let specs = self.specs.lock().await;
         let mut routes = self.routes.load().all().to_vec();
-        let mut compiler = Compiler::connect(&self.database.connector).await?;
+        let mut compiler = Compiler::connect(&self.database.connector, self.config.log.store).await?;
         let mut has_changed = false;
         for (route, spec) in routes.iter_mut().zip(specs.iter()) {
             if !route.suspect.swap(false, Ordering::Relaxed) && !all {
@@ -114,6 +116,9 @@ impl Service {
             if old.watch.as_ref().is_some_and(|watch| !watch.degrade(Sight::Outdated)) {
                 self.cache.log.index().apply_here(&Invalidation { tags: vec![Tag::route(&old.name)], soft: false });
             }
+        }
+        if let Some(tags) = self.wal.as_ref().map(|wal| wal.watch(&table)).filter(|tags| !tags.is_empty()) {
+            self.cache.log.index().apply_here(&Invalidation { tags, soft: false });
         }
         self.database.admission.set_route_count(table.all().len());
         self.cache.guards.adopt(&table);

@@ -7,7 +7,7 @@ use super::Service;
 use super::advice::{Advice, advise};
 use crate::cache::{FilterStatus, Origin};
 use crate::config::LogStoreKind;
-use crate::postgres::BudgetStatus;
+use crate::postgres::{BudgetStatus, StreamStatus};
 use crate::route::{Route, RouteTable, Sight};
 use crate::telemetry::{LATENCY_BOUNDS, RouteFigures};
 use crate::valkey::NodeStatus;
@@ -51,6 +51,8 @@ pub struct LogStatus {
     pub position: Option<String>,
     /// Time since the last successful poll began.
     pub lag_seconds: f64,
+    /// Only with the store `wal`.
+    pub stream: Option<StreamStatus>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -61,7 +63,7 @@ pub struct RouteStatus {
     pub strict: bool,
     /// The tables and rows whose changes invalidate it.
     pub watches: Vec<String>,
-    /// True if a trigger is missing or disabled.
+    /// True if a trigger is missing or disabled, or a table is not published.
     pub watch_broken: bool,
     pub bloom: Option<FilterStatus>,
     pub figures: RouteFigures,
@@ -103,6 +105,7 @@ impl Service {
                 epoch: log.position().map(|position| format!("{:016x}", position.epoch)),
                 position: log.position().map(|position| position.number.to_string()),
                 lag_seconds: log.lag().as_secs_f64(),
+                stream: self.wal.as_ref().map(|wal| wal.status()),
             },
             latency_bounds: LATENCY_BOUNDS.into(),
             routes,
@@ -166,9 +169,36 @@ impl Service {
                 "Time since the last successful poll of the log began.",
                 log.lag_seconds,
             )?;
+            let stream =
+                |figure: fn(&StreamStatus) -> u64| log.stream.as_ref().map(|stream| ([], figure(stream) as f64));
+            out.counters(
+                "levee_wal_streams_total",
+                "Streams of the WAL that were started.",
+                [],
+                stream(|it| it.starts),
+            )?;
+            out.gauges("levee_wal_streaming", "1 while a stream runs.", [], stream(|it| it.streaming.into()))?;
+            out.gauges(
+                "levee_wal_lag_bytes",
+                "Flushed WAL that the stream has not brought.",
+                [],
+                stream(|it| it.lag_bytes),
+            )?;
+            out.gauges(
+                "levee_wal_retained_bytes",
+                "WAL that the server keeps for this instance's slot.",
+                [],
+                stream(|it| it.retained_bytes),
+            )?;
+            out.gauges(
+                "levee_wal_max_retained_bytes",
+                "The setting log.max_retained_wal.",
+                [],
+                stream(|it| it.max_retained_bytes),
+            )?;
             out.gauges(
                 "levee_watch_broken",
-                "1 while a table that the route watches lacks its trigger.",
+                "1 while a table that the route watches lacks its trigger, or is not published.",
                 ["route"],
                 watched.map(|route| ([route.name.as_str()], flag(route.watch_broken))),
             )?;

@@ -7,7 +7,7 @@ use arc_swap::ArcSwap;
 use async_trait::async_trait;
 use sqlx::Row;
 use sqlx::postgres::PgRow;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, MutexGuard};
 use tokio::time::timeout;
 
 use super::shapes::{MOMENT, Shapes};
@@ -15,11 +15,11 @@ use crate::invalidation::{Invalidation, LogError, LogStore, Page, Position, Reco
 use crate::postgres::{Connector, Error, JobConnection};
 use crate::route::RouteTable;
 
-const DEADLINE: Duration = Duration::from_millis(1500);
+pub const DEADLINE: Duration = Duration::from_millis(1500);
 
 /// A cut of a long backlog may outlast our patience, but it must be allowed to finish. A lock wait
 /// ends before `deadlock_timeout` would, so that a restore is never the victim.
-const BEGIN: &str = "begin isolation level read committed read write; set local lock_timeout = '750ms'; set local statement_timeout = 0";
+pub const BEGIN: &str = "begin isolation level read committed read write; set local lock_timeout = '750ms'; set local statement_timeout = 0";
 /// A crash begins a new epoch, so only a purge needs to wait for the disk.
 const NO_WAIT: &str = "set local synchronous_commit = off";
 
@@ -38,11 +38,29 @@ struct Cut {
     page: Page,
 }
 
+/// The connection through which an instance's purges go, one at a time.
+pub struct Appender(Mutex<JobConnection>);
+
+impl Appender {
+    pub fn new() -> Self {
+        Self(Mutex::new(JobConnection::new(DEADLINE)))
+    }
+
+    pub async fn take_turn(&self) -> Result<MutexGuard<'_, JobConnection>, LogError> {
+        timeout(DEADLINE, self.0.lock()).await.map_err(|_| LogError("too many invalidations are waiting".into()))
+    }
+}
+
+/// The tags as an array's literal.
+pub fn tag_list(tags: &[Tag]) -> String {
+    format!("'{{{}}}'", Vec::from_iter(tags.iter().map(|tag| tag.0.cast_signed().to_string())).join(","))
+}
+
 pub struct PostgresLog {
     connector: Arc<Connector>,
     routes: Arc<ArcSwap<RouteTable>>,
     follower: Mutex<Follower>,
-    appender: Mutex<JobConnection>,
+    appender: Appender,
 }
 
 impl PostgresLog {
@@ -50,16 +68,14 @@ impl PostgresLog {
         let follower = Follower {
             connection: JobConnection::new(DEADLINE),
             read_up_to: None,
-            shapes: Shapes::of(routes.load_full()),
+            shapes: Shapes::of(routes.load_full(), MOMENT),
         };
-        Self { connector, routes, follower: Mutex::new(follower), appender: Mutex::new(JobConnection::new(DEADLINE)) }
+        Self { connector, routes, follower: Mutex::new(follower), appender: Appender::new() }
     }
 
     async fn poll(&self, cursor: Option<Position>, thorough: bool) -> Result<Page, Error> {
         let Follower { connection, read_up_to, shapes } = &mut *self.follower.lock().await;
-        if !Arc::ptr_eq(&shapes.routes, &self.routes.load()) {
-            *shapes = Shapes::of(self.routes.load_full());
-        }
+        shapes.follow(&self.routes);
         let look = shapes.look(connection, &self.connector, thorough).await?;
         let is_read = read_up_to.as_ref().is_some_and(|(moment, at)| *moment == look.signs.moment && *at == cursor);
         let mut page = Page::default();
@@ -80,10 +96,9 @@ impl PostgresLog {
         connection: &mut JobConnection,
         invalidation: &Invalidation,
     ) -> Result<(), LogError> {
-        let tags: Vec<String> = invalidation.tags.iter().map(|tag| tag.0.cast_signed().to_string()).collect();
         let sql = format!(
-            "{BEGIN}; select levee.append('{{{}}}', {}); commit; {BEGIN}; select levee.beat()::text",
-            tags.join(","),
+            "{BEGIN}; select levee.append({}, {}); commit; {BEGIN}; select levee.beat()::text",
+            tag_list(&invalidation.tags),
             invalidation.soft
         );
         let waiter: String = last(&connection.run(&self.connector, &sql).await?)?.try_get(0).map_err(Error::from)?;
@@ -122,7 +137,7 @@ impl Cut {
                 number: row.try_get::<i64, _>("position")?.cast_unsigned(),
             };
             let tags = row.try_get::<Vec<i64>, _>("tags")?.into_iter().map(|tag| Tag(tag.cast_unsigned())).collect();
-            page.records.push(Record { position, invalidation: Invalidation { tags, soft: row.try_get("soft")? } });
+            page.records.push(Record::in_order(position, Invalidation { tags, soft: row.try_get("soft")? }));
             (page.has_gap, page.has_more) = (row.try_get("has_gap")?, row.try_get("has_more")?);
         }
         Ok(Self { moment: only("moment")?.try_get(0)?, was_made: only("was_made")?.try_get(0)?, page })
@@ -142,9 +157,7 @@ impl From<Error> for LogError {
 #[async_trait]
 impl LogStore for PostgresLog {
     async fn append(&self, invalidation: &Invalidation) -> Result<(), LogError> {
-        let mut appender = timeout(DEADLINE, self.appender.lock())
-            .await
-            .map_err(|_| LogError("too many invalidations are waiting".into()))?;
+        let mut appender = self.appender.take_turn().await?;
         self.append_durably(&mut appender, invalidation).await
     }
 

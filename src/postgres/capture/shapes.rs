@@ -8,7 +8,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use sqlx::Row;
+use sqlx::postgres::PgRow;
 use tokio::time::Instant;
 
 use super::triggers::{Function, Kind};
@@ -22,10 +24,14 @@ pub const MOMENT: &str = "select pg_current_snapshot()::text || pg_postmaster_st
 /// How often the shapes are read without a sign of change: behind a pooler, and while a route is unwell.
 const READ_EVERY: Duration = Duration::from_millis(250);
 
-/// SQL for the relation's shape. It is NULL if the relation or its trigger is missing.
+/// SQL for the relation's shape. It is NULL if the relation is gone, or its changes are not captured.
 pub fn shape_call(relation: &WatchedRelation) -> String {
     let WatchedRelation { name, id, .. } = relation;
-    let capture = if relation.is_table { format!("'{}'", Function::of(name, Kind::Rows)) } else { "null".into() };
+    let capture = match (relation.is_table, relation.is_streamed) {
+        (false, _) => "null".into(),
+        (true, true) => "'wal'".into(),
+        (true, false) => format!("'{}'", Function::of(name, Kind::Rows)),
+    };
     format!(
         "levee.shape_of({}, {}, {capture}) # hashtext(concat(pg_table_is_visible({id}), current_schemas(false)))",
         quote::literal(&name.schema),
@@ -55,13 +61,17 @@ pub struct Signs {
 /// What a poll found, to be acted on once all of it has succeeded.
 pub struct Look {
     pub signs: Signs,
+    /// With all the columns of the opening statement.
+    pub row: PgRow,
     shapes: Option<Vec<Option<i64>>>,
     /// The partitioned tables whose partitions the log should review.
     pub to_review: Vec<u32>,
 }
 
 pub struct Shapes {
-    pub routes: Arc<RouteTable>,
+    routes: Arc<RouteTable>,
+    /// What each poll begins with: [`MOMENT`], and whatever else the store selects.
+    opening_sql: Arc<str>,
     shapes_sql: String,
     /// A route, the index of one of its numbers in the answer, and the value expected there.
     expected: Vec<(Arc<Route>, usize, Option<i64>)>,
@@ -75,7 +85,7 @@ pub struct Shapes {
 }
 
 impl Shapes {
-    pub fn of(routes: Arc<RouteTable>) -> Self {
+    pub fn of(routes: Arc<RouteTable>, opening_sql: impl Into<Arc<str>>) -> Self {
         let (mut calls, mut indexes, mut expected) = (Vec::new(), BTreeMap::new(), Vec::new());
         let (mut all_definitions, mut ids, mut hideable) = (Definitions::default(), BTreeSet::new(), BTreeSet::new());
         for (route, watch) in routes.all().iter().filter_map(|route| Some((route, route.watch.as_ref()?))) {
@@ -105,8 +115,26 @@ impl Shapes {
                 format!("select count(*) from unnest({}) id where not pg_table_is_visible(id)", quote::ids(&hideable));
             format!("select concat({}, ' ', ({hidden}))", definitions_call(&all_definitions)).into()
         });
-        let signs_sql = signs_sql(&ids);
-        Self { routes, shapes_sql, expected, signs_sql, definitions_sql, latest: None, read: None, is_unwell: false }
+        let opening_sql = opening_sql.into();
+        let signs_sql = signs_sql(&opening_sql, &ids);
+        Self {
+            routes,
+            opening_sql,
+            shapes_sql,
+            expected,
+            signs_sql,
+            definitions_sql,
+            latest: None,
+            read: None,
+            is_unwell: false,
+        }
+    }
+
+    /// Starts anew if other routes are served now.
+    pub fn follow(&mut self, routes: &ArcSwap<RouteTable>) {
+        if !Arc::ptr_eq(&self.routes, &routes.load()) {
+            *self = Self::of(routes.load_full(), self.opening_sql.clone());
+        }
     }
 
     /// `thorough` says that a strict read waits.
@@ -116,30 +144,30 @@ impl Shapes {
         connector: &Connector,
         thorough: bool,
     ) -> Result<Look, Error> {
-        let signs = self.signs(connection, connector).await?;
+        let (signs, row) = self.signs(connection, connector).await?;
         if self.definitions_sql.is_some()
             && self.latest.as_ref().is_none_or(|latest| latest.definitions != signs.definitions)
         {
             connector.outdate_plans();
         }
         if self.expected.is_empty() || !self.is_due(&signs, thorough) {
-            return Ok(Look { signs, shapes: None, to_review: Vec::new() });
+            return Ok(Look { signs, row, shapes: None, to_review: Vec::new() });
         }
-        let row =
+        let found =
             connection.send(connector, Sql::Reading(&self.shapes_sql)).await?.pop().ok_or(sqlx::Error::RowNotFound)?;
-        let ids = |name: &str| Ok::<_, Error>(row.try_get::<Vec<i64>, _>(name)?.into_iter().map(|id| id as u32));
+        let ids = |name: &str| Ok::<_, Error>(found.try_get::<Vec<i64>, _>(name)?.into_iter().map(|id| id as u32));
         // With other members it is another statement, so the next poll reads the shapes once more.
-        self.signs_sql = signs_sql(&ids("members")?.collect());
-        Ok(Look { signs, shapes: Some(row.try_get("shapes")?), to_review: ids("partitioned")?.collect() })
+        self.signs_sql = signs_sql(&self.opening_sql, &ids("members")?.collect());
+        Ok(Look { signs, row, shapes: Some(found.try_get("shapes")?), to_review: ids("partitioned")?.collect() })
     }
 
-    async fn signs(&self, connection: &mut JobConnection, connector: &Connector) -> Result<Signs, Error> {
+    async fn signs(&self, connection: &mut JobConnection, connector: &Connector) -> Result<(Signs, PgRow), Error> {
         let keeps_plans = connection.was_direct() && !self.expected.is_empty();
-        let sql = if keeps_plans { self.signs_sql.clone() } else { MOMENT.into() };
-        let row = connection.send(connector, Sql::Frequent(&sql)).await?.pop().ok_or(sqlx::Error::RowNotFound)?;
+        let sql = if keeps_plans { &self.signs_sql } else { &self.opening_sql };
+        let row = connection.send(connector, Sql::Frequent(sql)).await?.pop().ok_or(sqlx::Error::RowNotFound)?;
         let mut signs = Signs { moment: row.try_get("moment")?, plan_id: None, definitions: None };
         if !keeps_plans {
-            return Ok(signs);
+            return Ok((signs, row));
         }
         signs.plan_id = row.try_get("plan_id")?;
         signs.definitions = match (&self.latest, &self.definitions_sql) {
@@ -152,7 +180,7 @@ impl Shapes {
             }
             (_, None) => None,
         };
-        Ok(signs)
+        Ok((signs, row))
     }
 
     fn is_due(&self, signs: &Signs, thorough: bool) -> bool {
@@ -186,7 +214,7 @@ impl Shapes {
                 if shape.is_none() {
                     tracing::error!(
                         route = route.name,
-                        "a watched table is gone, or its trigger is missing or disabled; strict reads are refused \
+                        "a watched table is gone, or its changes are no longer captured; strict reads are refused \
                          until `levee migrate` has run"
                     );
                 }
@@ -197,6 +225,6 @@ impl Shapes {
     }
 }
 
-fn signs_sql(relations: &BTreeSet<u32>) -> Arc<str> {
-    format!("{MOMENT}, levee.plan_id({}) as plan_id", quote::regclasses(relations)).into()
+fn signs_sql(opening_sql: &str, relations: &BTreeSet<u32>) -> Arc<str> {
+    format!("{opening_sql}, levee.plan_id({}) as plan_id", quote::regclasses(relations)).into()
 }

@@ -66,12 +66,22 @@ pub async fn inspect(session: &mut Session, role: &str) -> Result<Installation, 
     })
 }
 
-/// The numbers that polls will compare, and what each relation's trigger records.
+/// The numbers that polls will compare.
 pub struct Readings {
-    pub shapes: Vec<Option<i64>>,
-    pub recorded: Vec<Capture>,
+    pub relations: Vec<Reading>,
     pub definitions: Option<i64>,
     pub row_rules: i64,
+}
+
+#[derive(serde::Deserialize)]
+pub struct Reading {
+    pub shape: Option<i64>,
+    /// The tables that hold its rows, as they were for the shape.
+    pub members: Vec<u32>,
+    pub has_whole_old_rows: bool,
+    /// By its trigger.
+    #[serde(skip)]
+    pub recorded: Capture,
 }
 
 /// The transaction's locks keep the shapes in step with what was found. They do not hold off a
@@ -81,13 +91,20 @@ pub async fn read(
     relations: &[WatchedRelation],
     definitions: &Definitions,
 ) -> Result<Readings, Error> {
-    let calls: Vec<String> = relations.iter().map(shapes::shape_call).collect();
+    let reading = |relation: &WatchedRelation| {
+        format!(
+            "(select json_build_object('shape', {}, 'members', coalesce(array_agg(member::int8), '{{}}'), 'has_whole_old_rows', \
+             bool_and(relreplident = 'f') is not false) from levee.tree({}) join pg_class c on c.oid = member and relkind = 'r')",
+            shapes::shape_call(relation),
+            relation.id
+        )
+    };
     let definitions =
         if *definitions == Definitions::default() { "null".into() } else { shapes::definitions_call(definitions) };
-    let numbers = session
-        .row(format!(
-            "select array[{}]::int8[] as shapes, {definitions}::int8 as definitions, levee.row_rules({}) as row_rules",
-            calls.join(", "),
+    let (mut readings, definitions, row_rules): (Vec<Reading>, Option<i64>, i64) = session
+        .json(format!(
+            "select json_build_array(array[{}]::json[], {definitions}::int8, levee.row_rules({}))::text",
+            Vec::from_iter(relations.iter().map(reading)).join(", "),
             quote::ids(relations.iter().map(|relation| &relation.id))
         ))
         .await?;
@@ -98,15 +115,10 @@ pub async fn read(
              pronamespace = 'levee'::regnamespace), '') from unnest({functions}) with ordinality listed(wanted, place) order by place"
         ))
         .await?;
-    Ok(Readings {
-        shapes: numbers.try_get("shapes")?,
-        recorded: first_lines
-            .iter()
-            .map(|row| Ok(triggers::recorded_by(row.try_get(0)?)))
-            .collect::<Result<_, Error>>()?,
-        definitions: numbers.try_get("definitions")?,
-        row_rules: numbers.try_get("row_rules")?,
-    })
+    for (reading, first_line) in readings.iter_mut().zip(first_lines) {
+        reading.recorded = triggers::recorded_by(first_line.try_get(0)?);
+    }
+    Ok(Readings { relations: readings, definitions, row_rules })
 }
 
 /// The shapes that version 1 gives a watched route's relations, if its triggers are still there.

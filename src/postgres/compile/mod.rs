@@ -19,7 +19,7 @@ use tokio::time::{Instant, timeout};
 pub use tables::{Table, TableColumn, list_tables};
 
 use super::{Connector, Error, Purpose, Session};
-use crate::config::{Findings, Place, RouteSpec};
+use crate::config::{Findings, LogStoreKind, Place, RouteSpec};
 use crate::route::{Bloom, Fingerprint, Param, Query, ResponseHeaders, Route, Watch};
 use crate::telemetry::Metrics;
 use installed::Installation;
@@ -42,6 +42,7 @@ pub struct Compiler {
     identity: String,
     pub role: String,
     pub installation: Installation,
+    streams: bool,
 }
 
 /// Findings about one route.
@@ -61,7 +62,7 @@ impl Report<'_> {
 }
 
 impl Compiler {
-    pub async fn connect(connector: &Connector) -> Result<Self, Error> {
+    pub async fn connect(connector: &Connector, store: LogStoreKind) -> Result<Self, Error> {
         let mut session = connector.connect(Purpose::Other).await?;
         timeout(DEADLINE, async {
             // The server's own address, so that the way to it does not matter but a clone differs.
@@ -80,7 +81,7 @@ impl Compiler {
             identity += &session.settings.overridden;
             let role: String = row.try_get("role")?;
             let installation = installed::inspect(&mut session, &role).await?;
-            Ok(Self { session, identity, role, installation })
+            Ok(Self { session, identity, role, installation, streams: store == LogStoreKind::Wal })
         })
         .await?
     }
@@ -156,7 +157,7 @@ impl Compiler {
         // A watched entry may live for ever, so the settings that it was read under must be the same too.
         let settings = if route.watch.is_some() { &self.session.settings.kept } else { "" };
         route.fingerprint = route.compute_fingerprint(&format!("{}{settings}", self.identity));
-        if self.installation.has_version_1 {
+        if self.installation.has_version_1 && !self.streams {
             let checked_at = Instant::now();
             let shapes = installed::former_shapes(&mut self.session, &route).await?;
             route.former = shapes.map(|shapes| route.compute_former(&self.identity, &shapes, checked_at));
@@ -227,8 +228,16 @@ impl Compiler {
             );
         }
         let is_installed = self.installation.obstacle.is_none();
-        let prepared =
-            Prepared { spec, params, types, relations: &found, bloom: bloom.as_ref(), cost: plan.cost, is_installed };
+        let prepared = Prepared {
+            spec,
+            params,
+            types,
+            relations: &found,
+            bloom: bloom.as_ref(),
+            cost: plan.cost,
+            is_installed,
+            streams: self.streams,
+        };
         let watch = match &spec.watch {
             Some(watch_spec) => Some(watch::compile(session, &prepared, watch_spec, query, report).await?),
             None => None,

@@ -20,6 +20,9 @@ pub struct Relation {
     pub kind: char,
     pub is_levees: bool,
     pub has_foreign_members: bool,
+    pub has_unlogged_members: bool,
+    /// Generated ones, before Postgres 18.
+    pub unstreamed_columns: Vec<String>,
     pub can_be_hidden: bool,
     pub columns: Vec<ColumnFacts>,
     is_on_search_path: bool,

@@ -21,11 +21,11 @@ select coalesce(json_agg(json_build_object(
         )
         order by polname
     ),
-    'has_foreign_members', exists (
-        with recursive tree(member) as (
-            select c.oid union select inhrelid from pg_inherits join tree on inhparent = member
-        )
-        select from tree join pg_foreign_table on ftrelid = member where member <> c.oid
+    'has_foreign_members', has_foreign_members,
+    'has_unlogged_members', has_unlogged_members,
+    'unstreamed_columns', array(
+        select attname from pg_attribute
+        where attrelid = c.oid and attgenerated <> '' and current_setting('server_version_num')::integer < 180000
     ),
     'columns', array(
         select json_build_object(
@@ -59,4 +59,11 @@ select coalesce(json_agg(json_build_object(
         order by attnum
     )
 ) order by nspname, relname), '[]')::text
-from relations c
+from relations c, lateral (
+    with recursive tree(member) as (
+        select c.oid union select inhrelid from pg_inherits join tree on inhparent = member
+    )
+    select bool_or(m.relkind = 'f' and member <> c.oid) as has_foreign_members,
+        bool_or(m.relkind = 'r' and m.relpersistence = 'u') as has_unlogged_members
+    from tree join pg_class m on m.oid = member
+) members

@@ -1,6 +1,7 @@
-//! What a route watches: the analysis of its SQL, under the file's list and what the triggers record.
+//! What a route watches: the analysis of its SQL, under the file's list and what is captured.
 
 use super::definitions::{self, Doubt, Uses};
+use super::installed::Reading;
 use super::relations::{self, Relation};
 use super::types::ParamType;
 use super::{Error, Report, Session, blind_spots, installed, params, witnesses};
@@ -19,6 +20,8 @@ pub struct Prepared<'a> {
     /// The planner's estimate.
     pub cost: f64,
     pub is_installed: bool,
+    /// Whether changes come from the WAL, and not from triggers.
+    pub streams: bool,
 }
 
 /// What the file's list says of one relation.
@@ -61,18 +64,22 @@ pub async fn compile(
         .filter(|(_, (relation, _))| relation.takes_triggers() || !matches!(relation.kind, 'r' | 'p'))
         .map(|(index, (relation, declared))| (index, watched_relation(route, relation, declared, wanted(&plan, index))))
         .unzip();
+    if route.streams {
+        for Relation { name, .. } in route.relations.iter().filter(|relation| relation.has_unlogged_members) {
+            report.error(
+                spec.place,
+                format!("watches {name}, which is unlogged or has an unlogged part, so its changes are not in the WAL"),
+                "run `alter table ... set logged`, or use the triggers",
+            );
+        }
+    }
     let mut definitions_value = None;
     if route.is_installed {
         let readings = installed::read(session, &watched, &uses.definitions).await?;
-        for (((index, relation), shape), recorded) in
-            indexes.into_iter().zip(&mut watched).zip(readings.shapes).zip(readings.recorded)
-        {
-            // What the file asks for is never done without.
-            relation.shape = shape.filter(|_| named_keys(route, relation).all(|key| recorded.keys.contains(key)));
-            let exists = |name: &String| route.relations[index].columns.iter().any(|column| column.name == *name);
-            relation.is_coarse =
-                !recorded.includes(&relation.wanted) || !recorded.keys.iter().chain(&recorded.columns).all(exists);
-            fit_to_trigger(&mut plan, index, &recorded);
+        for ((index, relation), reading) in indexes.into_iter().zip(&mut watched).zip(readings.relations) {
+            let fit = if route.streams { fit_to_stream } else { fit_to_trigger };
+            let recorded = fit(route, relation, &route.relations[index], reading);
+            do_without_the_rest(&mut plan, index, &recorded);
         }
         query.for_entry = Some(entry_sql(query, &plan, &watched, readings.row_rules));
         definitions_value = readings.definitions;
@@ -165,6 +172,8 @@ fn watched_relation(route: &Prepared<'_>, relation: &Relation, declared: Declare
         id: relation.id,
         name: relation.name.clone(),
         is_table: relation.takes_triggers(),
+        is_streamed: route.streams,
+        members: Vec::new(),
         can_be_hidden: relation.can_be_hidden,
         rows: if let Declared::Rows(rows) = declared { rows } else { Vec::new() },
         wanted,
@@ -182,12 +191,40 @@ fn named_keys<'a>(route: &'a Prepared<'_>, relation: &'a WatchedRelation) -> imp
     relation.rows.iter().chain(guarded).map(|rows| &rows.column)
 }
 
-/// Until the next migration, the route does without what the trigger does not record.
-fn fit_to_trigger(plan: &mut Plan, relation: usize, recorded: &Capture) {
+/// Returns what the trigger records.
+fn fit_to_trigger(
+    route: &Prepared<'_>,
+    watched: &mut WatchedRelation,
+    relation: &Relation,
+    reading: Reading,
+) -> Capture {
+    let Reading { shape, recorded, .. } = reading;
+    // What the file asks for is never done without.
+    watched.shape = shape.filter(|_| named_keys(route, watched).all(|key| recorded.keys.contains(key)));
+    let exists = |name: &String| relation.columns.iter().any(|column| column.name == *name);
+    watched.is_coarse =
+        !recorded.includes(&watched.wanted) || !recorded.keys.iter().chain(&recorded.columns).all(exists);
+    recorded
+}
+
+/// Returns what the stream tells. A key that it lacks makes every change table-wide, so only the file can ask for one.
+fn fit_to_stream(
+    route: &Prepared<'_>,
+    watched: &mut WatchedRelation,
+    relation: &Relation,
+    reading: Reading,
+) -> Capture {
+    let named: Vec<String> = named_keys(route, watched).cloned().collect();
+    watched.wanted.keys.retain(|key| named.contains(key) || !relation.unstreamed_columns.contains(key));
+    watched.is_coarse = !reading.has_whole_old_rows && watched.wanted != Capture::default();
+    (watched.shape, watched.members) = (reading.shape, reading.members);
+    watched.wanted.clone()
+}
+
+fn do_without_the_rest(plan: &mut Plan, relation: usize, recorded: &Capture) {
     for dependency in plan.dependencies.iter_mut().filter(|dependency| dependency.relation == relation) {
-        dependency.refuse("its trigger does not record the key yet", |part| {
-            part.column().is_some_and(|key| !recorded.keys.contains(key))
-        });
+        dependency
+            .refuse("its key is not captured", |part| part.column().is_some_and(|key| !recorded.keys.contains(key)));
         dependency.columns.take_if(|columns| !recorded.columns.is_superset(columns) || !recorded.tells_aspects);
     }
 }

@@ -1,13 +1,15 @@
-//! `levee migrate`: brings the schema `levee`, its triggers and its grants from whatever the catalog
+//! `levee migrate`: brings the schema `levee`, its triggers or publication, and its grants from whatever the catalog
 //! shows to what the routes need, in steps that can be printed and run any number of times.
 
 mod notes;
+mod publication;
 mod step;
 mod survey;
 
 use std::collections::{BTreeMap, BTreeSet};
 
 pub use notes::Note;
+use publication::Keep;
 use step::{Step, block};
 use survey::{Survey, Trigger};
 
@@ -19,10 +21,11 @@ use crate::route::{Capture, RelationName};
 pub const SCHEMA_VERSION: i32 = 2;
 
 /// Released migrations are never edited. Version 2 needs none before it.
-const SCHEMA: [&str; 3] = [
+const SCHEMA: [&str; 4] = [
     include_str!("../../../../migrations/0002/tables.sql"),
     include_str!("../../../../migrations/0002/log.sql"),
     include_str!("../../../../migrations/0002/shapes.sql"),
+    include_str!("../../../../migrations/0002/wal.sql"),
 ];
 const CLAIM: &str = include_str!("../../../../migrations/steps/claim.sql");
 const RIGHTS: &str = include_str!("../../../../migrations/steps/rights.sql");
@@ -40,6 +43,8 @@ pub struct MigrationOptions {
     pub admits_readers: bool,
     /// Whether to remove what this file does not need.
     pub prunes: bool,
+    /// Whether changes come from the WAL, and not from triggers.
+    pub streams: bool,
 }
 
 pub struct Migration {
@@ -61,6 +66,10 @@ impl Migration {
 
         let mut steps = vec![schema_step(&survey, &watched, &roles, options.admits_readers && !options.prunes)];
         let mut is_news = !survey.is_current;
+        if options.streams {
+            steps.extend(publication::publish(wanted.keys().copied()));
+            wanted.clear();
+        }
         for (name, capture) in &wanted {
             let function = Function::of(name, Kind::Rows);
             is_news |= !survey.functions.contains_key(&function.to_string());
@@ -69,14 +78,17 @@ impl Migration {
         }
         if options.prunes {
             steps.extend(prune_steps(&survey, &wanted));
+            let keep = if options.streams { Keep::Tables(&watched) } else { Keep::Nothing };
+            steps.extend(publication::unpublish(session, keep).await?);
         }
         Ok(Self { notes: notes::gather(session, &watched, &roles, options, is_news).await?, steps })
     }
 
-    /// Removes the triggers of every config file, one table at a time, and then all else that Levee made.
+    /// Removes the triggers and the publication of every config file, one table at a time, and then all else that Levee made.
     pub async fn down(session: &mut Session) -> Result<Self, Error> {
         let survey = Survey::take(session, "'{}'::oid[]").await?;
         let mut steps = drop_steps(survey.triggers.iter(), "no triggers");
+        steps.extend(publication::unpublish(session, Keep::Nothing).await?);
         steps.push(Step::new("nothing of Levee's in the schema levee".into(), &block(REMOVE, &[])));
         Ok(Self { notes: Vec::new(), steps })
     }

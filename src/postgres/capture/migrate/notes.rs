@@ -12,8 +12,16 @@ pub struct Note {
     pub help: String,
 }
 
+impl Note {
+    pub fn new(cause: impl Into<String>, help: impl Into<String>) -> Self {
+        Self { cause: cause.into(), help: help.into() }
+    }
+}
+
 #[derive(serde::Deserialize)]
 struct Facts {
+    /// Whether the server has virtual generated columns, and Levee no publication yet.
+    meets_virtual_columns: bool,
     publications: Vec<String>,
     /// Roles that can read every table but Levee's.
     dumpers: Vec<String>,
@@ -44,8 +52,15 @@ pub async fn gather(
     );
     let facts: Facts = read_json(session, &sql).await?;
     let mut notes = Vec::new();
-    let mut note = |cause: String, help: &str| notes.push(Note { cause, help: help.into() });
-    if is_news {
+    let mut note = |cause: String, help: &str| notes.push(Note::new(cause, help));
+    if options.streams && facts.meets_virtual_columns {
+        note(
+            "Postgres refuses the updates of a published table with a full replica identity once it has a virtual generated \
+             column".into(),
+            "add generated columns to watched tables as `stored`, or set `replica identity default` in the same transaction",
+        );
+    }
+    if is_news && !options.streams {
         note(
             "a dump of some schemas or tables, as by `pg_dump -n public`, will hold Levee's triggers without their functions".into(),
             "add `-n levee` to it, or restore it without them: `pg_restore -l dump | grep -v ' TRIGGER .* levee_' > list`, then \
@@ -84,7 +99,7 @@ pub async fn gather(
             &format!("as that owner, run `grant usage on schema levee to {roles}`"),
         );
     }
-    if !facts.publications.is_empty() {
+    if !facts.publications.is_empty() && !options.streams {
         note(
             format!(
                 "the publication {} covers all tables, so Levee's will be unlogged, which keeps them out of it",
@@ -108,7 +123,7 @@ pub async fn gather(
             "run `alter role levee set search_path = public`",
         );
     }
-    if let Some(owner) = facts.owner.filter(|_| !facts.others_tables.is_empty()) {
+    if let Some(owner) = facts.owner.filter(|_| !facts.others_tables.is_empty() && !options.streams) {
         note(
             format!(
                 "{owner} owns the functions that writes to {} will run, and could change them",

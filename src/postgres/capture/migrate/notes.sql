@@ -5,6 +5,8 @@ with ours as (@ours@), theirs as (
         and nspname <> 'information_schema' and c.oid not in (select id from ours where kind <> 'routine')
 )
 select json_build_object(
+    'meets_virtual_columns', current_setting('server_version_num')::integer >= 180000
+        and not exists (select from pg_publication where pubname = 'levee_wal_v1'),
     'publications', array(select quote_ident(pubname) from pg_publication where puballtables order by 1),
     'dumpers', array(
         select quote_ident(rolname) from pg_roles r

@@ -1,0 +1,123 @@
+//! Whether a server can stream to this role, and what to do if not.
+
+use std::time::Duration;
+
+use tokio::time::timeout;
+
+use super::{PUBLICATION, WOULD_BE_SYNCHRONOUS};
+use crate::postgres::{Connector, Error, Note, Purpose, quote};
+
+const DEADLINE: Duration = Duration::from_secs(15);
+
+#[derive(serde::Deserialize)]
+struct Facts {
+    role: String,
+    wal_level: String,
+    slots: i64,
+    free_slots: i64,
+    would_be_synchronous: bool,
+    has_publication: bool,
+    may_emit: bool,
+    wal_sender_timeout: String,
+    max_slot_wal_keep_size: String,
+}
+
+pub struct WalReadiness {
+    /// What waiting will not cure.
+    pub obstacles: Vec<Note>,
+    /// No room for another stream, until one ends.
+    pub shortages: Vec<Note>,
+    /// The settings that bound what a slot can cost the server.
+    pub summary: String,
+}
+
+impl WalReadiness {
+    pub async fn of(connector: &Connector) -> Result<Self, Error> {
+        let mut session = connector.connect(Purpose::Other).await?;
+        let sql = format!(
+            "select json_build_object(
+                'role', current_user,
+                'wal_level', current_setting('wal_level'),
+                'slots', current_setting('max_replication_slots')::int,
+                'free_slots', current_setting('max_replication_slots')::int - (select count(*) from pg_replication_slots),
+                'would_be_synchronous', {WOULD_BE_SYNCHRONOUS},
+                'has_publication', exists (select from pg_publication where pubname = '{PUBLICATION}'),
+                'may_emit', exists (
+                    select from pg_proc where proname = 'pg_logical_emit_message' and proargtypes[2] = 'text'::regtype
+                        and has_function_privilege(oid, 'execute')
+                ),
+                'wal_sender_timeout', current_setting('wal_sender_timeout'),
+                'max_slot_wal_keep_size', current_setting('max_slot_wal_keep_size')
+            )::text"
+        );
+        let facts: Facts = timeout(DEADLINE, session.json(sql)).await??;
+        let mut readiness = Self::from_facts(&facts);
+        let attempt = async { connector.replicate("levee_check").await?.value("IDENTIFY_SYSTEM").await };
+        if let Err(error) = timeout(DEADLINE, attempt).await? {
+            readiness.explain(error, &facts, session.is_direct)?;
+        }
+        Ok(readiness)
+    }
+
+    fn from_facts(facts: &Facts) -> Self {
+        let (mut obstacles, mut shortages) = (Vec::new(), Vec::new());
+        if facts.wal_level != "logical" {
+            obstacles.push(Note::new(
+                format!("wal_level is {}", facts.wal_level),
+                "run `alter system set wal_level = logical` and restart Postgres, or turn on your host's logical replication",
+            ));
+        }
+        if facts.would_be_synchronous {
+            obstacles.push(Note::new(
+                "synchronous_standby_names has a *, so commits would take Levee's stream for a standby",
+                "list the standbys by their application_name",
+            ));
+        }
+        if !facts.has_publication {
+            obstacles.push(Note::new(format!("the publication {PUBLICATION} is missing"), "run `levee migrate`"));
+        }
+        if !facts.may_emit {
+            obstacles.push(Note::new(
+                "this role may not call pg_logical_emit_message",
+                format!("grant execute on that function to {}", quote::identifier(&facts.role)),
+            ));
+        }
+        if facts.free_slots <= 0 {
+            shortages.push(Note::new(
+                format!("none of the server's {} replication slots is free", facts.slots),
+                "each instance takes one; raise max_replication_slots and restart Postgres, or drop a slot that is not used",
+            ));
+        }
+        let kept = if facts.max_slot_wal_keep_size == "-1" { "unlimited" } else { &facts.max_slot_wal_keep_size };
+        let summary = format!(
+            "{} of {} replication slots are free; wal_sender_timeout is {}; max_slot_wal_keep_size is {kept}",
+            facts.free_slots, facts.slots, facts.wal_sender_timeout
+        );
+        Self { obstacles, shortages, summary }
+    }
+
+    /// Fails if the error says nothing about streaming.
+    fn explain(&mut self, error: Error, facts: &Facts, is_direct: bool) -> Result<(), Error> {
+        let (notes, help) = match error.code() {
+            "53300" => (
+                &mut self.shortages,
+                "each instance takes a WAL sender; raise max_wal_senders and restart Postgres".into(),
+            ),
+            "42501" => (
+                &mut self.obstacles,
+                format!(
+                    "run `alter role {} replication`, or grant your host's replication role",
+                    quote::identifier(&facts.role)
+                ),
+            ),
+            "08P01" | "42601" if !is_direct => (
+                &mut self.obstacles,
+                "a pooler is in the way; point postgres.url at the server itself, or use the triggers".into(),
+            ),
+            _ if error.is_transient() => return Err(error),
+            _ => (&mut self.obstacles, "check pg_hba.conf and the server's log".into()),
+        };
+        notes.push(Note::new(format!("a replication connection fails: {error}"), help));
+        Ok(())
+    }
+}

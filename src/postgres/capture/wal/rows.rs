@@ -1,0 +1,133 @@
+//! From a row of the stream to its keys and its changed columns.
+
+use foldhash::HashMap;
+use pg_walstream::{ColumnData, ColumnInfo, TupleData};
+use smallvec::SmallVec;
+
+use super::changes::Changes;
+use crate::invalidation::{Aspect, Tag};
+use crate::route::{Capture, RelationName, RouteTable};
+
+/// For each table, partition and child, the watched tables that it is part of, and what routes need of them.
+#[derive(Default)]
+pub struct Watched(HashMap<u32, HashMap<RelationName, Capture>>);
+
+impl Watched {
+    pub fn by(routes: &RouteTable) -> Self {
+        let mut watched = Self::default();
+        for table in routes.all().iter().flat_map(|route| &route.watch).flat_map(|watch| watch.tables()) {
+            for member in &table.members {
+                watched.0.entry(*member).or_default().entry(table.name.clone()).or_default().add(&table.wanted);
+            }
+        }
+        watched
+    }
+
+    /// The tables of which this needs something that `earlier` did not.
+    pub fn grown_since(&self, earlier: &Self) -> Vec<Tag> {
+        let mut grown = Vec::new();
+        for (member, tables) in &self.0 {
+            let had = |name: &RelationName| earlier.0.get(member)?.get(name);
+            let is_new = |(name, now): &(&RelationName, &Capture)| had(name).is_none_or(|had| !had.includes(now));
+            grown.extend(tables.iter().filter(is_new).map(|(name, _)| Tag::table(&name.to_string())));
+        }
+        grown.sort();
+        grown.dedup();
+        grown
+    }
+
+    pub fn layouts(&self, member: u32, columns: &[ColumnInfo]) -> Vec<Layout> {
+        let place = |name: &str| columns.iter().position(|column| *column.name == *name);
+        let layout = |(name, capture): (&RelationName, &Capture)| {
+            let name = name.to_string();
+            let keys = capture.keys.iter().map(|key| Some((Tag::column(&name, key), place(key)?)));
+            let keys: Option<Vec<(Tag, usize)>> = keys.collect();
+            Layout {
+                table: Tag::table(&name),
+                has_keys_in_identity: keys.iter().flatten().all(|(_, place)| columns[*place].is_key()),
+                keys,
+                columns: capture.columns.iter().map(|column| (Aspect::column(column), place(column))).collect(),
+            }
+        };
+        self.0.get(&member).into_iter().flatten().map(layout).collect()
+    }
+}
+
+/// Where a watched table's columns are in the rows of one of its members.
+pub struct Layout {
+    pub table: Tag,
+    /// `None` if the stream lacks one.
+    keys: Option<Vec<(Tag, usize)>>,
+    /// One that the stream lacks, as it does a generated one before Postgres 18, counts as changed.
+    columns: Vec<(Aspect, Option<usize>)>,
+    has_keys_in_identity: bool,
+}
+
+/// A row before its change.
+#[derive(Clone, Copy)]
+pub enum Old<'a> {
+    Whole(&'a TupleData),
+    /// Only the columns of the replica identity. An update that changed none of them leaves those out too.
+    Identity(Option<&'a TupleData>),
+}
+
+#[derive(Clone, Copy)]
+pub enum Row<'a> {
+    Inserted(&'a TupleData),
+    Updated(Old<'a>, &'a TupleData),
+    Deleted(Old<'a>),
+}
+
+impl Layout {
+    pub fn add(&self, row: Row<'_>, changes: &mut Changes) {
+        let aspects: SmallVec<[Aspect; 8]> = match row {
+            Row::Updated(Old::Whole(old), new) => {
+                let has_changed = |place: usize| match (old.get_column(place), new.get_column(place)) {
+                    (Some(old), Some(new)) => !new.is_unchanged() && old != new,
+                    _ => true,
+                };
+                self.columns
+                    .iter()
+                    .filter(|(_, place)| place.is_none_or(has_changed))
+                    .map(|(aspect, _)| *aspect)
+                    .collect()
+            }
+            // Every entry minds an insert, so that stands for an update of which nothing is known.
+            Row::Inserted(_) | Row::Updated(Old::Identity(_), _) => [Aspect::INSERT].into_iter().collect(),
+            Row::Deleted(_) => [Aspect::DELETE].into_iter().collect(),
+        };
+        match self.keys_of(row) {
+            Some(keys) => changes.add_row(self.table, &aspects, &keys),
+            None => changes.add_bulk(self.table),
+        }
+    }
+
+    /// `None` if a value is unknown.
+    fn keys_of(&self, row: Row<'_>) -> Option<SmallVec<[Tag; 8]>> {
+        let (old, new) = match row {
+            Row::Inserted(new) => (None, Some(new)),
+            Row::Updated(old, new) => (self.with_keys(old)?, Some(new)),
+            Row::Deleted(old) => (self.with_keys(old)?, None),
+        };
+        let mut tags = SmallVec::new();
+        for (base, place) in self.keys.as_ref()? {
+            let [old, new] = [old, new].map(|tuple| tuple.map(|tuple| tuple.get_column(*place)));
+            // A long value that did not change is in the old row alone.
+            let is_same = |new: &Option<&ColumnData>| {
+                old.is_some_and(|old| old == *new || new.is_some_and(ColumnData::is_unchanged))
+            };
+            for value in [old, new.filter(|new| !is_same(new))].into_iter().flatten() {
+                let value = value.filter(|value| !value.is_unchanged())?;
+                tags.push(base.row(str::from_utf8(value.as_bytes()).ok()?));
+            }
+        }
+        Some(tags)
+    }
+
+    fn with_keys<'a>(&self, old: Old<'a>) -> Option<Option<&'a TupleData>> {
+        match old {
+            Old::Whole(old) => Some(Some(old)),
+            Old::Identity(old) => self.has_keys_in_identity.then_some(old),
+        }
+    }
+}
