@@ -148,7 +148,7 @@ fn start_up_does_not_wait_for_the_filter() {
 #[test]
 fn without_watch_a_purge_that_names_a_new_row_lets_it_through() {
     let postgres = Postgres::start();
-    let config = Config::new(&postgres).item("bloom = { key = 'item.id = :id' }\ntags = ['item:{id}']");
+    let config = Config::new(&postgres).item("bloom = { key = 'item.id = :id' }\ntags = ['item:{id}']").migrate();
     assert!(config.run(&["check"]).stderr.contains("`bloom` without `watch`"));
     let levee = config.serve();
     levee.wait_for_filter();

@@ -31,4 +31,5 @@ mod topologies;
 mod upgrade;
 mod valkey_outages;
 mod verify;
+mod wal;
 mod watch;

@@ -15,7 +15,7 @@ pub fn start_pooler(postgres: &Postgres, more_settings: &str) -> (Process, u16) 
     std::fs::write(&file, settings).unwrap();
     let mut command = postgres::unprivileged(tool("pgbouncer"));
     command.arg(file);
-    let mut pooler = Process::start(command, &postgres.folder.path().join("pgbouncer.log"));
+    let mut pooler = Process::start(command, &postgres.folder.path().join(format!("pgbouncer-{port}.log")));
     pooler.wait_for_log("process up");
     (pooler, port)
 }

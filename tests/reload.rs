@@ -5,11 +5,6 @@ use serde_json::json;
 
 use crate::support::*;
 
-fn reload(levee: &Levee, config: &Config) -> Reply {
-    std::fs::write(levee.config_path(), config.text()).unwrap();
-    levee.admin("POST", "/admin/reload", "")
-}
-
 #[test]
 fn a_reload_drops_no_request_and_unchanged_routes_keep_their_entries() {
     let postgres = Postgres::start();
@@ -20,7 +15,7 @@ fn a_reload_drops_no_request_and_unchanged_routes_keep_their_entries() {
     levee.get("/items/1");
     let traffic = Traffic::start(&[&levee], 4, |n| if n % 2 == 0 { "/items/2" } else { "/version" }.into());
     for n in 1..=5 {
-        assert_eq!(reload(&levee, &version(n)).json(), json!({"routes": 2, "restart_needed": []}));
+        assert_eq!(levee.reload(&version(n)).json(), json!({"routes": 2, "restart_needed": []}));
         assert_eq!(levee.get("/version").value(), format!("v{n}"));
     }
     std::fs::write(levee.config_path(), version(6).text()).unwrap();
@@ -39,7 +34,7 @@ fn a_bad_file_changes_nothing() {
     let config = Config::new(&postgres).item("");
     let levee = config.serve();
     let refused =
-        reload(&levee, &config.clone().one("/good", "select 1", "").one("/bad", "select missing_column from item", ""));
+        levee.reload(&config.clone().one("/good", "select 1", "").one("/bad", "select missing_column from item", ""));
     assert!(
         refused.status == 400 && refused.text().contains("route `bad`") && !refused.text().contains("missing_column"),
         "{}",
@@ -49,7 +44,7 @@ fn a_bad_file_changes_nothing() {
     assert_eq!(["/good", "/items/1"].map(|path| levee.get(path).status), [404, 200]);
 
     let watched = config.one("/watched", "select 1 from item limit 1", "watch = true").migrate();
-    assert!(reload(&levee, &watched).text().contains("needs a restart"));
+    assert!(levee.reload(&watched).text().contains("needs a restart"));
 }
 
 #[test]
@@ -62,7 +57,7 @@ fn keys_tags_and_ttls_take_effect_and_other_settings_ask_for_a_restart() {
         .set("api_keys.shop", "'hunter2'")
         .item("tags = ['new']\nallow = 'public'")
         .one("/short", "select 1", "ttl = '1ms'");
-    assert_eq!(reload(&levee, &changed).json()["restart_needed"], json!(["l1"]));
+    assert_eq!(levee.reload(&changed).json()["restart_needed"], json!(["l1"]));
     assert_eq!(levee.get("/short").status, 401);
     assert!(levee.get_with("/short", &[("authorization", "Bearer hunter2")]).is_stale());
     levee.purge(r#"{"tags": ["new"]}"#);

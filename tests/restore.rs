@@ -82,20 +82,6 @@ fn restoring_a_dump_never_makes_a_strict_read_wrong() {
 }
 
 #[test]
-fn losing_the_newest_records_starts_a_new_epoch() {
-    let postgres = Postgres::start();
-    let levee = Config::new(&postgres).set("log.poll_every", "'1h'").item("watch = true").migrate().serve();
-    for loss in ["delete from levee.log where position = (select max(position) from levee.log)", "truncate levee.log"] {
-        levee.purge_path("/items/2");
-        levee.get("/items/1");
-        let epoch = levee.status()["log"]["epoch"].clone();
-        postgres.sql(loss);
-        assert_eq!(levee.get_strict("/items/1").source(), "db");
-        assert_ne!(levee.status()["log"]["epoch"], epoch);
-    }
-}
-
-#[test]
 fn restoring_valkey_from_an_older_dump_brings_no_old_row_back() {
     for watch in ["watch = true", ""] {
         let (postgres, mut valkey) = (Postgres::start(), Valkey::start());

@@ -45,10 +45,8 @@ fn a_strict_read_does_not_trust_a_poll_that_began_before_it() {
     let proxy = Proxy::to(postgres.port);
     let levee =
         Config::new(&postgres).postgres_port(proxy.port).set("log.poll_every", "'1h'").item(BY_ROW).migrate().serve();
-    // After a change the next poll is sent as text, which the proxy can recognise.
-    postgres.sql("update item set value = 'other' where id = 2");
     levee.get_strict("/items/1");
-    let polls = || postgres.process.log().matches("pg_current_snapshot()").count();
+    let polls = || postgres.process.log().matches("as moment").count();
     let send = || {
         let mut client = levee.client();
         client.send("GET", "/items/1", &[("cache-control", "no-cache")], "");
@@ -57,9 +55,11 @@ fn a_strict_read_does_not_trust_a_poll_that_began_before_it() {
 
     // The first poll has its answer from Postgres, and that is still on its way when the write commits.
     let (before, mut writer) = (polls(), postgres.session());
-    proxy.hold_answers_to("as moment");
+    let in_every_poll = writer.run("set timezone = 'UTC'; select pg_postmaster_start_time()::text");
+    // How sqlx names a prepared statement.
+    proxy.hold_answers_to("sqlx_s_");
     let _first = send();
-    eventually("the first poll has run", || proxy.is_holding("moment"));
+    eventually("the first poll has run", || proxy.is_holding(&in_every_poll));
     writer.run("update item set value = 'new' where id = 1");
     let mut later: Vec<Client> = (0..50).map(|_| send()).collect();
     eventually("all are waiting", || {

@@ -8,7 +8,7 @@ use crate::support::process::run;
 use crate::support::*;
 
 /// ca.crt and other.crt are CAs. server.crt is for 127.0.0.1 and is signed by the first.
-fn certificates() -> (TempDir, String) {
+pub fn certificates() -> (TempDir, String) {
     let folder = tempfile::tempdir().unwrap();
     let request = |name: &str, more: &str| {
         let arguments = format!(

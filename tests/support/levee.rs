@@ -76,7 +76,7 @@ pub struct Config {
 impl Config {
     pub fn new(postgres: &Postgres) -> Self {
         Self {
-            settings: BTreeMap::new(),
+            settings: BTreeMap::from_iter(super::streams().then(|| ("log.store".into(), "'wal'".into()))),
             routes: String::new(),
             owner_url: postgres.url_as("keeper"),
             program: under_test(),
@@ -102,6 +102,10 @@ impl Config {
     /// For the last release, which is built on first use.
     pub fn released(self) -> Self {
         Self { program: super::tool("released"), ..self }
+    }
+
+    pub fn streaming(self) -> Self {
+        self.set("log.store", "'wal'")
     }
 
     /// `value` is TOML.
@@ -164,7 +168,12 @@ impl Config {
 
     #[track_caller]
     pub fn serve(&self) -> Levee {
-        Levee::launch(&self.text(), command_for(&self.program)).ready()
+        self.launch().ready()
+    }
+
+    #[track_caller]
+    pub fn launch(&self) -> Levee {
+        Levee::launch(&self.text(), command_for(&self.program))
     }
 }
 
@@ -196,6 +205,11 @@ impl Levee {
 
     pub fn config_path(&self) -> PathBuf {
         self.folder.path().join("levee.toml")
+    }
+
+    pub fn reload(&self, config: &Config) -> Reply {
+        std::fs::write(self.config_path(), config.text()).unwrap();
+        self.admin("POST", "/admin/reload", "")
     }
 
     pub fn client(&self) -> Client {

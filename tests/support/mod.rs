@@ -36,3 +36,8 @@ pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
 pub fn repository(path: &str) -> std::path::PathBuf {
     std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
 }
+
+/// `LEVEE_TEST_CAPTURE=wal` has every config take its changes from the WAL.
+pub fn streams() -> bool {
+    std::env::var("LEVEE_TEST_CAPTURE").is_ok_and(|capture| capture == "wal")
+}

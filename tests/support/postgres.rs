@@ -12,7 +12,7 @@ use tempfile::TempDir;
 use tokio::runtime::Runtime;
 
 use super::process::run;
-use super::{Process, eventually, free_port, tool};
+use super::{Process, eventually, free_port, streams, tool};
 
 const NOBODY: u32 = 65534;
 
@@ -125,18 +125,36 @@ impl Postgres {
 
     /// With more lines for postgresql.conf.
     pub fn start_with(settings: &str) -> Self {
-        let template = template();
-        Self::start_from(settings, |data| _ = run(Command::new("cp").arg("-a").arg(template).arg(data)))
+        Self::start_copy(settings, streams(), |_| ())
+    }
+
+    /// One from which `reader` can stream the WAL.
+    pub fn start_streaming(settings: &str) -> Self {
+        Self::start_copy(settings, true, |_| ())
     }
 
     /// With the usual WAL size and no statement log, for benchmarks.
     pub fn start_for_load(settings: &str) -> Self {
-        let template = template();
+        Self::start_for_load_with(settings, streams())
+    }
+
+    pub fn start_for_load_with(settings: &str, streams: bool) -> Self {
         let usual = "log_statement = none\nshared_buffers = 512MB\nmin_wal_size = 80MB\nmax_wal_size = 4GB";
-        Self::start_from(&format!("{usual}\n{settings}"), |data| {
-            run(Command::new("cp").arg("-a").arg(template).arg(data));
+        Self::start_copy(&format!("{usual}\n{settings}"), streams, |data| {
             run(program("pg_resetwal").arg("--wal-segsize=16").arg(data));
         })
+    }
+
+    fn start_copy(settings: &str, streams: bool, prepare: impl FnOnce(&Path)) -> Self {
+        let (template, level) = (template(), if streams { "wal_level = logical" } else { "" });
+        let postgres = Self::start_from(&format!("{level}\n{settings}"), |data| {
+            run(Command::new("cp").arg("-a").arg(template).arg(data));
+            prepare(data);
+        });
+        if streams {
+            postgres.as_superuser("alter role reader replication");
+        }
+        postgres
     }
 
     fn start_from(settings: &str, create: impl FnOnce(&Path)) -> Self {

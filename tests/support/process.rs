@@ -134,7 +134,7 @@ impl Process {
     }
 }
 
-fn send(id: u32, signal: Signal) {
+pub fn send(id: u32, signal: Signal) {
     let _ = kill_process(Pid::from_raw(id as i32).unwrap(), signal);
 }
 

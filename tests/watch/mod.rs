@@ -1,9 +1,9 @@
-//! Invalidation by the database's own changes.
+//! Invalidation by the database's own changes. All but `triggers` also runs with `LEVEE_TEST_CAPTURE=wal`.
 
 mod precision;
 mod schema_changes;
+mod triggers;
 mod witnesses;
-mod writers;
 
 use crate::support::*;
 
@@ -34,7 +34,7 @@ fn page(postgres: &Postgres) -> Config {
 
 /// Whether the write made a strict read of the path go to the database.
 #[track_caller]
-fn drops(postgres: &Postgres, levee: &Levee, path: &str, write: &str) -> bool {
+pub fn drops(postgres: &Postgres, levee: &Levee, path: &str, write: &str) -> bool {
     eventually("it is cached", || levee.get_strict(path).source() == "l1");
     postgres.sql(write);
     levee.get_strict(path).source() == "db"
@@ -275,25 +275,6 @@ fn on_change_refresh_serves_the_old_row_while_it_reloads() {
     eventually("the strict read joins the refresh", || levee.metric("levee_loads_collapsed_total") == 1.0);
     drop(gate);
     assert_eq!(strict.reply().value(), "new");
-}
-
-#[test]
-fn the_log_is_trimmed_and_an_instance_that_fell_behind_is_not_wrong() {
-    let postgres = Postgres::start();
-    let [sleeper, _awake] = pair(Config::new(&postgres).item(BY_ROW));
-    sleeper.get("/items/1");
-    sleeper.process.freeze();
-    postgres.sql("update item set value = 'new' where id = 1");
-    postgres.sql(
-        "select levee.append(array(select (1::bigint << 50) + n from generate_series(1, 30000) n), true) from \
-         generate_series(1, 20)",
-    );
-    eventually("the log is trimmed", || {
-        postgres.sql("select max(position) - min(position) <= 500000 from levee.log") == "t"
-    });
-    sleeper.process.thaw();
-    eventually("it reads the log again", || sleeper.get_strict("/items/2").status == 200);
-    assert_eq!(sleeper.get_strict("/items/1").value(), "new");
 }
 
 #[test]

@@ -6,9 +6,9 @@ use super::*;
 fn only_the_rows_and_columns_that_a_page_reads_drop_it() {
     let (postgres, valkey) = (blog(), Valkey::start());
     let config = page(&postgres).valkey(&valkey).migrate();
-    config.serve().get("/page/first");
+    let (loader, levee) = (config.serve(), config.serve());
+    loader.get_strict("/page/first");
     // This one has its witnesses from L2.
-    let levee = config.serve();
     assert_eq!(levee.get("/page/first").source(), "l2");
     for (write, expected) in [
         ("update person set name = 'x' where id = 3", false),
@@ -67,72 +67,6 @@ fn filters_rankings_and_counts_keep_what_they_can() {
 }
 
 #[test]
-fn a_table_has_one_row_trigger_that_no_change_of_the_table_can_make_fail() {
-    let postgres = blog();
-    let by = |config: Config, key: &str| {
-        config.route(&format!("/by_{key}/{{x}}"), &format!("select * from article where {key} = :x"), "watch = true")
-    };
-    let config = ["id", "slug", "author", "title"].into_iter().fold(Config::new(&postgres), by).migrate();
-    let levee = config.serve();
-    assert_eq!(
-        postgres.sql("select count(*) from pg_trigger where tgrelid = 'article'::regclass and tgtype & 1 = 1"),
-        "1"
-    );
-
-    // One session, which keeps the trigger's plans.
-    let mut writer = postgres.session();
-    for (round, change) in [
-        "select",
-        "alter table article alter meta type jsonb",
-        "alter table article alter author type text",
-        "alter table article rename score to points",
-        "alter table article drop meta",
-        "alter table article add meta point",
-        "alter table article rename to moved; alter table moved rename to article",
-    ]
-    .into_iter()
-    .enumerate()
-    {
-        writer.run(change);
-        eventually("it is cached", || levee.get_strict("/by_id/1").source() == "l1");
-        writer.run(&format!("update article set views = {round} + 1; insert into article (id) values (9); delete from article where id = 9"));
-        assert_eq!(levee.get_strict("/by_id/1").json()[0]["views"], round + 1, "{change}");
-    }
-    assert!(config.run(&["check"]).stderr.contains("because the trigger is outdated"));
-    assert_eq!(config.migrate().run(&["check"]).stderr, "");
-}
-
-#[test]
-fn a_route_whose_keys_are_not_recorded_watches_more_and_says_so() {
-    let postgres = blog();
-    let coarse = Config::new(&postgres).route("/all", "select count(*) from article, person, comment", "watch = true");
-    let config = page(&postgres);
-    let unrelated = "update person set name = name || 'x' where id = 5";
-    coarse.run(&["migrate"]).succeeded();
-    assert!(config.run(&["check"]).succeeded().stderr.contains("watches more of public.person than it needs to"));
-    assert!(drops(&postgres, &config.serve(), "/page/first", unrelated));
-
-    let levee = config.migrate().serve();
-    assert!(!drops(&postgres, &levee, "/page/first", unrelated));
-    coarse.run(&["migrate", "--prune"]).succeeded();
-    assert!(drops(&postgres, &levee, "/page/first", "update person set name = 'new' where id = 1"));
-    assert_eq!(levee.get_strict("/page/first").value(), "new");
-}
-
-#[test]
-fn a_new_key_is_not_relied_on_while_a_writer_still_runs_the_old_trigger() {
-    let postgres = blog();
-    Config::new(&postgres).route("/all", "select count(*) from article, person, comment", "watch = true").migrate();
-    let mut writer = postgres.session();
-    writer.run("begin; update person set name = 'new' where id = 1");
-    assert!(page(&postgres).run(&["migrate", "--wait", "0s"]).stderr.contains("error: triggers on public.person"));
-    let levee = page(&postgres).serve();
-    levee.get("/page/first");
-    writer.run("commit");
-    assert_eq!(levee.get_strict("/page/first").value(), "new");
-}
-
-#[test]
 fn what_is_not_understood_is_watched_whole() {
     let postgres = blog();
     postgres.sql(
@@ -166,7 +100,12 @@ fn check_and_the_admin_api_explain_what_an_entry_depends_on() {
     let postgres = blog();
     let config = page(&postgres).migrate();
     assert_eq!(
-        config.run(&["check"]).stdout,
+        config
+            .run(&["check"])
+            .stdout
+            .split_inclusive('\n')
+            .filter(|line| !line.starts_with("log: "))
+            .collect::<String>(),
         "page: GET /page/{slug}
   watches public.article.slug = :slug
     for inserts, deletes, and updates of author, id, meta, score, slug, title

@@ -2,10 +2,19 @@
 
 use super::*;
 
+/// The statements that end the capture of `item`, and that bring it back.
+fn capture_off_and_on(postgres: &Postgres) -> [String; 2] {
+    if streams() {
+        return ["drop", "add"].map(|verb| format!("alter publication levee_wal_v1 {verb} table item"));
+    }
+    let name = postgres.sql("select tgname from pg_trigger where tgname like '%rows%'");
+    ["disable", "enable always"].map(|verb| format!("alter table item {verb} trigger {name}"))
+}
+
 #[test]
-fn a_missing_trigger_is_noticed_and_strict_reads_refuse_until_it_is_back() {
+fn missing_capture_is_noticed_and_strict_reads_refuse_until_it_is_back() {
     for sabotage in [
-        "alter table item disable trigger user; insert into item values (101, 'new')",
+        "@off@; insert into item values (101, 'new')",
         "drop table item; create table item (id int primary key, value text); insert into item values (101, 'new')",
     ] {
         let (postgres, valkey) = (Postgres::start(), Valkey::start());
@@ -14,7 +23,7 @@ fn a_missing_trigger_is_noticed_and_strict_reads_refuse_until_it_is_back() {
             .item(&format!("{BY_ROW}\nbloom = {{ key = 'item.id = :id' }}\nfallback = '{{}}'"));
         let instances = pair(config.clone());
         instances.iter().for_each(Levee::wait_for_filter);
-        postgres.sql(sabotage);
+        postgres.sql(&sabotage.replace("@off@", &capture_off_and_on(&postgres)[0]));
         for levee in &instances {
             assert_eq!(levee.get("/items/101").value(), "new", "the guard must let it through");
             assert_eq!(levee.get_strict("/items/101").value(), "freshness_unconfirmed");
@@ -35,11 +44,8 @@ fn schema_changes_that_fire_no_trigger_do_not_make_a_strict_read_wrong() {
     let config = Config::new(&postgres).valkey(&valkey).item(BY_ROW).migrate();
     let mut levee = config.serve();
     let behind_its_back = |value: &str| {
-        let name = postgres.sql("select tgname from pg_trigger where tgname like '%rows%'");
-        format!(
-            "alter table item disable trigger {name}; update item set value = '{value}'; alter table item enable \
-             always trigger {name}"
-        )
+        let [off, on] = capture_off_and_on(&postgres);
+        format!("{off}; update item set value = '{value}'; {on}")
     };
     levee.get("/items/1");
     postgres.sql("alter table item alter value type text using 'rewritten'");

@@ -1,0 +1,112 @@
+//! The WAL as the log: what the tests of watching, which run under both kinds of capture, do not reach.
+
+mod faults;
+mod migrating;
+mod retention;
+mod rows;
+mod visibility;
+
+use crate::support::*;
+use crate::watch::drops;
+
+const BY_ROW: &str = "watch = ['item.id = :id']";
+
+fn streaming(postgres: &Postgres) -> Config {
+    Config::new(postgres).streaming()
+}
+
+/// A migrated config for `/items/{id}`.
+fn items(postgres: &Postgres) -> Config {
+    streaming(postgres).item(BY_ROW).migrate()
+}
+
+fn slots(postgres: &Postgres) -> String {
+    postgres.sql("select count(*) from pg_replication_slots")
+}
+
+fn set_and_reload(postgres: &Postgres, name: &str, value: &str) {
+    postgres.as_superuser(&format!("alter system set {name} = '{value}'"));
+    postgres.as_superuser("select pg_reload_conf()");
+    eventually("the setting holds", || postgres.sql(&format!("show {name}")) == value);
+}
+
+/// Waits until the instance caches strict reads, and sees the next write in one.
+#[track_caller]
+fn assert_follows(levee: &Levee, postgres: &Postgres) {
+    eventually("it is cached", || levee.get_strict("/items/9").source() == "l1");
+    let value = postgres.sql("update item set value = value || '!' where id = 9 returning value");
+    assert_eq!(levee.get_strict("/items/9").value(), value);
+}
+
+#[test]
+fn it_needs_no_trigger_and_a_purge_reaches_the_fleet_and_its_l2() {
+    let (postgres, valkey) = (Postgres::start_streaming(""), Valkey::start());
+    let config = items(&postgres).valkey(&valkey);
+    let (first, second) = (config.serve(), config.serve());
+    assert_eq!([postgres.sql("select count(*) from pg_trigger"), slots(&postgres)], ["0", "2"]);
+    assert_eq!([first.get_strict("/items/1").source(), second.get("/items/1").source()], ["db", "l2"]);
+
+    first.purge(r#"{"path": "/items/1", "soft": true}"#);
+    eventually("it expires", || second.get("/items/1").summary() == "old from l1, stale");
+    first.get_strict("/items/2");
+    second.purge_path("/items/2");
+    assert_eq!(first.get_strict("/items/2").source(), "db");
+    assert_eq!(postgres.sql("select (select count(*) from levee.changes) + (select count(*) from levee.log)"), "0");
+    assert_eq!(["streaming", "streams_total"].map(|name| first.metric(&format!("levee_wal_{name}"))), [1.0; 2]);
+}
+
+#[test]
+fn a_new_instance_trusts_no_entry_from_before_its_stream() {
+    let (postgres, valkey) = (Postgres::start_streaming(""), Valkey::start());
+    let config = items(&postgres).valkey(&valkey);
+    config.serve().get("/items/1");
+    postgres.sql("update item set value = 'new' where id = 1");
+    assert_eq!(config.serve().get("/items/1").summary(), "new from db");
+}
+
+#[test]
+fn messages_from_any_role_cost_misses_and_nothing_else() {
+    let postgres = Postgres::start_streaming("log_statement = none");
+    postgres.as_superuser("create role nobody login");
+    let (levee, mut stranger) = (items(&postgres).serve(), postgres.session_as("nobody"));
+    for (arguments, purges) in [
+        ("true, 'other', '1 hard 0'", false),
+        ("false, 'levee', '1 hard 0'", false),
+        ("true, 'levee', repeat('x', 20000000)", false),
+        ("true, repeat('x', 20000000), ''", false),
+        ("true, 'levee', '\\xff00'::bytea", true),
+        ("true, 'levee', '2 hard 5'", true),
+        ("true, 'levee', '1 soft 5' || repeat(',5', 100000)", true),
+    ] {
+        levee.get_strict("/items/1");
+        stranger.run(&format!("select pg_logical_emit_message({arguments})"));
+        stranger.run("begin; select pg_logical_emit_message(true, 'levee', '1 hard 0'); rollback");
+        assert_follows(&levee, &postgres);
+        assert_eq!(levee.get_strict("/items/1").source() == "db", purges, "{arguments}");
+    }
+    assert_eq!(levee.metric("levee_wal_streams_total"), 1.0);
+}
+
+#[test]
+fn the_stream_connects_as_every_other_connection_does() {
+    let (_folder, path) = crate::tls::certificates();
+    let rules = "local all reader md5\nhostssl all reader 127.0.0.1/32 scram-sha-256 clientcert=verify-ca\nhost all all \
+                 127.0.0.1/32 trust\n";
+    std::fs::write(format!("{path}/hba"), rules.replace("host all all", "host all keeper,postgres")).unwrap();
+    let postgres = Postgres::start_streaming(&format!(
+        "ssl = on\nssl_cert_file = '{path}/server.crt'\nssl_key_file = '{path}/server.key'\nssl_ca_file = \
+         '{path}/ca.crt'\nhba_file = '{path}/hba'\nunix_socket_directories = '{path}'"
+    ));
+    let certificates = format!("sslrootcert={path}/ca.crt&sslcert={path}/server.crt&sslkey={path}/server.key");
+    for (encryption, host, settings) in [
+        ("scram-sha-256", "127.0.0.1", format!("sslmode=verify-full&{certificates}")),
+        ("scram-sha-256", "unresolved.invalid", format!("hostaddr=127.0.0.1&sslmode=verify-ca&{certificates}")),
+        ("md5", "localhost", format!("host={path}")),
+    ] {
+        postgres.as_superuser(&format!(
+            "set password_encryption = '{encryption}'; alter role reader password 'hunter2/é@%'"
+        ));
+        let url = format!("'postgres://reader:hunter2%2F%C3%A9%40%25@{host}:{}/postgres?{settings}'", postgres.port);
+        assert_follows(&streaming(&postgres).set("postgres.url", url).item(BY_ROW).migrate().serve(), &postgres);
+    }
+}
