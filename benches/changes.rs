@@ -4,16 +4,50 @@ use std::time::{Duration, Instant};
 
 use crate::report::{median, ms, rounds, table, times};
 use crate::row;
-use crate::support::{Config, Levee, Postgres, Traffic, Valkey, strict_check};
+use crate::support::postgres::Session;
+use crate::support::{Client, Config, Levee, Postgres, Traffic, Valkey, strict_check};
 use crate::throughput::pgbench;
 
-fn version(postgres: &Postgres) -> String {
+pub fn version(postgres: &Postgres) -> String {
     postgres.sql("select 'Postgres ' || current_setting('server_version_num')::int / 10000")
 }
 
 fn pair(postgres: &Postgres, valkey: &Valkey) -> [Levee; 2] {
     let config = Config::new(postgres).valkey(valkey).item("watch = ['item.id = :id']").migrate();
     [config.serve(), config.serve()]
+}
+
+/// For each of 1,000 updates, from its commit until every client has it from a plain read.
+pub fn times_to_fresh(writer: &mut Session, clients: &mut [Client], label: &str) -> Vec<Duration> {
+    let measure = |round: u32| {
+        // Spreads the commits over the phases of the polls.
+        std::thread::sleep(Duration::from_micros(fastrand::u64(..25_000)));
+        let value = format!("{label} {round}");
+        writer.run(&format!("update item set value = '{value}' where id = 1"));
+        let committed = Instant::now();
+        for client in clients.iter_mut() {
+            while client.get("/items/1").value() != value {
+                assert!(committed.elapsed() < Duration::from_secs(10), "the change never arrived");
+                std::thread::sleep(Duration::from_micros(500));
+            }
+        }
+        committed.elapsed()
+    };
+    (0..1000).map(measure).collect()
+}
+
+/// A million rows, and a route for each key column.
+pub fn keyed_table(postgres: &Postgres, config: Config, name: &str, keys: &[&str]) -> Config {
+    postgres.sql(&format!(
+        "create table {name} (id integer primary key, a integer, b integer, c text, n integer not null, filler char(64))
+             with (fillfactor = 90);
+         insert into {name} select n, n / 3, n / 7, 'key' || n, 0, '' from generate_series(1, 1000000) n"
+    ));
+    let route = |config: Config, key: &&str| {
+        let watch = format!("watch = ['{name}.{key} = :x']");
+        config.route(&format!("/{name}_{key}/{{x}}"), &format!("select n from {name} where {key} = :x"), &watch)
+    };
+    keys.iter().fold(config, route)
 }
 
 pub fn commit_to_fresh() {
@@ -30,21 +64,7 @@ pub fn commit_to_fresh() {
         ("Beside a writing transaction left open", "begin; update item set value = 'open' where id = 2"),
     ] {
         open.run(sql);
-        let measure = |round: u32| {
-            // Spreads the commits over the phases of the polls.
-            std::thread::sleep(Duration::from_micros(fastrand::u64(..25_000)));
-            let value = format!("{case} {round}");
-            writer.run(&format!("update item set value = '{value}' where id = 1"));
-            let committed = Instant::now();
-            for client in &mut clients {
-                while client.get("/items/1").value() != value {
-                    assert!(committed.elapsed() < Duration::from_secs(10), "the change never arrived");
-                    std::thread::sleep(Duration::from_micros(500));
-                }
-            }
-            committed.elapsed()
-        };
-        let took: Vec<Duration> = (0..1000).map(measure).collect();
+        let took = times_to_fresh(&mut writer, &mut clients, case);
         row!(case, ms(&took, 0.5), ms(&took, 0.99), ms(&took, 1.0));
     }
     let others = others.stop().0;
@@ -139,15 +159,7 @@ pub fn cost_of_key_columns() {
             let postgres = Postgres::start_for_load(&format!("fsync = {fsync}"));
             let mut config = release(Config::new(&postgres));
             for (name, keys) in TABLES {
-                postgres.sql(&format!(
-                    "create table {name} (id integer primary key, a integer, b integer, c text, n integer not null, filler char(64))
-                         with (fillfactor = 90);
-                     insert into {name} select n, n / 3, n / 7, 'key' || n, 0, '' from generate_series(1, 1000000) n"
-                ));
-                for key in keys {
-                    let watch = format!("watch = ['{name}.{key} = :x']");
-                    config = config.route(&format!("/{name}_{key}/{{x}}"), &format!("select n from {name} where {key} = :x"), &watch);
-                }
+                config = keyed_table(&postgres, config, name, keys);
             }
             postgres.as_superuser("vacuum analyze");
             (config.migrate(), postgres)

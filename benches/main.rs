@@ -3,6 +3,7 @@
 #[path = "../tests/support/mod.rs"]
 pub mod support;
 
+mod captures;
 mod changes;
 mod chart;
 mod defences;
@@ -18,7 +19,7 @@ mod throughput;
 mod trace;
 mod workload;
 
-const BENCHMARKS: [(&str, fn()); 15] = [
+const BENCHMARKS: [(&str, fn()); 19] = [
     ("hits", hits::beside_peers),
     ("scale", hits::at_scale),
     ("throughput", throughput::beside_pgbench),
@@ -26,6 +27,10 @@ const BENCHMARKS: [(&str, fn()); 15] = [
     ("strict", changes::a_million_strict_reads),
     ("writes", changes::cost_to_writers),
     ("keys", changes::cost_of_key_columns),
+    ("wal-writers", captures::cost_to_writers),
+    ("wal-reads", captures::reads_after_writes),
+    ("wal-cuts", captures::strict_reads_across_cuts),
+    ("wal-large", captures::a_large_transaction),
     ("precision", precision::all),
     ("schemas", precision::strict_reads_at_scale),
     ("bloom", defences::bloom_size),

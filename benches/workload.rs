@@ -11,13 +11,17 @@ pub const WATCHED: &str = "watch = ['doc.id = :id']";
 pub fn database(rows: usize) -> Postgres {
     let postgres =
         Postgres::start_for_load("shared_preload_libraries = pg_stat_statements\npg_stat_statements.track = none");
+    fill(&postgres, rows);
+    postgres
+}
+
+pub fn fill(postgres: &Postgres, rows: usize) {
     postgres.sql(&format!(
         "create table doc (id integer primary key, body text not null);
          insert into doc select n, left(repeat(md5(n::text), 16), 483 - length(n::text)) from generate_series(1, \
          {rows}) n"
     ));
     postgres.sql("vacuum analyze doc");
-    postgres
 }
 
 /// `/doc0/{id}`, `/doc1/{id}` and so on, with the default early refresh.

@@ -121,6 +121,31 @@ tests:
               summary: a has heard of no invalidation for 3m 0s
               runbook: docs/monitoring.md#leveeloglag
 
+  - name: a stream that stays behind, and a slot near its limit
+    interval: 1m
+    input_series:
+      - {series: 'levee_wal_lag_bytes{instance="a"}', values: 134217728x5}
+      - {series: 'levee_wal_lag_bytes{instance="b"}', values: 0 0 0 0 134217728}
+      - {series: 'levee_wal_retained_bytes{instance="a"}', values: 40x5}
+      - {series: 'levee_wal_retained_bytes{instance="b"}', values: 60x5}
+      - {series: 'levee_wal_max_retained_bytes{instance="a"}', values: 100x5}
+      - {series: 'levee_wal_max_retained_bytes{instance="b"}', values: 100x5}
+    alert_rule_test:
+      - alertname: LeveeWalLag
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations:
+              summary: The stream of a is 128MiB behind
+              runbook: docs/monitoring.md#leveewallag
+      - alertname: LeveeWalRetained
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: b}
+            exp_annotations:
+              summary: The slot of b keeps 60% of the WAL that it may
+              runbook: docs/monitoring.md#leveewalretained
+
   - name: a single mismatch is enough
     interval: 1m
     input_series:
@@ -146,5 +171,5 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, route: blind}
             exp_annotations:
-              summary: A table that blind watches has lost its trigger
+              summary: A table that blind watches is no longer captured
               runbook: docs/monitoring.md#leveewatchbroken

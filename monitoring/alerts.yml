@@ -66,6 +66,22 @@ groups:
           summary: "{{ $labels.instance }} has heard of no invalidation for {{ $value | humanizeDuration }}"
           runbook: docs/monitoring.md#leveeloglag
 
+      - alert: LeveeWalLag
+        expr: levee_wal_lag_bytes > 64 * 1024 * 1024
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "The stream of {{ $labels.instance }} is {{ $value | humanize1024 }}B behind"
+          runbook: docs/monitoring.md#leveewallag
+
+      - alert: LeveeWalRetained
+        expr: levee_wal_retained_bytes / levee_wal_max_retained_bytes > 0.5
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "The slot of {{ $labels.instance }} keeps {{ $value | humanizePercentage }} of the WAL that it may"
+          runbook: docs/monitoring.md#leveewalretained
+
       - alert: LeveeVerifyMismatch
         expr: sum by (job, route) (increase(levee_verify_mismatches_total[15m])) > 0
         labels: {severity: warning}
@@ -78,5 +94,5 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "A table that {{ $labels.route }} watches has lost its trigger"
+          summary: "A table that {{ $labels.route }} watches is no longer captured"
           runbook: docs/monitoring.md#leveewatchbroken

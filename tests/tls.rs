@@ -8,7 +8,7 @@ use crate::support::process::run;
 use crate::support::*;
 
 /// ca.crt and other.crt are CAs. server.crt is for 127.0.0.1 and is signed by the first.
-pub fn certificates() -> (TempDir, String) {
+fn certificates() -> (TempDir, String) {
     let folder = tempfile::tempdir().unwrap();
     let request = |name: &str, more: &str| {
         let arguments = format!(
@@ -108,4 +108,36 @@ fn a_primary_and_its_sentinel_may_have_different_passwords() {
         .serve();
     eventually("L2 is in use", || levee.get("/items/1").source() == "l2");
     levee.purge_path("/items/1");
+}
+
+#[test]
+fn the_wal_stream_connects_as_every_other_connection_does() {
+    let (_folder, path) = certificates();
+    let rules = "local all reader md5\nhostssl all reader 127.0.0.1/32 scram-sha-256 clientcert=verify-ca\nhost all keeper,postgres \
+                 127.0.0.1/32 trust\n";
+    std::fs::write(format!("{path}/hba"), rules).unwrap();
+    let postgres = Postgres::start_streaming(&format!(
+        "ssl = on\nssl_cert_file = '{path}/server.crt'\nssl_key_file = '{path}/server.key'\nssl_ca_file = \
+         '{path}/ca.crt'\nhba_file = '{path}/hba'\nunix_socket_directories = '{path}'"
+    ));
+    let certificates = format!("sslrootcert={path}/ca.crt&sslcert={path}/server.crt&sslkey={path}/server.key");
+    for (encryption, host, settings) in [
+        ("scram-sha-256", "127.0.0.1", format!("sslmode=verify-full&{certificates}")),
+        ("scram-sha-256", "unresolved.invalid", format!("hostaddr=127.0.0.1&sslmode=verify-ca&{certificates}")),
+        ("md5", "localhost", format!("host={path}")),
+    ] {
+        postgres.as_superuser(&format!(
+            "set password_encryption = '{encryption}'; alter role reader password 'hunter2/é@%'"
+        ));
+        let url = format!("'postgres://reader:hunter2%2F%C3%A9%40%25@{host}:{}/postgres?{settings}'", postgres.port);
+        crate::wal::assert_follows(
+            &Config::new(&postgres)
+                .streaming()
+                .set("postgres.url", url)
+                .item("watch = ['item.id = :id']")
+                .migrate()
+                .serve(),
+            &postgres,
+        );
+    }
 }

@@ -14,7 +14,7 @@ use crate::workload::{SQL, WATCHED, database, on_core, pipeline, serve_on_first_
 const KEYS: usize = 1000;
 
 /// Runs the SQL at this rate until it is dropped, for ten minutes at most. `:id` is drawn from `ids`.
-fn writes(postgres: &Postgres, per_second: usize, ids: std::ops::RangeInclusive<usize>, sql: &str) -> Process {
+pub fn writes(postgres: &Postgres, per_second: usize, ids: std::ops::RangeInclusive<usize>, sql: &str) -> Process {
     let (script, mut command) = (postgres.folder.path().join("writes.sql"), postgres.client("pgbench"));
     std::fs::write(&script, format!("\\set id random({}, {})\n{sql};\n", ids.start(), ids.end())).unwrap();
     command.args(format!("-n -M prepared -c 4 -T 600 -R {per_second} -f").split(' ')).arg(script);

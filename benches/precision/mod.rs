@@ -5,7 +5,7 @@ mod kept;
 mod misses;
 mod workload;
 
-pub use busy::strict_reads_at_scale;
+pub use busy::{strict_reads_at_scale, writes};
 pub use kept::on_folders;
 
 use crate::support::repository;

@@ -32,7 +32,7 @@ fn set_and_reload(postgres: &Postgres, name: &str, value: &str) {
 
 /// Waits until the instance caches strict reads, and sees the next write in one.
 #[track_caller]
-fn assert_follows(levee: &Levee, postgres: &Postgres) {
+pub fn assert_follows(levee: &Levee, postgres: &Postgres) {
     eventually("it is cached", || levee.get_strict("/items/9").source() == "l1");
     let value = postgres.sql("update item set value = value || '!' where id = 9 returning value");
     assert_eq!(levee.get_strict("/items/9").value(), value);
@@ -85,28 +85,4 @@ fn messages_from_any_role_cost_misses_and_nothing_else() {
         assert_eq!(levee.get_strict("/items/1").source() == "db", purges, "{arguments}");
     }
     assert_eq!(levee.metric("levee_wal_streams_total"), 1.0);
-}
-
-#[test]
-fn the_stream_connects_as_every_other_connection_does() {
-    let (_folder, path) = crate::tls::certificates();
-    let rules = "local all reader md5\nhostssl all reader 127.0.0.1/32 scram-sha-256 clientcert=verify-ca\nhost all all \
-                 127.0.0.1/32 trust\n";
-    std::fs::write(format!("{path}/hba"), rules.replace("host all all", "host all keeper,postgres")).unwrap();
-    let postgres = Postgres::start_streaming(&format!(
-        "ssl = on\nssl_cert_file = '{path}/server.crt'\nssl_key_file = '{path}/server.key'\nssl_ca_file = \
-         '{path}/ca.crt'\nhba_file = '{path}/hba'\nunix_socket_directories = '{path}'"
-    ));
-    let certificates = format!("sslrootcert={path}/ca.crt&sslcert={path}/server.crt&sslkey={path}/server.key");
-    for (encryption, host, settings) in [
-        ("scram-sha-256", "127.0.0.1", format!("sslmode=verify-full&{certificates}")),
-        ("scram-sha-256", "unresolved.invalid", format!("hostaddr=127.0.0.1&sslmode=verify-ca&{certificates}")),
-        ("md5", "localhost", format!("host={path}")),
-    ] {
-        postgres.as_superuser(&format!(
-            "set password_encryption = '{encryption}'; alter role reader password 'hunter2/é@%'"
-        ));
-        let url = format!("'postgres://reader:hunter2%2F%C3%A9%40%25@{host}:{}/postgres?{settings}'", postgres.port);
-        assert_follows(&streaming(&postgres).set("postgres.url", url).item(BY_ROW).migrate().serve(), &postgres);
-    }
 }

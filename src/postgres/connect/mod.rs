@@ -1,6 +1,7 @@
 //! Opens connections, and finds out whether a pooler such as PgBouncer stands in between.
 
 mod fault;
+mod frames;
 mod job;
 mod replication;
 mod settings;

@@ -6,16 +6,16 @@ use bytes::{Buf, Bytes, BytesMut};
 use fallible_iterator::FallibleIterator;
 use postgres_protocol::authentication::md5_hash;
 use postgres_protocol::authentication::sasl::{ChannelBinding, SCRAM_SHA_256, ScramSha256};
-use postgres_protocol::message::backend::{self, ErrorResponseBody, Header, Message};
+use postgres_protocol::message::backend::{self, ErrorResponseBody, Message};
 use postgres_protocol::message::frontend;
 use sqlx::postgres::PgConnectOptions;
 
 use super::Error;
+use super::frames::{Frame, Frames};
 use super::wire::{self, Wire};
 
 /// Of a longer message only the start is kept.
 const LARGEST_MESSAGE: usize = 8 << 20;
-const KEPT_OF_A_LONGER: usize = 64;
 /// TLS gives a record of up to 16 KiB at a time.
 const SHORT_READ_BYTES: usize = 4 << 10;
 const HEADER_BYTES: usize = 5;
@@ -30,9 +30,7 @@ pub struct Payload {
 pub struct Replication {
     socket: Wire,
     chunk: Box<[u8]>,
-    received: BytesMut,
-    /// What is still to come of a message that was cut short.
-    to_skip: usize,
+    received: Frames,
     /// Whether the last read was so short that it probably left nothing in the socket.
     has_caught_up: bool,
     to_send: BytesMut,
@@ -47,8 +45,7 @@ impl Replication {
         let mut connection = Self {
             socket: Wire::open(options).await?,
             chunk: vec![0; 64 << 10].into(),
-            received: BytesMut::new(),
-            to_skip: 0,
+            received: Frames::new(LARGEST_MESSAGE),
             has_caught_up: false,
             to_send: BytesMut::new(),
         };
@@ -136,9 +133,7 @@ impl Replication {
             return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the server closed the connection").into());
         }
         self.has_caught_up = length < SHORT_READ_BYTES;
-        let skipped = length.min(self.to_skip);
-        self.to_skip -= skipped;
-        self.received.extend_from_slice(&self.chunk[skipped..length]);
+        self.received.push(&self.chunk[..length]);
         Ok(())
     }
 
@@ -148,12 +143,12 @@ impl Replication {
 
     /// The stream's next message, if it has arrived.
     pub fn payload(&mut self) -> Result<Option<Payload>, Error> {
-        while let Some((tag, mut frame, is_cut_short)) = self.frame()? {
+        while let Some(Frame { tag, mut bytes, is_cut_short }) = self.received.next()? {
             if tag == backend::COPY_DATA_TAG {
-                frame.advance(HEADER_BYTES);
-                return Ok(Some(Payload { bytes: frame.freeze(), is_cut_short }));
+                bytes.advance(HEADER_BYTES);
+                return Ok(Some(Payload { bytes: bytes.freeze(), is_cut_short }));
             }
-            if parse(frame)?.is_some() {
+            if parse(bytes)?.is_some() {
                 return Err(unexpected("the server ended the stream"));
             }
         }
@@ -163,30 +158,16 @@ impl Replication {
     /// `None` is the start of a stream, for which postgres-protocol has no type.
     async fn message(&mut self) -> Result<Option<Message>, Error> {
         loop {
-            match self.frame()? {
+            match self.received.next()? {
                 None => self.fill().await?,
-                Some((COPY_BOTH_RESPONSE_TAG, ..)) => return Ok(None),
-                Some((_, frame, _)) => {
-                    if let Some(message) = parse(frame)? {
+                Some(Frame { tag: COPY_BOTH_RESPONSE_TAG, .. }) => return Ok(None),
+                Some(Frame { bytes, .. }) => {
+                    if let Some(message) = parse(bytes)? {
                         return Ok(Some(message));
                     }
                 }
             }
         }
-    }
-
-    /// The next message's tag and bytes, and whether those are only its start.
-    fn frame(&mut self) -> Result<Option<(u8, BytesMut, bool)>, Error> {
-        let Some(header) = Header::parse(&self.received)? else { return Ok(None) };
-        let length = header.len().unsigned_abs() as usize + 1;
-        let kept = if length > LARGEST_MESSAGE { KEPT_OF_A_LONGER } else { length };
-        if self.received.len() < kept {
-            return Ok(None);
-        }
-        let mut frame = self.received.split_to(length.min(self.received.len()));
-        self.to_skip = length - frame.len();
-        frame.truncate(kept);
-        Ok(Some((header.tag(), frame, kept < length)))
     }
 
     async fn flush(&mut self) -> Result<(), Error> {
