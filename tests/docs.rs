@@ -16,6 +16,7 @@ fn pages() -> Vec<(PathBuf, String)> {
 #[test]
 fn every_config_example_is_valid() {
     let postgres = Postgres::start_shop();
+    postgres.as_superuser("alter role shop_reader replication");
     let (reader, owner) = (postgres.url_as("shop_reader"), postgres.url_as("shop_owner"));
     let variables = [
         ("DATABASE_URL", &*reader),

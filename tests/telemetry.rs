@@ -12,14 +12,14 @@ const TRACE_ID: &str = "4bf92f3577b34da6a3ce929d0e0e4736";
 
 fn everything_on(postgres: &Postgres, valkey: &Valkey) -> Levee {
     let levee =
-        Config::new(postgres).valkey(valkey).item("watch = true\nbloom = { key = 'item.id = :id' }").migrate().serve();
+        Config::new(postgres).streaming().valkey(valkey).item("watch = true\nbloom = { key = 'item.id = :id' }").migrate().serve();
     eventually("Valkey is surveyed", || levee.metric("levee_valkey_memory_used_bytes") > 0.0);
     levee
 }
 
 #[test]
 fn metrics_pass_promtool_and_hold_no_callers_text() {
-    let (postgres, valkey) = (Postgres::start(), Valkey::start());
+    let (postgres, valkey) = (Postgres::start_streaming(""), Valkey::start());
     let levee = everything_on(&postgres, &valkey);
     levee.wait_for_filter();
     ["/items/1", "/items/1", "/items/1", "/items/-1", "/items/callers-text", "/callers-text"]
@@ -51,7 +51,7 @@ fn metrics_pass_promtool_and_hold_no_callers_text() {
 
 #[test]
 fn every_metric_is_documented_and_those_that_monitoring_names_exist_from_the_start() {
-    let (postgres, valkey) = (Postgres::start(), Valkey::start());
+    let (postgres, valkey) = (Postgres::start_streaming(""), Valkey::start());
     let metrics = everything_on(&postgres, &valkey).admin("GET", "/metrics", "");
     let read = |file: &str| std::fs::read_to_string(repository(file)).unwrap();
     let docs = read("docs/monitoring.md");

@@ -170,6 +170,8 @@ fn a_strict_read_is_answered_where_the_next_record_would_follow_a_page_header() 
     let levee = items(&postgres).set("log.poll_every", "'1h'").serve();
     levee.get("/items/1");
     postgres.sql("update item set value = 'new' where id = 1");
+    // A transaction that the stream never brings, so only the WAL's end can tell a poll that it has all.
+    postgres.sql("select pg_current_xact_id()");
     postgres.as_superuser("select pg_switch_wal()");
     assert_eq!(levee.get_strict("/items/1").value(), "new");
 }

@@ -4,6 +4,8 @@
 //!   A: commits, and waits for its synchronous standby
 //!   B: applies that commit, loads the old row, and stamps it as current
 
+use foldhash::HashSet;
+
 use super::Broken;
 use super::changes::Changes;
 use crate::invalidation::{Invalidation, Position, Record, Tag};
@@ -12,6 +14,8 @@ use crate::invalidation::{Invalidation, Position, Record, Tag};
 const MOST_WEIGHT: usize = 1 << 21;
 /// What a transaction takes besides its tags, counted in tags.
 const WEIGHT_OF_A_TRANSACTION: usize = 16;
+/// If more transactions have ended since the last poll, they are not awaited one by one.
+const MOST_AWAITED: u32 = 4096;
 
 pub struct Transaction {
     /// `None` for a change of our own making, which waits for nothing.
@@ -25,7 +29,7 @@ pub struct Transaction {
 #[derive(Debug)]
 pub struct Snapshot {
     first_unseen: u32,
-    running: Vec<u32>,
+    running: HashSet<u32>,
 }
 
 impl Snapshot {
@@ -43,6 +47,25 @@ impl Snapshot {
     fn sees(&self, xid: u32) -> bool {
         xid.wrapping_sub(self.first_unseen).cast_signed() < 0 && !self.running.contains(&xid)
     }
+
+    /// The transactions that this sees and `earlier` did not, unless there are too many.
+    fn ended_since(&self, earlier: &Self) -> Option<HashSet<u32>> {
+        let newer =
+            Some(self.first_unseen.wrapping_sub(earlier.first_unseen)).filter(|count| *count <= MOST_AWAITED)?;
+        let unseen =
+            (0..newer).map(|offset| earlier.first_unseen.wrapping_add(offset)).chain(earlier.running.iter().copied());
+        Some(unseen.filter(|xid| self.sees(*xid)).collect())
+    }
+}
+
+/// How a poll knows that the stream has brought every commit that its snapshot sees. Either way will do.
+#[derive(Default)]
+struct Goal {
+    /// The WAL's end after the snapshot.
+    position: u64,
+    /// The transactions that have ended since the last poll. One that rolled back, or wrote no
+    /// published table, never comes.
+    awaited: Option<HashSet<u32>>,
 }
 
 pub struct Backlog {
@@ -57,6 +80,9 @@ pub struct Backlog {
     reach: u64,
     /// Whether the first record has been made.
     has_begun: bool,
+    /// All that this sees has been released.
+    settled: Option<Snapshot>,
+    goal: Goal,
 }
 
 fn weight_of(transaction: &Transaction) -> usize {
@@ -66,7 +92,17 @@ fn weight_of(transaction: &Transaction) -> usize {
 impl Backlog {
     /// Every commit up to `start` must be visible.
     pub fn new(epoch: u64, start: u64) -> Self {
-        Self { epoch, waiting: Vec::new(), weight: 0, streamed: start, number: start, reach: start, has_begun: false }
+        Self {
+            epoch,
+            waiting: Vec::new(),
+            weight: 0,
+            streamed: start,
+            number: start,
+            reach: start,
+            has_begun: false,
+            settled: None,
+            goal: Goal::default(),
+        }
     }
 
     pub fn streamed(&self) -> u64 {
@@ -81,12 +117,28 @@ impl Backlog {
         self.waiting.iter().any(|transaction| !transaction.changes.is_empty())
     }
 
+    /// `inserted` is where the WAL ended after the snapshot was taken.
+    pub fn aim_for(&mut self, snapshot: &Snapshot, inserted: u64) {
+        let mut awaited = self.settled.as_ref().and_then(|settled| snapshot.ended_since(settled));
+        if let Some(awaited) = &mut awaited {
+            self.waiting.iter().filter_map(|transaction| transaction.xid).for_each(|xid| _ = awaited.remove(&xid));
+        }
+        self.goal = Goal { position: inserted, awaited };
+    }
+
+    pub fn has_met_goal(&self) -> bool {
+        self.streamed >= self.goal.position || self.goal.awaited.as_ref().is_some_and(HashSet::is_empty)
+    }
+
     pub fn advance(&mut self, streamed: u64) {
         self.streamed = self.streamed.max(streamed);
     }
 
     pub fn push(&mut self, transaction: Transaction) -> Result<(), Broken> {
         self.advance(transaction.end);
+        if let (Some(awaited), Some(xid)) = (&mut self.goal.awaited, transaction.xid) {
+            awaited.remove(&xid);
+        }
         self.weight += weight_of(&transaction);
         self.waiting.push(transaction);
         if self.weight > MOST_WEIGHT { Err(Broken::Overfull) } else { Ok(()) }
@@ -104,8 +156,8 @@ impl Backlog {
     }
 
     /// The records of all that the snapshot sees. They pass a transaction that it does not see, and
-    /// their positions stay below that one.
-    pub fn release(&mut self, snapshot: &Snapshot) -> Vec<Record> {
+    /// their positions stay below that one. The snapshot is the one that was last aimed for.
+    pub fn release(&mut self, snapshot: Snapshot) -> Vec<Record> {
         let mut records = Vec::new();
         if !std::mem::replace(&mut self.has_begun, true) {
             records.push(self.record(Invalidation::default()));
@@ -131,6 +183,7 @@ impl Backlog {
             records.push(self.record(Invalidation::default()));
         }
         self.weight = self.waiting.iter().map(weight_of).sum();
+        self.settled = self.has_met_goal().then_some(snapshot);
         records
     }
 
@@ -182,12 +235,16 @@ mod tests {
                         *streamed += 1;
                         backlog.push(Transaction { xid, end: *streamed as u64 * 10, changes }).unwrap();
                     }
-                    3 => for record in backlog.release(&snapshot(&visible)) {
-                        index.apply(&record, true);
-                        index.set_caught_up(index.applied());
-                        applied.extend(record.invalidation.tags);
+                    3 => {
+                        backlog.aim_for(&snapshot(&visible), visible.len() as u64 * 10);
+                        for record in backlog.release(snapshot(&visible)) {
+                            index.apply(&record, true);
+                            index.set_caught_up(index.applied());
+                            applied.extend(record.invalidation.tags);
+                        }
                         prop_assert!(applied.iter().all(|tag| visible[tag.0 as usize - 2]));
-                    },
+                        prop_assert!(!backlog.has_met_goal() || applied.len() == visible.iter().filter(|seen| **seen).count());
+                    }
                     _ => loads.extend(index.position_of(index.applied()).map(|position| (position, visible.clone()))),
                 }
                 for (position, seen) in &loads {

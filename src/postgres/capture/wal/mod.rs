@@ -5,12 +5,12 @@
 mod backlog;
 mod changes;
 mod decoder;
+mod inbox;
 mod readiness;
 mod rows;
 mod stream;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -18,8 +18,8 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use sqlx::Row;
 use sqlx::postgres::PgRow;
-use tokio::sync::{Notify, watch};
-use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep, sleep_until};
 
 pub use readiness::WalReadiness;
 
@@ -30,6 +30,7 @@ use crate::postgres::{Connector, Error, JobConnection};
 use crate::route::RouteTable;
 use backlog::{Backlog, Snapshot};
 use decoder::{Decoder, MESSAGE_PREFIX};
+use inbox::Inbox;
 use rows::Watched;
 use stream::Stream;
 
@@ -43,9 +44,10 @@ const IDENTITY: &str = "concat(extract(epoch from pg_postmaster_start_time()), c
 const WOULD_BE_SYNCHRONOUS: &str = "strpos(current_setting('synchronous_standby_names'), '*') > 0";
 /// How long a poll waits for someone else to flush the WAL.
 const GRACE: Duration = Duration::from_millis(1);
-/// Commits start polls this far apart on average. After a lull, a few start them at once.
-const NEWS_SPACING: Duration = Duration::from_millis(5);
-const NEWS_BURST: u32 = 10;
+/// On average, a commit starts a poll no sooner than this after the last. After a lull it does at once.
+const NEWS_SPACING: Duration = Duration::from_millis(2);
+const NEWS_SPACING_PER_RECORD: Duration = Duration::from_micros(500);
+const NEWS_WINDOW: Duration = Duration::from_millis(25);
 const FIRST_RETRY: Duration = Duration::from_millis(50);
 const LONGEST_RETRY: Duration = Duration::from_secs(2);
 
@@ -90,23 +92,9 @@ pub struct StreamStatus {
     pub max_retained_bytes: u64,
 }
 
-/// What one stream has brought.
-struct Inbox {
-    identity: String,
-    contents: Mutex<(Decoder, Backlog)>,
-    arrived: Notify,
-    /// Whether a poll waits for the stream.
-    is_awaited: AtomicBool,
-    awaited: Notify,
-    /// Ends the stream.
-    dismissed: Notify,
-}
-
 struct Follower {
     connection: JobConnection,
     shapes: Shapes,
-    /// The stream has brought every commit that was visible at this moment.
-    streamed_at: Option<String>,
 }
 
 pub struct WalLog {
@@ -148,42 +136,6 @@ impl Sighting {
     }
 }
 
-impl Inbox {
-    fn streamed(&self) -> u64 {
-        self.contents.lock().1.streamed()
-    }
-
-    async fn wait_until(&self, holds: impl Fn(&Backlog) -> bool) {
-        loop {
-            let arrived = self.arrived.notified();
-            if holds(&self.contents.lock().1) {
-                return;
-            }
-            arrived.await;
-        }
-    }
-
-    /// Whether the stream gets as far in time.
-    async fn reaches(&self, position: u64, within: Duration) -> bool {
-        self.is_awaited.store(true, Ordering::SeqCst);
-        self.awaited.notify_waiters();
-        let has_reached = timeout(within, self.wait_until(|backlog| backlog.streamed() >= position)).await.is_ok();
-        self.is_awaited.store(false, Ordering::SeqCst);
-        has_reached
-    }
-
-    /// Pauses, but never keeps a poll waiting.
-    async fn unless_awaited(&self, pause: impl Future<Output = ()>) {
-        let awaited = self.awaited.notified();
-        if !self.is_awaited.load(Ordering::SeqCst) {
-            tokio::select! {
-                () = pause => {}
-                () = awaited => {}
-            }
-        }
-    }
-}
-
 impl WalLog {
     pub fn new(connector: Arc<Connector>, routes: Arc<ArcSwap<RouteTable>>, max_retained: u64) -> Self {
         let shapes = Shapes::of(routes.load_full(), Sighting::sql());
@@ -194,7 +146,7 @@ impl WalLog {
             watched: Mutex::default(),
             inbox: watch::Sender::new(Err("it has not started".into())),
             status: Mutex::new(StreamStatus { max_retained_bytes: max_retained, ..StreamStatus::default() }),
-            follower: Follower { connection: JobConnection::new(DEADLINE), shapes, streamed_at: None }.into(),
+            follower: Follower { connection: JobConnection::new(DEADLINE), shapes }.into(),
             appender: Appender::new(),
             news_not_before: Mutex::new(Instant::now()),
         }
@@ -241,14 +193,7 @@ impl WalLog {
 
     fn open_inbox(&self, identity: String, start: u64) -> Arc<Inbox> {
         let (watched, epoch) = (self.watched.lock(), xxhash_rust::xxh3::xxh3_64(identity.as_bytes()));
-        let inbox = Arc::new(Inbox {
-            identity,
-            contents: Mutex::new((Decoder::new(watched.clone()), Backlog::new(epoch, start))),
-            arrived: Notify::new(),
-            is_awaited: false.into(),
-            awaited: Notify::new(),
-            dismissed: Notify::new(),
-        });
+        let inbox = Arc::new(Inbox::new(identity, Decoder::new(watched.clone()), Backlog::new(epoch, start)));
         self.inbox.send_modify(|current| *current = Ok(inbox.clone()));
         self.status.lock().starts += 1;
         inbox
@@ -264,18 +209,21 @@ impl WalLog {
         self.inbox.borrow().clone().map_err(|cause| LogError(format!("the WAL is not being streamed: {cause}")))
     }
 
-    /// Whether the stream gets to `inserted` in time. Only flushed WAL is streamed. An asynchronous commit
-    /// is visible before that, and an idle server may never flush so far; a commit of our own makes it.
-    async fn catch_up(&self, inbox: &Inbox, inserted: u64, connection: &mut JobConnection) -> Result<bool, Error> {
-        if inbox.reaches(inserted, GRACE).await {
-            return Ok(true);
-        }
+    /// Under many writes, a poll that takes many at once costs the server least.
+    fn put_off_news(&self, records: usize) {
+        let (mut not_before, now) = (self.news_not_before.lock(), Instant::now());
+        let pause = NEWS_SPACING + NEWS_SPACING_PER_RECORD * records.min(1000) as u32;
+        *not_before = (*not_before + pause).clamp(now - NEWS_WINDOW, now + NEWS_WINDOW);
+    }
+
+    /// Only flushed WAL is streamed. An asynchronous commit is visible before that, and an idle server
+    /// may never flush as far as `inserted`. A commit of our own makes it.
+    async fn flush(&self, inserted: u64, connection: &mut JobConnection) -> Result<(), Error> {
         let sql = format!(
             "{BEGIN}; set local synchronous_commit = local; select pg_logical_emit_message(true, '{MESSAGE_PREFIX}', '') \
              where pg_current_wal_flush_lsn() - '0/0' < {inserted}; commit"
         );
-        connection.run(&self.connector, &sql).await?;
-        Ok(inbox.reaches(inserted, DEADLINE).await)
+        connection.run(&self.connector, &sql).await.map(drop)
     }
 }
 
@@ -293,7 +241,7 @@ impl LogStore for WalLog {
 
     /// A stream is read once, from its start, so it needs no cursor.
     async fn read_after(&self, _: Option<Position>, thorough: bool) -> Result<Page, LogError> {
-        let Follower { connection, shapes, streamed_at } = &mut *self.follower.lock().await;
+        let Follower { connection, shapes } = &mut *self.follower.lock().await;
         // Taken first, so that the snapshot is no older than the stream.
         let inbox = self.running_inbox()?;
         shapes.follow(&self.routes);
@@ -305,13 +253,16 @@ impl LogStore for WalLog {
             *connection = JobConnection::new(DEADLINE);
             return Err(LogError(Broken::Outdated.to_string()));
         }
-        let has_gap = !inbox.contents.lock().1.has_begun();
-        if has_gap || streamed_at.as_ref() != Some(&look.signs.moment) {
-            *streamed_at = None;
-            *streamed_at = self.catch_up(&inbox, inserted, connection).await?.then(|| look.signs.moment.clone());
+        inbox.contents.lock().1.aim_for(&snapshot, inserted);
+        if !inbox.meets_goal_within(GRACE).await {
+            self.flush(inserted, connection).await?;
+            inbox.meets_goal_within(DEADLINE).await;
         }
-        let records = inbox.contents.lock().1.release(&snapshot);
-        Ok(Page { records, has_gap, has_more: false, is_behind: streamed_at.is_none(), local: shapes.conclude(look) })
+        let (_, backlog) = &mut *inbox.contents.lock();
+        let (has_gap, is_behind) = (!backlog.has_begun(), !backlog.has_met_goal());
+        let records = backlog.release(snapshot);
+        self.put_off_news(records.len());
+        Ok(Page { records, has_gap, has_more: false, is_behind, local: shapes.conclude(look) })
     }
 
     async fn news(&self) {
@@ -323,6 +274,5 @@ impl LogStore for WalLog {
         if not_before > Instant::now() {
             sleep_until(not_before).await;
         }
-        *self.news_not_before.lock() = (not_before + NEWS_SPACING).max(Instant::now() - NEWS_SPACING * NEWS_BURST);
     }
 }

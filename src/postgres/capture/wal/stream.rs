@@ -1,7 +1,6 @@
 //! One stream from one temporary slot: how it starts, what it tells the server, and why it ends.
 
 use std::convert::Infallible;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -119,12 +118,7 @@ impl<'a> Stream<'a> {
         Ok(start)
     }
 
-    async fn read(
-        &self,
-        connection: &mut Replication,
-        inbox: &Arc<Inbox>,
-        silence: Duration,
-    ) -> Result<Infallible, Broken> {
+    async fn read(&self, connection: &mut Replication, inbox: &Inbox, silence: Duration) -> Result<Infallible, Broken> {
         let (mut heard_at, mut reported_at) = (Instant::now(), Instant::now());
         loop {
             let mut must_report = reported_at.elapsed() >= REPORT_EVERY;
