@@ -11,8 +11,12 @@ use crate::support::*;
 const TRACE_ID: &str = "4bf92f3577b34da6a3ce929d0e0e4736";
 
 fn everything_on(postgres: &Postgres, valkey: &Valkey) -> Levee {
-    let levee =
-        Config::new(postgres).streaming().valkey(valkey).item("watch = true\nbloom = { key = 'item.id = :id' }").migrate().serve();
+    let levee = Config::new(postgres)
+        .streaming()
+        .valkey(valkey)
+        .item("watch = true\nbloom = { key = 'item.id = :id' }")
+        .migrate()
+        .serve();
     eventually("Valkey is surveyed", || levee.metric("levee_valkey_memory_used_bytes") > 0.0);
     levee
 }

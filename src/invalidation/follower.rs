@@ -47,8 +47,8 @@ pub struct Log {
     /// The highest poll that a caller waits for.
     poll_wanted: AtomicU64,
     wake: Notify,
-    /// For each thread, the group that callers can still join.
-    gathering: Mutex<HashMap<ThreadId, Group>>,
+    /// For each thread, its latest group and the poll that this waits for. Callers join until that begins.
+    gathering: Mutex<HashMap<ThreadId, (u64, Group)>>,
     progress: watch::Sender<Progress>,
 }
 
@@ -102,24 +102,24 @@ impl Log {
         if !self.is_reachable() {
             return false;
         }
-        let thread = std::thread::current().id();
-        let start_group = || {
-            let (log, group) = (self.clone(), Group::default());
-            let told = group.clone();
-            tokio::spawn(async move {
-                tokio::task::yield_now().await;
-                // Closed before the poll is chosen, so that the poll begins after every member came.
-                log.gathering.lock().remove(&thread);
-                let _ = told.set(log.next_poll().await);
-            });
-            group
+        let wanted = self.polls_begun.load(Ordering::SeqCst) + 1;
+        let group = match self.gathering.lock().entry(std::thread::current().id()).or_default() {
+            (poll, group) if *poll == wanted && group.get().is_none() => group.clone(),
+            latest => {
+                *latest = (wanted, Group::default());
+                let (log, told) = (self.clone(), latest.1.clone());
+                tokio::spawn(async move {
+                    // The thread's other requests that are ready join first.
+                    tokio::task::yield_now().await;
+                    let _ = told.set(log.wait_for_poll(wanted).await);
+                });
+                latest.1.clone()
+            }
         };
-        let group = self.gathering.lock().entry(thread).or_insert_with(start_group).clone();
         *group.wait().await
     }
 
-    async fn next_poll(&self) -> bool {
-        let wanted = self.polls_begun.load(Ordering::SeqCst) + 1;
+    async fn wait_for_poll(&self, wanted: u64) -> bool {
         if self.poll_wanted.fetch_max(wanted, Ordering::SeqCst) < wanted {
             self.wake.notify_one();
         }

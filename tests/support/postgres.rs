@@ -117,8 +117,10 @@ impl Postgres {
 
     /// With the demo's tables, and a hundredth of its rows.
     pub fn start_shop() -> Self {
-        let (postgres, schema) =
-            (Self::start_streaming(""), std::fs::read_to_string(super::repository("examples/shop/schema.sql")).unwrap());
+        let (postgres, schema) = (
+            Self::start_streaming(""),
+            std::fs::read_to_string(super::repository("examples/shop/schema.sql")).unwrap(),
+        );
         postgres.as_superuser(&schema.replace("100000", "1000").replace("300000", "3000"));
         postgres
     }
