@@ -8,6 +8,9 @@ use super::{Fatal, note, print};
 use crate::config::LogStoreKind;
 use crate::postgres::{Migration, MigrationOptions, Note, Purpose};
 
+const AS_THE_OWNER: &str = "connect as the tables' owner, with `levee migrate --database-url ...`; the first time, that role \
+                            also needs `grant create on database ... to ...`";
+
 #[derive(clap::Args)]
 pub struct Options {
     /// Print the SQL and change nothing
@@ -55,7 +58,10 @@ pub async fn run(path: PathBuf, options: Options) -> Result<(), Fatal> {
             };
             Migration::up(&mut session, &compilation.routes, &options).await?
         }
-        None => Migration::down(&mut session).await?,
+        None => Migration::down(&mut session).await.map_err(|error| match error.code() {
+            "42501" => Fatal(format!("error: {error}\n  help: {AS_THE_OWNER}\n")),
+            _ => error.into(),
+        })?,
     };
     for Note { cause, help } in &migration.notes {
         note(&format!("note: {cause}\n  help: {help}\n"));
@@ -71,10 +77,7 @@ pub async fn run(path: PathBuf, options: Options) -> Result<(), Fatal> {
             let help = match error.code() {
                 // Levee's own refusals.
                 "LV001" => error.hint().unwrap_or_default(),
-                "42501" => {
-                    "connect as a role that owns the tables, and owns or may create the schema `levee`: `levee migrate \
-                     --database-url ...`"
-                }
+                "42501" => AS_THE_OWNER,
                 "55P03" | "40P01" => {
                     "a long transaction or a vacuum holds the table; run this again, or raise `--wait`"
                 }

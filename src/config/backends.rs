@@ -183,6 +183,9 @@ impl LogSettings {
     pub fn read(&mut self, table: &mut Table<'_>, has_watch: bool, has_valkey: bool) {
         table.set("poll_every", &mut self.poll_every, |value| value.duration_within(MILLISECOND..=MINUTE * 60));
         table.set("store", &mut self.store, |value| {
+            if value.scalar()?.trim().starts_with("trigger") {
+                return value.reject("names no store", "for triggers, write \"postgres\", or remove the key");
+            }
             let store = value.choice(&[
                 ("memory", LogStoreKind::Memory),
                 ("valkey", LogStoreKind::Valkey),

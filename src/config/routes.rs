@@ -80,7 +80,7 @@ fn read_path(value: &Value<'_>, taken: &[(String, &str)]) -> Option<PathTemplate
     if let Some((_, other)) = taken.iter().find(|(taken, _)| *taken == shape) {
         value.reject::<()>(
             format!("clashes with the path of route `{other}`"),
-            "give the two different fixed segments; parameter names do not tell paths apart",
+            "delete one of the two, or change a fixed segment of its path; parameter names do not tell paths apart",
         );
     }
     Some(path)

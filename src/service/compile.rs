@@ -48,6 +48,13 @@ impl Compilation {
             findings.error(place, format!("the log cannot be kept in Postgres: {}", obstacle.cause), &obstacle.help);
             return self;
         }
+        match config.log.store {
+            // `require_stream` says so, once for all the routes.
+            LogStoreKind::Wal if !installation.has_publication => return self,
+            LogStoreKind::Wal if installation.has_triggers => warn_of_unused("triggers", place, findings),
+            LogStoreKind::Postgres if installation.has_publication => warn_of_unused("publication", place, findings),
+            _ => {}
+        }
         for (spec, watch_spec) in config.routes.iter().filter_map(|spec| Some((spec, spec.watch.as_ref()?))) {
             let watches = self
                 .routes
@@ -60,6 +67,14 @@ impl Compilation {
         }
         self
     }
+}
+
+fn warn_of_unused(capture: &str, place: Place, findings: &mut Findings) {
+    findings.warn(
+        place,
+        format!("this file does not use Levee's {capture}, for which writers still pay"),
+        "run `levee migrate --prune` once no running instance and no other file needs that",
+    );
 }
 
 fn report_capture(route: &str, table: &WatchedRelation, place: Place, findings: &mut Findings) {

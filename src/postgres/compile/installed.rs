@@ -22,6 +22,9 @@ pub struct Installation {
     pub is_open_to_all: bool,
     /// Those that include one of Levee's tables.
     pub publications: Vec<String>,
+    /// Whether any table has Levee's triggers, and whether Levee's publication exists.
+    pub has_triggers: bool,
+    pub has_publication: bool,
 }
 
 pub async fn inspect(session: &mut Session, role: &str) -> Result<Installation, Error> {
@@ -38,13 +41,19 @@ pub async fn inspect(session: &mut Session, role: &str) -> Result<Installation, 
                         select from pg_class c join pg_namespace n on n.oid = relnamespace
                         where relname = 'changes' and nspname = 'levee' and relpersistence = 'p'
                     )
-                ) as publications
+                ) as publications,
+                exists (
+                    select from pg_trigger join pg_proc f on f.oid = tgfoid join pg_namespace n on n.oid = pronamespace
+                    where nspname = 'levee' and starts_with(proname::text, 'levee_')
+                ) as has_triggers,
+                exists (select from pg_publication where pubname = 'levee_wal_v1') as has_publication
             from pg_proc p join pg_namespace n on n.oid = pronamespace
             where nspname = 'levee' and proname in ('unseen_by', 'schema_version', 'cut', 'shape')",
         )
         .await?;
     let holds = |column: &str| Ok::<_, Error>(row.try_get::<Option<bool>, _>(column)? == Some(true));
-    let migrate = |cause| Some(Obstacle { cause, help: "run `levee migrate`".into() });
+    let help = "run `levee migrate`, with `--database-url` for the tables' owner if this role is not";
+    let migrate = |cause| Some(Obstacle { cause, help: help.into() });
     let obstacle = if !holds("is_installed")? {
         migrate("the schema `levee` is missing")
     } else if row.try_get::<Option<i32>, _>("version")? < Some(SCHEMA_VERSION) {
@@ -63,6 +72,8 @@ pub async fn inspect(session: &mut Session, role: &str) -> Result<Installation, 
         has_version_1,
         is_open_to_all: holds("is_open_to_all")?,
         publications: row.try_get("publications")?,
+        has_triggers: holds("has_triggers")?,
+        has_publication: holds("has_publication")?,
     })
 }
 

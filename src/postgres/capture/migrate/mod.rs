@@ -87,9 +87,9 @@ impl Migration {
     /// Removes the triggers and the publication of every config file, one table at a time, and then all else that Levee made.
     pub async fn down(session: &mut Session) -> Result<Self, Error> {
         let survey = Survey::take(session, "'{}'::oid[]").await?;
-        let mut steps = drop_steps(survey.triggers.iter(), "no triggers");
+        let mut steps = drop_steps(survey.triggers.iter(), "dropping the triggers");
         steps.extend(publication::unpublish(session, Keep::Nothing).await?);
-        steps.push(Step::new("nothing of Levee's in the schema levee".into(), &block(REMOVE, &[])));
+        steps.push(Step::new("dropping all that Levee made in the schema levee".into(), &block(REMOVE, &[])));
         Ok(Self { notes: Vec::new(), steps })
     }
 
@@ -199,13 +199,13 @@ fn prune_steps(survey: &Survey, wanted: &Wanted<'_>) -> Vec<Step> {
         let mut watched = trigger.lineage.iter().filter(|table| wanted.contains_key(table));
         !trigger.is_double && watched.any(|table| functions_of(table).contains(&trigger.function))
     };
-    let mut steps = drop_steps(survey.triggers.iter().filter(|trigger| !is_needed(trigger)), "no unneeded triggers");
+    let mut steps = drop_steps(survey.triggers.iter().filter(|trigger| !is_needed(trigger)), "dropping unneeded triggers");
     let needed: BTreeSet<String> = wanted.keys().flat_map(|table| functions_of(table)).collect();
     let drops: String = (survey.functions.keys().filter(|name| !needed.contains(*name)))
         .map(|name| format!("drop function if exists levee.{name}() cascade;\n"))
         .collect();
     if !drops.is_empty() {
-        steps.push(Step::new("no unneeded trigger functions".into(), &format!("{ONE_AT_A_TIME}{drops}")));
+        steps.push(Step::new("dropping unneeded trigger functions".into(), &format!("{ONE_AT_A_TIME}{drops}")));
     }
     steps
 }

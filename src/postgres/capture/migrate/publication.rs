@@ -51,7 +51,7 @@ pub async fn unpublish(session: &mut Session, keep: Keep<'_>) -> Result<Vec<Step
     };
     if has_publication && matches!(keep, Keep::Nothing) {
         steps.push(Step::new(
-            format!("no publication {PUBLICATION}"),
+            format!("dropping the publication {PUBLICATION}"),
             &format!("drop publication if exists {PUBLICATION};\n"),
         ));
     } else if has_publication {
@@ -61,7 +61,7 @@ pub async fn unpublish(session: &mut Session, keep: Keep<'_>) -> Result<Vec<Step
         );
         for table in read_json::<Vec<String>>(session, &sql).await? {
             let sql = format!("alter publication {PUBLICATION} drop table only {table};\n");
-            steps.push(Step::new(format!("{table} out of the publication"), &sql));
+            steps.push(Step::new(format!("taking {table} out of the publication"), &sql));
         }
     }
     if has_notes {
@@ -71,7 +71,7 @@ pub async fn unpublish(session: &mut Session, keep: Keep<'_>) -> Result<Vec<Step
         );
         for (id, table) in read_json::<Vec<(u32, String)>>(session, &sql).await? {
             let sql = block(UNPUBLISH, &[("identities", &format!("\n{IDENTITIES}")), ("id", &id.to_string())]);
-            steps.push(Step::new(format!("the earlier replica identity of {table}"), &sql));
+            steps.push(Step::new(format!("restoring the replica identity of {table}"), &sql));
         }
     }
     Ok(steps)

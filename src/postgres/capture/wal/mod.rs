@@ -62,6 +62,8 @@ pub enum Broken {
     Overfull,
     #[error("the server or the publication has changed")]
     Outdated,
+    #[error("the publication is missing; run `levee migrate`")]
+    NoPublication,
     #[error("its slot kept more than log.max_retained_wal")]
     RetainsTooMuch,
     #[error("synchronous_standby_names has a *, so commits would take the stream for a standby")]
@@ -159,7 +161,7 @@ impl WalLog {
             let began = Instant::now();
             let cause = Stream::run(self).await.to_string();
             if self.inbox.send_replace(Err(cause.clone())).err().as_ref() != Some(&cause) {
-                tracing::warn!(cause, "the WAL is not being streamed");
+                tracing::warn!(cause, help = "if this lasts, `levee check` names the remedy", "the WAL is not being streamed");
             }
             self.note_survey(0, 0);
             pause = if began.elapsed() > LONGEST_RETRY { FIRST_RETRY } else { (pause * 2).min(LONGEST_RETRY) };

@@ -64,7 +64,8 @@ impl WalReadiness {
         if facts.wal_level != "logical" {
             obstacles.push(Note::new(
                 format!("wal_level is {}", facts.wal_level),
-                "run `alter system set wal_level = logical` and restart Postgres, or turn on your host's logical replication",
+                "as a superuser, run `alter system set wal_level = logical`, and restart Postgres, since a reload is not \
+                 enough; or turn on your host's logical replication",
             ));
         }
         if facts.would_be_synchronous {
@@ -74,7 +75,10 @@ impl WalReadiness {
             ));
         }
         if !facts.has_publication {
-            obstacles.push(Note::new(format!("the publication {PUBLICATION} is missing"), "run `levee migrate`"));
+            obstacles.push(Note::new(
+                format!("the publication {PUBLICATION} is missing"),
+                "run `levee migrate`, with `--database-url` for the tables' owner if this role is not",
+            ));
         }
         if !facts.may_emit {
             obstacles.push(Note::new(
@@ -106,7 +110,7 @@ impl WalReadiness {
             "42501" => (
                 &mut self.obstacles,
                 format!(
-                    "run `alter role {} replication`, or grant your host's replication role",
+                    "as a superuser, run `alter role {} replication`; or grant your host's replication role",
                     quote::identifier(&facts.role)
                 ),
             ),

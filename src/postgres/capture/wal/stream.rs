@@ -60,6 +60,7 @@ impl<'a> Stream<'a> {
     async fn survey(&self, connection: &mut JobConnection) -> Result<(), Broken> {
         let sql = format!(
             "select {WOULD_BE_SYNCHRONOUS} as would_be_synchronous, (pg_current_wal_flush_lsn() - '0/0')::int8 as flushed, \
+             exists (select from pg_publication where pubname = '{PUBLICATION}') as has_publication, \
              (select pg_current_wal_lsn() - restart_lsn from pg_replication_slots where slot_name = '{}')::int8 as retained",
             self.slot
         );
@@ -67,6 +68,9 @@ impl<'a> Stream<'a> {
         let row = rows.first().ok_or(sqlx::Error::RowNotFound)?;
         if row.try_get("would_be_synchronous")? {
             return Err(Broken::WouldBeSynchronous);
+        }
+        if !row.try_get::<bool, _>("has_publication")? {
+            return Err(Broken::NoPublication);
         }
         let flushed = row.try_get::<i64, _>("flushed")?.cast_unsigned();
         let retained = row.try_get::<Option<i64>, _>("retained")?.unwrap_or(0).max(0).cast_unsigned();
@@ -81,7 +85,11 @@ impl<'a> Stream<'a> {
         let identity = timeout(ANSWER_WITHIN, connection.value(&format!("select {IDENTITY}"))).await??;
         let warn_of_waiting = async {
             sleep(Duration::from_secs(3)).await;
-            tracing::warn!(slot = self.slot, "the stream cannot start until the transactions that are open have ended");
+            tracing::warn!(
+                slot = self.slot,
+                help = "they are the rows of pg_stat_activity with a backend_xid, and those of pg_prepared_xacts",
+                "the stream cannot start until the transactions that are open have ended"
+            );
             sleep(LONGEST_START).await;
         };
         let start = tokio::select! {
