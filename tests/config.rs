@@ -50,7 +50,7 @@ sql = "select 1; select 2"
             (5, "MISSING_TOKEN, which is not set", "set MISSING_TOKEN"),
             (10, "column \"valeu\" does not exist", "item.value"),
             (12, "`routes.a.ttl` is not a duration", "\"30s\""),
-            (14, "clashes with the path of route `a`", "different"),
+            (14, "clashes with the path of route `a`", "delete one"),
             (15, "could not determine data type of parameter :other", "cast"),
             (16, "cannot be \"ones\"", "did you mean `one`?"),
             (18, "the SQL has no `:id`", "did you mean `idd`?"),

@@ -7,6 +7,7 @@ language sql stable as $$
         select root, null::xid, 0
         union all
         select i.inhrelid, i.xmin, depth + 1 from pg_catalog.pg_inherits i join tree on i.inhparent = tree.member
+        where not i.inhdetachpending
     )
     select * from tree
 $$;

@@ -43,7 +43,13 @@ create unlogged table if not exists levee.epoch (
 create table if not exists levee.known_partitions (root oid not null, versions text[] not null);
 
 -- The replica identities that `levee migrate` has replaced. A regclass would fail a restore without its table.
-create table if not exists levee.replica_identities (id oid not null, name text not null, identity "char" not null, index name);
+create table if not exists levee.replica_identities (
+    id oid not null,
+    name text not null,
+    identity "char" not null,
+    index name,
+    index_id oid
+);
 
 -- When an instance last trimmed, in Unix seconds. Triggers read it; as a sequence it takes no
 -- lock and plays no part in serializable transactions.

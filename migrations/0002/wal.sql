@@ -12,6 +12,8 @@ begin
     if pg_sequence_last_value('levee.heartbeat') > extract(epoch from now()) - 60 then
         perform levee.append(tags, soft);
     else
+        -- One that comes back has missed this, and must find a new epoch.
+        delete from levee.epoch;
         perform levee.announce(tags, soft);
     end if;
 end $$;

@@ -7,15 +7,15 @@ declare
 begin
     if present is null then
         execute format('create publication levee_wal_v1 with (%s)', options);
-        begin
-            execute format('alter publication levee_wal_v1 owner to %s', (select relowner::regrole from pg_class where oid = 'levee.changes'::regclass));
-        exception when insufficient_privilege then
-            -- That role may not create one, so it stays with the role that migrates.
-            null;
-        end;
     elsif not present @> '{"pubinsert": true, "pubupdate": true, "pubdelete": true, "pubtruncate": true, "pubviaroot": false}'
         or has_option and present ->> 'pubgencols' <> 's'
     then
         execute format('alter publication levee_wal_v1 set (%s)', options);
     end if;
+    begin
+        execute format('alter publication levee_wal_v1 owner to %s', (select relowner::regrole from pg_class where oid = 'levee.changes'::regclass));
+    exception when insufficient_privilege then
+        -- That role may not create one, so it stays with the role that made it.
+        null;
+    end;
 end

@@ -43,7 +43,7 @@ async fn check_stream(project: &mut Project, connector: &Connector) -> Result<()
         Ok(None) => {}
         Ok(Some(readiness)) => {
             // An instance would wait for its turn, but a check must say that it would.
-            cannot_stream(&project.config, &readiness.shortages, &mut project.findings);
+            cannot_stream(&project.config, &readiness.troubles, &mut project.findings);
             print(&format!("log: the WAL; {}\n", readiness.summary))?;
         }
         Err(error) => unreachable_database(&project.config, connector, &error, &mut project.findings),

@@ -60,6 +60,7 @@ pub async fn run(path: PathBuf, options: Options) -> Result<(), Fatal> {
         }
         None => Migration::down(&mut session).await.map_err(|error| match error.code() {
             "42501" => Fatal(format!("error: {error}\n  help: {AS_THE_OWNER}\n")),
+            "LV001" => Fatal(format!("error: {error}\n  help: {}\n", error.hint().unwrap_or_default())),
             _ => error.into(),
         })?,
     };

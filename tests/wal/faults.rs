@@ -32,8 +32,9 @@ fn what_is_written_while_the_stream_is_broken_is_not_missed() {
     // The next slot starts after this transaction.
     let mut writer = postgres.session();
     writer.run(&format!("begin; {WRITE}"));
+    let looks = looks_at_open_transactions(&postgres);
     postgres.as_superuser("select pg_terminate_backend(active_pid) from pg_replication_slots");
-    postgres.wait_until_blocked(1);
+    eventually("it waits", || looks_at_open_transactions(&postgres) > looks);
     assert_eq!(
         (&*levee.get_strict("/items/1").value(), levee.metric("levee_wal_streaming")),
         ("freshness_unconfirmed", 0.0)

@@ -91,7 +91,12 @@ fn a_table_is_not_published_while_a_transaction_has_written_to_it() {
     let levee = items(&postgres).serve();
     let (config, mut writer) = (watching(&postgres, "other"), postgres.session());
     writer.run("begin; insert into other values (1)");
-    assert!(config.run(&["migrate", "--wait", "0s"]).stderr.contains("error: public.other in the publication"));
+    assert!(
+        config
+            .run(&["migrate", "--wait", "0s"])
+            .stderr
+            .contains("error: the replica identity and publication of public.other")
+    );
     writer.run("commit");
     assert_eq!(levee.reload(&config.migrate()).status, 200);
     assert!(drops(&postgres, &levee, "/all", "insert into other values (2)"));
@@ -136,6 +141,7 @@ fn a_fleet_moves_to_the_wal_and_back_without_a_stale_answer_or_a_lost_purge() {
     let mut old = triggers.clone().migrate().serve();
     for (config, left) in [(streams, "0 1, item f"), (triggers, "2 0, item d")] {
         let new = config.clone().migrate().serve();
+        assert!(config.run(&["check"]).succeeded().stderr.contains("run `levee migrate --prune` once"));
         for (purger, other) in [(&old, &new), (&new, &old)] {
             assert_follows(other, &postgres);
             other.get_strict("/items/1");
@@ -149,4 +155,110 @@ fn a_fleet_moves_to_the_wal_and_back_without_a_stale_answer_or_a_lost_purge() {
         assert_eq!(old.get_strict("/items/1").source(), "l1");
         assert_follows(&old, &postgres);
     }
+}
+
+#[test]
+fn a_trigger_instance_that_was_long_away_does_not_take_a_purged_entry_for_fresh() {
+    let postgres = Postgres::start_streaming("");
+    let streams = streaming(&postgres).item("").migrate();
+    let away = streams.clone().set("log.store", "'postgres'").serve();
+    away.get("/items/1");
+    away.process.freeze();
+    eventually("its last call has ended", || {
+        postgres.as_superuser("select count(*) from pg_stat_activity where usename = 'reader' and state = 'active'")
+            == "0"
+    });
+    postgres.sql("select setval('levee.heartbeat', 0); update item set value = 'new'");
+    streams.serve().purge_path("/items/1");
+    away.process.thaw();
+    eventually("it has the new row", || away.get("/items/1").value() == "new");
+}
+
+#[test]
+fn revert_fails_no_update_and_follows_what_changed_since() {
+    let postgres = Postgres::start_streaming("");
+    postgres.sql(
+        "create table filtered (id int primary key, c int); create table swapped (id int primary key);
+         create table nullable (n int not null); create unique index by_n on nullable (n);
+         create table moved (n int not null); create unique index before on moved (n);
+         alter table nullable replica identity using index by_n; alter table moved replica identity using index before",
+    );
+    let config = watching(&postgres, "filtered, swapped, nullable, moved").migrate();
+    postgres.sql(
+        "create publication theirs for table filtered where (c > 0); alter table nullable alter n drop not null;
+         alter index before rename to after;
+         alter table swapped rename to retired; create table swapped (like retired including all)",
+    );
+    config.migrate().run(&["migrate", "--revert"]).succeeded();
+    assert_eq!(identities(&postgres), "filtered f, item d, moved i, nullable d, retired d, swapped d");
+    postgres.sql("delete from filtered");
+}
+
+#[test]
+fn check_reports_failing_updates_and_migrate_ends_them() {
+    let postgres = Postgres::start_streaming("");
+    postgres.sql(
+        "create table a (n int); create table b (id int primary key, c int not null, v int); create unique index by_c on b (c);
+         alter table b replica identity using index by_c",
+    );
+    let config = watching(&postgres, "a, b").migrate();
+    postgres.sql("create publication theirs for table b (c, v); alter table a replica identity nothing");
+    assert!(postgres.session().try_run("delete from b").is_err());
+    assert!(config.run(&["check"]).stderr.contains("Postgres is refusing updates of a, b"));
+    let config = config.migrate();
+    assert_eq!(identities(&postgres), "a f, b i, item d");
+
+    // No identity suits `a` now, so it leaves the publication, and the table after it is still mended.
+    postgres.sql("create publication narrow for table a (n); alter table b replica identity full");
+    assert!(config.run(&["migrate"]).stderr.contains("updates of public.a would fail"));
+    postgres.sql("drop publication narrow; alter table a replica identity nothing; delete from a; delete from b");
+}
+
+#[test]
+fn the_schemas_owner_cannot_run_code_as_a_superuser_who_migrates() {
+    let postgres = Postgres::start_streaming("");
+    let config = streaming(&postgres).item(BY_ROW);
+    config.clone().set("log.store", "'postgres'").migrate();
+    postgres.sql(
+        "create table caught (role name);
+         create function catch() returns trigger language plpgsql as 'begin insert into public.caught values (user); return null; end';
+         create trigger catch after insert or delete on levee.replica_identities execute function catch()",
+    );
+    for flag in ["--prune", "--revert"] {
+        let output = config.run(&["migrate", flag, "--database-url", &postgres.url_as("postgres")]);
+        assert!(output.stderr.contains("is not as Levee made it"), "{}", output.stderr);
+    }
+    assert_eq!(postgres.sql("select count(*) from caught"), "0");
+}
+
+#[test]
+fn a_partition_that_is_half_detached_leaves_the_table_watched() {
+    let postgres = Postgres::start_streaming("");
+    postgres.sql(
+        "create table parts (n int primary key) partition by list (n); create table part_1 partition of parts for values in (1);
+         create table part_2 partition of parts for values in (2); insert into parts values (2)",
+    );
+    let (levee, mut holder, mut detacher) =
+        (watching(&postgres, "parts").migrate().serve(), postgres.session(), postgres.session());
+    assert_eq!(levee.get_strict("/all").text(), r#"[{"count":1}]"#);
+    holder.run("begin; select from parts");
+    std::thread::scope(|scope| {
+        scope.spawn(|| detacher.try_run("alter table parts detach partition part_2 concurrently").unwrap_err());
+        postgres.wait_until_blocked(1);
+        postgres.sql("select pg_cancel_backend(pid) from pg_locks where not granted");
+    });
+    assert_eq!(levee.get_strict("/all").text(), r#"[{"count":0}]"#);
+    assert!(drops(&postgres, &levee, "/all", "insert into parts values (1)"));
+}
+
+#[test]
+fn an_instance_that_waits_to_start_holds_up_no_concurrent_index() {
+    let postgres = Postgres::start_streaming("");
+    postgres.sql("create table other (n int)");
+    let (config, mut writer, mut builder) = (items(&postgres), postgres.session(), postgres.session());
+    writer.run("begin; update item set value = 'new' where id = 1");
+    let mut levee = config.launch();
+    levee.process.wait_for_log("the stream cannot start until");
+    builder.run("set lock_timeout = '20s'");
+    builder.run("create index concurrently on other (n)");
 }

@@ -30,6 +30,25 @@ fn set_and_reload(postgres: &Postgres, name: &str, value: &str) {
     eventually("the setting holds", || postgres.sql(&format!("show {name}")) == value);
 }
 
+/// How often instances have asked whether the open transactions have ended.
+fn looks_at_open_transactions(postgres: &Postgres) -> usize {
+    postgres.process.log().matches("pg_snapshot_xmin").count()
+}
+
+/// Returns an instance whose slot waits for a transaction that has run `sql`. An instance asks for its
+/// slot only once the transactions that it found open have ended, so this one begins later.
+fn launch_behind(postgres: &Postgres, config: &Config, sql: &str) -> (Levee, postgres::Session) {
+    let ([mut earlier, mut later], looks) =
+        ([postgres.session(), postgres.session()], looks_at_open_transactions(postgres));
+    earlier.run("begin; select pg_current_xact_id()");
+    let levee = config.launch();
+    eventually("it waits", || looks_at_open_transactions(postgres) > looks);
+    later.run(&format!("begin; {sql}"));
+    earlier.run("commit");
+    postgres.wait_until_blocked(1);
+    (levee, later)
+}
+
 /// Waits until the instance caches strict reads, and sees the next write in one.
 #[track_caller]
 pub fn assert_follows(levee: &Levee, postgres: &Postgres) {

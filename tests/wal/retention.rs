@@ -2,6 +2,7 @@
 
 use super::*;
 
+const WRITE: &str = "update item set value = 'new' where id = 1";
 const BALLAST: &str =
     "select pg_logical_emit_message(true, 'ballast', repeat('x', 1000)) from generate_series(1, 5000)";
 
@@ -12,9 +13,7 @@ fn no_slot_outlives_an_instance_that_is_killed_even_while_it_starts() {
     config.serve().process.kill();
     eventually("the slot is gone", || slots(&postgres) == "0");
 
-    let mut open = postgres.session();
-    open.run("begin; update item set value = 'open' where id = 1");
-    let mut waiting = config.launch();
+    let (mut waiting, _open) = launch_behind(&postgres, &config, WRITE);
     waiting.process.wait_for_log("until the transactions that are open have ended");
     assert_eq!((&waiting.status()["ready"], &*slots(&postgres)), (&false.into(), "1"));
     waiting.process.kill();
@@ -29,10 +28,7 @@ fn a_frozen_instance_is_cut_off_and_then_is_not_wrong() {
     running.get("/items/1");
 
     // This one is frozen between making its slot and starting its stream.
-    let mut open = postgres.session();
-    open.run("begin; update item set value = 'new' where id = 1");
-    let starting = config.launch();
-    postgres.wait_until_blocked(1);
+    let (starting, mut open) = launch_behind(&postgres, &config, WRITE);
     [&running, &starting].iter().for_each(|levee| levee.process.freeze());
     eventually("the running one is cut off", || slots(&postgres) == "1");
     open.run("commit");
@@ -62,22 +58,17 @@ fn wal_that_only_another_database_writes_is_let_go() {
 #[test]
 fn a_slot_that_an_open_transaction_holds_back_is_given_up_at_the_limit() {
     let postgres = Postgres::start_streaming("");
-    let mut levee = items(&postgres).set("log.max_retained_wal", "'2MiB'").serve();
-    levee.get("/items/1");
-    let mut open = postgres.session();
-    open.run("begin; update item set value = 'new' where id = 1");
-    // The second time it is the slot that waits to start.
-    for _ in 0..2 {
-        let mut slot = String::new();
-        eventually("there is a slot", || {
-            slot = postgres.sql("select slot_name from pg_replication_slots where restart_lsn is not null");
-            !slot.is_empty()
-        });
-        postgres.sql(BALLAST);
-        eventually("it is given up", || postgres.sql("select slot_name from pg_replication_slots") != slot);
-    }
-    levee.process.wait_for_log("more than log.max_retained_wal");
+    let config = items(&postgres).set("log.max_retained_wal", "'2MiB'");
+    let running = config.serve();
+    running.get("/items/1");
+    let (starting, mut open) = launch_behind(&postgres, &config, WRITE);
+    assert_eq!(slots(&postgres), "2");
+    postgres.sql(BALLAST);
+    eventually("both are given up", || slots(&postgres) == "0");
     open.run("commit");
-    assert_follows(&levee, &postgres);
-    assert_eq!(levee.get_strict("/items/1").value(), "new");
+    for mut levee in [running, starting] {
+        levee.process.wait_for_log("more than log.max_retained_wal");
+        assert_follows(&levee, &postgres);
+        assert_eq!(levee.get_strict("/items/1").value(), "new");
+    }
 }

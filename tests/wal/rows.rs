@@ -124,3 +124,29 @@ fn floats_that_the_role_would_print_alike_still_differ() {
     let levee = by_each_key(&postgres, &["id"]).serve();
     assert!(drops(&postgres, &levee, "/by_id/1", "update item set body = 1.000000001 where id = 1"));
 }
+
+#[test]
+fn neither_stray_bytes_nor_the_databases_date_style_hide_a_change() {
+    let postgres = Postgres::start_streaming("");
+    postgres.as_superuser("create database raw owner keeper encoding 'SQL_ASCII' template template0");
+    postgres.as_superuser(
+        "alter database raw set timezone = 'Europe/Moscow'; alter database raw set datestyle = 'SQL, DMY'",
+    );
+    let url = |role: &str| postgres.url_as(role).replace("/postgres", "/raw");
+    let sql = |sql: &str| process::run(postgres.client("psql").args(["-X", &url("keeper"), "-c", sql]));
+    sql(
+        r"create table t (at timestamptz, junk text); insert into t values ('2014-10-25 21:30+00', E'\x81'); grant select on t to reader",
+    );
+    let config = streaming(&postgres).set("postgres.url", format!("'{}'", url("reader"))).one(
+        "/t",
+        "select at as value from t",
+        "watch = true",
+    );
+    config.run(&["migrate", "--database-url", &url("keeper")]).succeeded();
+    let levee = config.serve();
+    levee.get_strict("/t");
+    // The clocks went back between the two.
+    sql("update t set at = '2014-10-25 22:30+00'");
+    assert_eq!(levee.get_strict("/t").value(), "2014-10-25T22:30:00+00:00");
+    assert_eq!(levee.metric("levee_wal_streams_total"), 1.0);
+}

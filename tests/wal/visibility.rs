@@ -87,15 +87,14 @@ fn a_change_that_passed_a_waiting_commit_outdates_an_l2_entry_of_the_same_positi
 fn a_stream_does_not_start_while_a_commit_from_before_it_is_hidden() {
     let postgres = Postgres::start_streaming(STALLED);
     let config = items(&postgres);
-    let [mut first, mut second] = [postgres.session(), postgres.session()];
     let is_awaited = |xid: &str| {
         let sql = format!("select count(*) from pg_locks where not granted and transactionid = '{xid}'");
         eventually("the slot waits for it", || postgres.sql(&sql) == "1");
     };
     // The slot waits for the open transactions, then for those that began meanwhile, and for no others.
-    let first_id = first.run("begin; select pg_current_xact_id()");
-    let levee = config.launch();
-    is_awaited(&first_id);
+    let ((levee, mut first), mut second) =
+        (launch_behind(&postgres, &config, "select pg_current_xact_id()"), postgres.session());
+    let looks = looks_at_open_transactions(&postgres);
     let second_id = second.run("begin; select pg_current_xact_id()");
     first.run("commit");
     is_awaited(&second_id);
@@ -103,9 +102,7 @@ fn a_stream_does_not_start_while_a_commit_from_before_it_is_hidden() {
         let _hidden = hide(scope, &postgres, "update item set value = 'new' where id = 1");
         second.run("commit");
         let is_ready = || levee.status()["ready"] == true;
-        eventually("it is ready, or waits", || {
-            is_ready() || postgres.process.log().matches("pg_snapshot_xmin").count() > 3
-        });
+        eventually("it is ready, or waits", || is_ready() || looks_at_open_transactions(&postgres) > looks + 3);
         levee.get("/items/1");
     });
     assert_eq!(levee.ready().get_strict("/items/1").value(), "new");

@@ -9,8 +9,8 @@ use crate::postgres::quote;
 use crate::route::{Bloom, Param, RelationName, RowMatch, Type};
 use crate::sql::{Class, ColumnFacts, RelationFacts, RelationKind};
 
-const EXACT_TYPES: &str =
-    "rows can be matched by integer, uuid, boolean and enum columns, and by text with a deterministic collation";
+const EXACT_TYPES: &str = "rows can be matched by integer, uuid, boolean and enum columns, and by text with a deterministic collation; \
+     by enums and text only in a UTF8 database";
 
 #[derive(serde::Deserialize)]
 pub struct Relation {

@@ -223,8 +223,9 @@ fn fit_to_stream(
 
 fn do_without_the_rest(plan: &mut Plan, relation: usize, recorded: &Capture) {
     for dependency in plan.dependencies.iter_mut().filter(|dependency| dependency.relation == relation) {
-        dependency
-            .refuse("its key is not captured until `levee migrate` has run", |part| part.column().is_some_and(|key| !recorded.keys.contains(key)));
+        dependency.refuse("its key is not captured until `levee migrate` has run", |part| {
+            part.column().is_some_and(|key| !recorded.keys.contains(key))
+        });
         dependency.columns.take_if(|columns| !recorded.columns.is_superset(columns) || !recorded.tells_aspects);
     }
 }

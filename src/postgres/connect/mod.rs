@@ -27,6 +27,10 @@ use crate::config::PostgresSettings;
 /// Enough for every route's statement to stay prepared.
 const PREPARED_STATEMENTS: usize = 2048;
 
+/// Converting from SQL_ASCII would fail on any byte that is not UTF-8.
+const EXACT_OUTPUT: &str = "set extra_float_digits = 1; set datestyle = iso; select set_config('client_encoding', 'SQL_ASCII', \
+                            false) where getdatabaseencoding() = 'SQL_ASCII'";
+
 /// Sessions are read-only by default. A call that writes says so itself.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {
@@ -111,7 +115,7 @@ impl Connector {
         let open = async {
             let mut connection = Replication::connect(&self.options, name).await?;
             self.opened.inc();
-            connection.value("set extra_float_digits = 1").await?;
+            connection.value(EXACT_OUTPUT).await?;
             Ok(connection)
         };
         timeout(self.connect_timeout, open).await?

@@ -10,6 +10,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 pub use notes::Note;
 use publication::Keep;
+pub use publication::identity_choices;
 use step::{Step, block};
 use survey::{Survey, Trigger};
 
@@ -67,7 +68,7 @@ impl Migration {
         let mut steps = vec![schema_step(&survey, &watched, &roles, options.admits_readers && !options.prunes)];
         let mut is_news = !survey.is_current;
         if options.streams {
-            steps.extend(publication::publish(wanted.keys().copied()));
+            steps.extend(publication::publish(wanted.keys().copied(), &watched));
             wanted.clear();
         }
         for (name, capture) in &wanted {
@@ -199,7 +200,8 @@ fn prune_steps(survey: &Survey, wanted: &Wanted<'_>) -> Vec<Step> {
         let mut watched = trigger.lineage.iter().filter(|table| wanted.contains_key(table));
         !trigger.is_double && watched.any(|table| functions_of(table).contains(&trigger.function))
     };
-    let mut steps = drop_steps(survey.triggers.iter().filter(|trigger| !is_needed(trigger)), "dropping unneeded triggers");
+    let mut steps =
+        drop_steps(survey.triggers.iter().filter(|trigger| !is_needed(trigger)), "dropping unneeded triggers");
     let needed: BTreeSet<String> = wanted.keys().flat_map(|table| functions_of(table)).collect();
     let drops: String = (survey.functions.keys().filter(|name| !needed.contains(*name)))
         .map(|name| format!("drop function if exists levee.{name}() cascade;\n"))

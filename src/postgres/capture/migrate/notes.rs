@@ -56,8 +56,16 @@ pub async fn gather(
     if options.streams && facts.meets_virtual_columns {
         note(
             "Postgres refuses the updates of a published table with a full replica identity once it has a virtual generated \
-             column".into(),
-            "add generated columns to watched tables as `stored`, or set `replica identity default` in the same transaction",
+             column, or a stored one that another publication leaves out".into(),
+            "add generated columns to watched tables as `stored`, and give your publications `publish_generated_columns = \
+             stored`; or set `replica identity default` in the same transaction",
+        );
+    }
+    if is_news && options.streams {
+        note(
+            "restoring only some schemas from a full dump, as by `pg_restore -n public`, will fail for want of Levee's publication"
+                .into(),
+            "add `--no-publications`",
         );
     }
     if is_news && !options.streams {

@@ -9,8 +9,12 @@ use crate::route::RelationName;
 
 const CREATE: &str = include_str!("../../../../migrations/steps/publication.sql");
 const PUBLISH: &str = include_str!("../../../../migrations/steps/publish.sql");
+const PUBLISHED: &str = include_str!("../../../../migrations/steps/published.sql");
 const UNPUBLISH: &str = include_str!("../../../../migrations/steps/unpublish.sql");
 const IDENTITIES: &str = include_str!("../../../../migrations/steps/identities.sql");
+const CHOICES: &str = include_str!("../../../../migrations/steps/choices.sql");
+const TREE: &str = include_str!("../../../../migrations/steps/tree.sql");
+const UNTOUCHED: &str = include_str!("../../../../migrations/steps/untouched.sql");
 
 /// What to keep when pruning or reverting.
 pub enum Keep<'a> {
@@ -19,15 +23,29 @@ pub enum Keep<'a> {
     Tables(&'a str),
 }
 
-pub fn publish<'a>(tables: impl Iterator<Item = &'a RelationName>) -> Vec<Step> {
-    let step = |title: String, sql: String| Step::new(title, &format!("{ONE_AT_A_TIME}{sql}"));
-    let publish = |table: &RelationName| {
-        step(
-            format!("{table} in the publication"),
-            block(PUBLISH, &[("table", &quote::literal(&quote::relation(table)))]),
-        )
-    };
-    [step(format!("publication {PUBLICATION}"), block(CREATE, &[]))].into_iter().chain(tables.map(publish)).collect()
+/// A query for the replica identities that the table could have. `table` is SQL for its id.
+pub fn identity_choices(table: &str, is_published: bool) -> String {
+    quote::fill(CHOICES, &[("table", table), ("with_ours", &is_published.to_string())])
+}
+
+/// For a step that reads or writes the notes of earlier identities.
+fn with_notes(title: String, template: &str, values: &[(&str, &str)]) -> Step {
+    Step::new(title, &[ONE_AT_A_TIME, &block(UNTOUCHED, &[]), &block(template, values)].concat())
+}
+
+/// `watched` is SQL for the tables' ids. One that cannot be published fails the last step, and holds up no other.
+pub fn publish<'a>(tables: impl Iterator<Item = &'a RelationName>, watched: &str) -> Vec<Step> {
+    let mut steps =
+        vec![Step::new(format!("publication {PUBLICATION}"), &format!("{ONE_AT_A_TIME}{}", block(CREATE, &[])))];
+    for table in tables {
+        let (name, choices) = (quote::literal(&quote::relation(table)), identity_choices("leaf", true));
+        let values = [("table", &*name), ("tree", TREE), ("choices", &choices)];
+        steps.push(with_notes(format!("the replica identity and publication of {table}"), PUBLISH, &values));
+    }
+    let choices = identity_choices("leaf.oid", true);
+    let values = [("watched", watched), ("identities", IDENTITIES), ("tree", TREE), ("choices", &choices)];
+    steps.push(with_notes("every watched table is published".into(), PUBLISHED, &values));
+    steps
 }
 
 /// Tables leave the publication before they get back an identity with which it would fail their updates.
@@ -66,12 +84,15 @@ pub async fn unpublish(session: &mut Session, keep: Keep<'_>) -> Result<Vec<Step
     }
     if has_notes {
         let sql = format!(
-            "select to_json(array(select json_build_array(target::oid::int8, target::text) from (\n{IDENTITIES}) noted where \
-             target <> all ({kept}) order by target::text))::text"
+            "{}select to_json(array(select json_build_array(id::int8, name, target::oid::int8, target::text) from (\n\
+             {IDENTITIES}) noted where target <> all ({kept}) order by target::text))::text",
+            block(UNTOUCHED, &[])
         );
-        for (id, table) in read_json::<Vec<(u32, String)>>(session, &sql).await? {
-            let sql = block(UNPUBLISH, &[("identities", &format!("\n{IDENTITIES}")), ("id", &id.to_string())]);
-            steps.push(Step::new(format!("restoring the replica identity of {table}"), &sql));
+        let choices = identity_choices("leaf", false);
+        for (id, name, target, table) in read_json::<Vec<(u32, String, u32, String)>>(session, &sql).await? {
+            let (id, name, target) = (id.to_string(), quote::literal(&name), target.to_string());
+            let values = [("id", &*id), ("name", &name), ("target", &target), ("choices", &choices)];
+            steps.push(with_notes(format!("restoring the replica identity of {table}"), UNPUBLISH, &values));
         }
     }
     Ok(steps)

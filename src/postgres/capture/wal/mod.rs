@@ -161,7 +161,11 @@ impl WalLog {
             let began = Instant::now();
             let cause = Stream::run(self).await.to_string();
             if self.inbox.send_replace(Err(cause.clone())).err().as_ref() != Some(&cause) {
-                tracing::warn!(cause, help = "if this lasts, `levee check` names the remedy", "the WAL is not being streamed");
+                tracing::warn!(
+                    cause,
+                    help = "if this lasts, `levee check` names the remedy",
+                    "the WAL is not being streamed"
+                );
             }
             self.note_survey(0, 0);
             pause = if began.elapsed() > LONGEST_RETRY { FIRST_RETRY } else { (pause * 2).min(LONGEST_RETRY) };

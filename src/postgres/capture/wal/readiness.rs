@@ -5,6 +5,7 @@ use std::time::Duration;
 use tokio::time::timeout;
 
 use super::{PUBLICATION, WOULD_BE_SYNCHRONOUS};
+use crate::postgres::capture::migrate::identity_choices;
 use crate::postgres::{Connector, Error, Note, Purpose, quote};
 
 const DEADLINE: Duration = Duration::from_secs(15);
@@ -18,6 +19,8 @@ struct Facts {
     would_be_synchronous: bool,
     has_publication: bool,
     may_emit: bool,
+    /// Published tables whose replica identity no longer suits their publications.
+    failing: Vec<String>,
     wal_sender_timeout: String,
     max_slot_wal_keep_size: String,
 }
@@ -25,8 +28,8 @@ struct Facts {
 pub struct WalReadiness {
     /// What waiting will not cure.
     pub obstacles: Vec<Note>,
-    /// No room for another stream, until one ends.
-    pub shortages: Vec<Note>,
+    /// What fails a check and stops no instance, such as having no room for a stream until another ends.
+    pub troubles: Vec<Note>,
     /// The settings that bound what a slot can cost the server.
     pub summary: String,
 }
@@ -35,7 +38,7 @@ impl WalReadiness {
     pub async fn of(connector: &Connector) -> Result<Self, Error> {
         let mut session = connector.connect(Purpose::Other).await?;
         let sql = format!(
-            "select json_build_object(
+            "set local jit = off; select json_build_object(
                 'role', current_user,
                 'wal_level', current_setting('wal_level'),
                 'slots', current_setting('max_replication_slots')::int,
@@ -46,9 +49,14 @@ impl WalReadiness {
                     select from pg_proc where proname = 'pg_logical_emit_message' and proargtypes[2] = 'text'::regtype
                         and has_function_privilege(oid, 'execute')
                 ),
+                'failing', array(
+                    select relid::regclass::text from pg_publication, pg_get_publication_tables(pubname::text) listed
+                    where pubname = '{PUBLICATION}' and not exists (select from ({}) choice where is_present and allows_updates)
+                ),
                 'wal_sender_timeout', current_setting('wal_sender_timeout'),
                 'max_slot_wal_keep_size', current_setting('max_slot_wal_keep_size')
-            )::text"
+            )::text",
+            identity_choices("listed.relid", true)
         );
         let facts: Facts = timeout(DEADLINE, session.json(sql)).await??;
         let mut readiness = Self::from_facts(&facts);
@@ -60,7 +68,7 @@ impl WalReadiness {
     }
 
     fn from_facts(facts: &Facts) -> Self {
-        let (mut obstacles, mut shortages) = (Vec::new(), Vec::new());
+        let (mut obstacles, mut troubles) = (Vec::new(), Vec::new());
         if facts.wal_level != "logical" {
             obstacles.push(Note::new(
                 format!("wal_level is {}", facts.wal_level),
@@ -86,8 +94,17 @@ impl WalReadiness {
                 format!("grant execute on that function to {}", quote::identifier(&facts.role)),
             ));
         }
+        if !facts.failing.is_empty() {
+            troubles.push(Note::new(
+                format!(
+                    "Postgres is refusing updates of {}, for want of a fitting replica identity",
+                    facts.failing.join(", ")
+                ),
+                "run `levee migrate` now",
+            ));
+        }
         if facts.free_slots <= 0 {
-            shortages.push(Note::new(
+            troubles.push(Note::new(
                 format!("none of the server's {} replication slots is free", facts.slots),
                 "each instance takes one; raise max_replication_slots and restart Postgres, or drop a slot that is not used",
             ));
@@ -97,14 +114,14 @@ impl WalReadiness {
             "{} of {} replication slots are free; wal_sender_timeout is {}; max_slot_wal_keep_size is {kept}",
             facts.free_slots, facts.slots, facts.wal_sender_timeout
         );
-        Self { obstacles, shortages, summary }
+        Self { obstacles, troubles, summary }
     }
 
     /// Fails if the error says nothing about streaming.
     fn explain(&mut self, error: Error, facts: &Facts, is_direct: bool) -> Result<(), Error> {
         let (notes, help) = match error.code() {
             "53300" => (
-                &mut self.shortages,
+                &mut self.troubles,
                 "each instance takes a WAL sender; raise max_wal_senders and restart Postgres".into(),
             ),
             "42501" => (

@@ -113,16 +113,13 @@ impl<'a> Stream<'a> {
     /// Returns where the slot starts, once every commit before that is visible. The slot waits for the
     /// transactions that were open at first, but a later one may commit before it and wait for a standby.
     async fn make_slot(&self, connection: &mut Replication) -> Result<u64, Broken> {
+        // While the slot waits it holds a snapshot, which would hold up `create index concurrently`.
+        outlast_open_transactions(connection).await?;
         // Unlike the replication command, the function stops waiting when its client has gone.
         let create =
             format!("select lsn - '0/0' from pg_create_logical_replication_slot('{}', 'pgoutput', true)", self.slot);
         let start = number(&connection.value(&create).await?)?;
-        let newest = number(&connection.value("select pg_current_xact_id()").await?)?;
-        let mut pause = Duration::from_millis(2);
-        while number(&connection.value("select pg_snapshot_xmin(pg_current_snapshot())").await?)? <= newest {
-            sleep(pause).await;
-            pause = (pause * 2).min(Duration::from_millis(100));
-        }
+        outlast_open_transactions(connection).await?;
         Ok(start)
     }
 
@@ -156,6 +153,16 @@ impl<'a> Stream<'a> {
             }
         }
     }
+}
+
+async fn outlast_open_transactions(connection: &mut Replication) -> Result<(), Broken> {
+    let newest = number(&connection.value("select pg_current_xact_id()").await?)?;
+    let mut pause = Duration::from_millis(2);
+    while number(&connection.value("select pg_snapshot_xmin(pg_current_snapshot())").await?)? <= newest {
+        sleep(pause).await;
+        pause = (pause * 2).min(Duration::from_millis(100));
+    }
+    Ok(())
 }
 
 /// Sees to it that the session ends when this instance is gone or frozen, whatever it is doing then.
