@@ -157,7 +157,7 @@ pub fn a_large_transaction() {
     let (before, began) = (peak_mib(), Instant::now());
     postgres.sql("insert into item select n, 'new' from generate_series(101, 10000100) n");
     let committed = Instant::now();
-    eventually("the instance has it", || levee.get_strict("/items/1").source() == "db");
+    eventually("the instance has it", || levee.get_strict("/items/1").summary() == "old from db");
     table(
         "A transaction of 10,000,000 rows",
         &["It took, s", "Applied after, s", "As", "Peak memory before and after, MiB", "Spilled, bytes", "Streams"],
