@@ -5,6 +5,7 @@ pub mod support;
 mod access;
 mod bloom;
 mod budget;
+mod clients;
 mod config;
 mod delivery;
 mod differential;

@@ -45,7 +45,17 @@ impl<'a> PolicySpec<'a> {
         });
         table.set("strict", &mut policy.strict, Value::flag);
         table.set("verify", &mut policy.verify, |value| value.number(0.0..=1.0));
+        table.set("strict_on_request", &mut policy.strict_on_request, Value::flag);
+        table.set("ignore_params", &mut policy.ignore_params, |value| value.list().iter().map(read_ignored).collect());
     }
+}
+
+fn read_ignored(value: &Value<'_>) -> Option<String> {
+    let pattern = value.string()?;
+    if pattern.strip_suffix('*').unwrap_or(&pattern).contains('*') {
+        return value.reject(format!("cannot hold {pattern:?}"), "a `*` can only end a prefix, as in \"utm_*\"");
+    }
+    Some(pattern)
 }
 
 fn read_allow(value: &Value<'_>, key_names: &[&str]) -> Option<Allow> {

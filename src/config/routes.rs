@@ -94,7 +94,9 @@ fn read_route(
 ) -> Option<RouteSpec> {
     let sql = table.require("sql", "\"select ...\"").and_then(|value| read_sql(&value));
     let mut returns = Returns::Many;
-    table.set("returns", &mut returns, |value| value.choice(&[("one", Returns::One), ("many", Returns::Many)]));
+    table.set("returns", &mut returns, |value| {
+        value.choice(&[("one", Returns::One), ("many", Returns::Many), ("value", Returns::Value)])
+    });
     let description = table.get("description").and_then(|value| value.string());
     let fallback = table.get("fallback").and_then(|value| read_fallback(&value));
     policy.read(table);

@@ -13,7 +13,7 @@ use utoipa::openapi::{
 };
 
 use super::problem::{PROBLEM_JSON, Problem};
-use crate::route::{Absent, Allow, Location, MAX_ARRAY_LENGTH, Param, Returns, Route, Type};
+use crate::route::{Absent, Allow, Column, Location, MAX_ARRAY_LENGTH, Param, Returns, Route, Type};
 
 const API_KEY_SCHEME: &str = "api_key";
 
@@ -35,9 +35,15 @@ pub fn public_document(routes: &[Arc<Route>]) -> OpenApi {
         while names.contains(&name) {
             name += "Row";
         }
-        let row = route.columns.iter().fold(ObjectBuilder::new(), |row, column| {
-            row.property(&column.name, schema(&column.kind, column.nullable)).required(&column.name)
-        });
+        let row = match (route.returns, &route.columns[..]) {
+            (Returns::Value, [column]) => schema(&column.kind, false),
+            (_, columns) => {
+                let add = |row: ObjectBuilder, column: &Column| {
+                    row.property(&column.name, schema(&column.kind, column.nullable)).required(&column.name)
+                };
+                columns.iter().fold(ObjectBuilder::new(), add).into()
+            }
+        };
         components = components.schema(&name, row);
         paths.add_path_operation(route.path.to_string(), vec![HttpMethod::Get], operation(route, &name));
         names.push(name);
@@ -61,10 +67,13 @@ fn pascal_case(name: &str) -> String {
 fn operation(route: &Route, row_name: &str) -> OperationBuilder {
     let text = || Header::new(ObjectBuilder::new().schema_type(JsonType::String));
     let row = Ref::from_schema_name(row_name);
-    let body: RefOr<Schema> =
-        if route.returns == Returns::One { row.into() } else { ArrayBuilder::new().items(row).into() };
+    let (body, description): (RefOr<Schema>, &str) = match route.returns {
+        Returns::One => (row.into(), "The row."),
+        Returns::Value => (row.into(), "The value."),
+        Returns::Many => (ArrayBuilder::new().items(row).into(), "The rows."),
+    };
     let found = ResponseBuilder::new()
-        .description(if route.returns == Returns::One { "The row." } else { "The rows." })
+        .description(description)
         .content("application/json", Content::new(Some(body)))
         .header("ETag", text())
         .header("Cache-Status", text());
@@ -94,7 +103,7 @@ fn operation(route: &Route, row_name: &str) -> OperationBuilder {
 }
 
 fn strict_header(route: &Route) -> Option<Parameter> {
-    (route.watch.is_some() && !route.policy.strict).then(|| {
+    (route.watch.is_some() && !route.policy.strict && route.policy.strict_on_request).then(|| {
         ParameterBuilder::new()
             .name("Cache-Control")
             .parameter_in(ParameterIn::Header)
@@ -110,6 +119,10 @@ fn parameter(param: &Param) -> Parameter {
     // A caller sends these as text, whatever they look like in an answer.
     let is_sent_as_text = matches!(kind, Type::Json | Type::Composite(_) | Type::Other);
     let mut value = scalar(if is_sent_as_text { &Type::Text } else { kind }, false);
+    // Generated Python clients leave out a call whose header has one of these formats.
+    if matches!(param.location, Location::Header(_)) && matches!(kind, Type::Uuid | Type::Date | Type::Timestamptz) {
+        value = value.format(None);
+    }
     let [min, max] = [&param.min, &param.max].map(Option::as_deref);
     value = if kind.is_text() {
         let length = |bound: Option<&str>| bound?.parse().ok();
@@ -179,7 +192,7 @@ fn schema(kind: &Type, nullable: bool) -> RefOr<Schema> {
 fn scalar(kind: &Type, nullable: bool) -> ObjectBuilder {
     let known = |format| Some(SchemaFormat::KnownFormat(format));
     let (json_type, format) = match kind {
-        Type::Json => return ObjectBuilder::new().schema_type(SchemaType::AnyValue),
+        Type::Json | Type::CastToJson => return ObjectBuilder::new().schema_type(SchemaType::AnyValue),
         Type::Bool => (JsonType::Boolean, None),
         Type::Integer { bits } => {
             (JsonType::Integer, known(if *bits == 64 { KnownFormat::Int64 } else { KnownFormat::Int32 }))

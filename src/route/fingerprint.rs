@@ -45,7 +45,11 @@ impl Route {
     }
 
     fn fingerprint_with(&self, database_identity: &str, watched: &[String]) -> Fingerprint {
-        let returns = if self.returns == Returns::One { "one" } else { "many" };
+        let returns = match self.returns {
+            Returns::One => "one",
+            Returns::Many => "many",
+            Returns::Value => "value",
+        };
         let on_change = if self.policy.refresh_on_change { "refresh" } else { "drop" };
         let mut hasher = blake3::Hasher::new();
         let mut add = |text: &str| _ = hasher.update(text.as_bytes()).update(&[0]);

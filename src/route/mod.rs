@@ -38,6 +38,8 @@ use crate::telemetry::RouteMetrics;
 pub enum Returns {
     One,
     Many,
+    /// The one column of one row.
+    Value,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -108,14 +110,17 @@ impl Route {
 
     /// The key of a request, given the text in its path's holes.
     pub fn bind(&self, segments: &[&str], query: &str, headers: &HeaderMap) -> Result<KeyBuffer, BadParam> {
-        let given = param::gather(&self.params, segments, query, headers)?;
+        let given = param::gather(&self.params, &self.policy.ignore_params, segments, query, headers)?;
         self.bind_given(&given, |_| false)
     }
 
     /// Like [`Route::bind`] for a URL alone: header parameters count as NULL.
     pub fn bind_url(&self, segments: &[&str], query: &str) -> Result<KeyBuffer, BadParam> {
         let headers = HeaderMap::new();
-        self.bind_given(&param::gather(&self.params, segments, query, &headers)?, Param::is_header)
+        self.bind_given(
+            &param::gather(&self.params, &self.policy.ignore_params, segments, query, &headers)?,
+            Param::is_header,
+        )
     }
 
     pub fn bind_given(&self, given: &Given<'_>, skip: impl Fn(&Param) -> bool) -> Result<KeyBuffer, BadParam> {

@@ -102,28 +102,50 @@ impl Param {
     }
 
     /// Checks this parameter's values and appends them to the key.
-    pub fn bind<'a>(&self, values: impl Iterator<Item = &'a str>, key: &mut KeyBuffer) -> Result<(), BadParam> {
-        let mut count = 0;
-        for text in values {
-            count += 1;
-            if count > 1 && !self.kind.is_array() {
+    pub fn bind<'a>(&self, mut values: impl Iterator<Item = &'a str>, key: &mut KeyBuffer) -> Result<(), BadParam> {
+        let mut is_given = false;
+        if self.kind.is_array() {
+            is_given = self.bind_list(values, key)?;
+        } else if let Some(text) = values.next() {
+            if values.next().is_some() {
                 return Err(self.bad("is given more than once"));
             }
-            if count > MAX_ARRAY_LENGTH {
-                return Err(self.bad(format!("must have at most {MAX_ARRAY_LENGTH} values")));
+            // A form sends a field that was left blank.
+            is_given = !text.is_empty() || self.absent == Absent::Refused || self.kind.may_hold("");
+            if is_given {
+                key.push_value(&self.canonical(text)?);
             }
-            key.push_value(&self.canonical(text)?);
         }
-        match (count, &self.absent) {
-            (0, Absent::Refused) => return Err(self.bad("is missing")),
-            (0, Absent::Null) => key.push_null(),
-            (0, Absent::Default(values)) => {
+        match &self.absent {
+            _ if is_given => key.end_values(),
+            Absent::Refused => return Err(self.bad("is missing")),
+            Absent::Null => key.push_null(),
+            Absent::Default(values) => {
                 values.iter().for_each(|value| key.push_value(value));
                 key.end_values();
             }
-            _ => key.end_values(),
         }
         Ok(())
+    }
+
+    /// Says whether the list was given, if only as an empty one.
+    fn bind_list<'a>(&self, texts: impl Iterator<Item = &'a str>, key: &mut KeyBuffer) -> Result<bool, BadParam> {
+        let (element, mut is_given, mut count) = (self.kind.element(), false, 0);
+        for text in texts {
+            is_given = true;
+            if text.is_empty() && !element.may_hold(text) {
+                continue;
+            }
+            let most_items = if element.may_hold(text) { 1 } else { usize::MAX };
+            for item in text.splitn(most_items, ',') {
+                count += 1;
+                if count > MAX_ARRAY_LENGTH {
+                    return Err(self.bad(format!("must have at most {MAX_ARRAY_LENGTH} values")));
+                }
+                key.push_value(&self.canonical(item)?);
+            }
+        }
+        Ok(is_given)
     }
 
     fn bad(&self, complaint: impl Into<String>) -> BadParam {
@@ -132,6 +154,16 @@ impl Param {
             Location::Header(header) => BadParam::new(&self.name, format!("(header {header}) {complaint}")),
             _ => BadParam::new(&self.name, complaint),
         }
+    }
+
+    /// In a query string. PHP, Rails and axios send a list as `ids[]` or `ids[0]`.
+    fn answers_to(&self, name: &str) -> bool {
+        let is_subscript = |rest: &str| {
+            let inside = rest.strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
+            self.kind.is_array() && inside.is_some_and(|digits| digits.bytes().all(|byte| byte.is_ascii_digit()))
+        };
+        self.location == Location::Query
+            && name.strip_prefix(&self.name).is_some_and(|rest| rest.is_empty() || is_subscript(rest))
     }
 
     /// A path segment or a header holds an array as a comma-separated list.
@@ -143,6 +175,7 @@ impl Param {
 /// Sorts the parts of a request by parameter and undoes their percent-encoding.
 pub fn gather<'a>(
     params: &[Param],
+    ignored: &[String],
     segments: &[&'a str],
     query: &'a str,
     headers: &'a HeaderMap,
@@ -171,8 +204,15 @@ pub fn gather<'a>(
     for pair in query.split('&').filter(|pair| !pair.is_empty()) {
         let (raw_name, raw_value) = pair.split_once('=').unwrap_or((pair, ""));
         let name = decode_query(raw_name).ok_or_else(|| BadParam::new(raw_name, NOT_UTF8))?;
-        let index = (params.iter().position(|param| param.name == name && param.location == Location::Query))
-            .ok_or_else(|| BadParam::new(&name, "is not a query parameter of this route"))?;
+        let Some(index) = params.iter().position(|param| param.answers_to(&name)) else {
+            if ignored
+                .iter()
+                .any(|pattern| pattern.strip_suffix('*').map_or(*pattern == name, |start| name.starts_with(start)))
+            {
+                continue;
+            }
+            return Err(BadParam::new(&name, "is not a query parameter of this route"));
+        };
         given.push((index, decode_query(raw_value).ok_or_else(|| BadParam::new(&name, NOT_UTF8))?));
     }
     Ok(given)
@@ -218,7 +258,7 @@ mod tests {
             let mut encoder = url::form_urlencoded::Serializer::new(String::new());
             let query = encoder.extend_pairs(pairs.iter().map(|(index, value)| (&params[*index].name, value))).finish();
             let headers = HeaderMap::new();
-            let given = gather(&params, &[], &query, &headers).unwrap();
+            let given = gather(&params, &[], &[], &query, &headers).unwrap();
             prop_assert_eq!(
                 given.into_iter().map(|(index, value)| (index, value.into_owned())).collect::<Vec<_>>(),
                 pairs
@@ -226,8 +266,22 @@ mod tests {
         }
 
         #[test]
+        fn a_list_of_numbers_has_one_key_however_it_is_sent(
+            numbers in prop::collection::vec((any::<i16>(), prop::sample::select(&["&a=", "&a[]=", "&a%5B7%5D=", ",", "%2C"][..])), 0..5),
+        ) {
+            let params = [Param { kind: Type::Array(Type::Integer { bits: 16 }.into()), ..query_param("a") }];
+            let spelt: String = numbers.iter().map(|(number, joint)| format!("{joint}{number}")).collect();
+            let (query, headers) = (format!("a={}", spelt.trim_start_matches(',').trim_start_matches("%2C")), HeaderMap::new());
+            let mut key = KeyBuffer::new(&[0; 16]);
+            params[0].bind(gather(&params, &[], &[], &query, &headers).unwrap().iter().map(|(_, text)| &**text), &mut key).unwrap();
+            let expected = Vec::from_iter(numbers.iter().map(|(number, _)| number.to_string()));
+            let key = key.to_key();
+            prop_assert_eq!(key.values(), [Some(Vec::from_iter(expected.iter().map(String::as_str)))]);
+        }
+
+        #[test]
         fn a_malformed_query_names_a_parameter(query in "[a&=+%0cF]{0,12}") {
-            if let Err(bad) = gather(&[query_param("a")], &[], &query, &HeaderMap::new()) {
+            if let Err(bad) = gather(&[query_param("a")], &[], &[], &query, &HeaderMap::new()) {
                 prop_assert!(bad.name != "a" || bad.complaint.contains("UTF-8"));
             }
         }

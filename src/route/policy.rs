@@ -25,7 +25,10 @@ pub struct Policy {
     pub allow: Allow,
     pub refresh_on_change: bool,
     pub strict: bool,
+    pub strict_on_request: bool,
     pub verify: f64,
+    /// Names of query parameters. One that ends in `*` is a prefix.
+    pub ignore_params: Vec<String>,
 }
 
 impl Default for Policy {
@@ -44,7 +47,9 @@ impl Default for Policy {
             allow: Allow::Public,
             refresh_on_change: false,
             strict: false,
+            strict_on_request: true,
             verify: 0.0,
+            ignore_params: Vec::new(),
         }
     }
 }

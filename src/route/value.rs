@@ -32,6 +32,8 @@ pub enum Type {
     Enum(Vec<String>),
     Array(Box<Type>),
     Composite(Vec<(String, Type)>),
+    /// A column whose type has a cast to `json`, as hstore and PostGIS's have.
+    CastToJson,
     /// Only Postgres can judge a value of this type.
     Other,
 }
@@ -56,6 +58,16 @@ impl Type {
         matches!(self, Type::Text | Type::PaddedText | Type::Citext | Type::ShortText(_))
     }
 
+    /// Whether text that is empty, or has a comma, could be one value of this type.
+    pub fn may_hold(&self, text: &str) -> bool {
+        match self {
+            Type::Enum(labels) => labels.iter().any(|label| label == text),
+            Type::Json => !text.is_empty(),
+            Type::Composite(_) | Type::Other => true,
+            _ => self.is_text(),
+        }
+    }
+
     /// The one spelling of `text` that is bound and keyed, or what a valid value must be.
     pub fn canonical<'a>(&self, text: &'a str) -> Result<Cow<'a, str>, String> {
         let or =
@@ -72,15 +84,11 @@ impl Type {
             Type::ShortText(limit) if text.len() > *limit => Err(format!("must be at most {limit} bytes long")),
             Type::Uuid => or(uuid::Uuid::try_parse(text).ok().map(|uuid| uuid.to_string()), "a UUID"),
             Type::Date => or(temporal::date(text), "a date such as 2024-12-31"),
-            Type::Time => or(temporal::time(text), "a time such as 23:59:00, to the microsecond at most"),
-            Type::Timestamp => or(
-                temporal::timestamp(text),
-                "a timestamp such as 2024-12-31T23:59:00, with no offset and to the microsecond at most",
-            ),
-            Type::Timestamptz => or(
-                temporal::timestamptz(text),
-                "a timestamp such as 2024-12-31T23:59:00Z, to the microsecond at most (send + as %2B)",
-            ),
+            Type::Time => or(temporal::time(text), "a time such as 23:59:00"),
+            Type::Timestamp => or(temporal::timestamp(text), "a timestamp such as 2024-12-31T23:59:00, with no offset"),
+            Type::Timestamptz => {
+                or(temporal::timestamptz(text), "a timestamp such as 2024-12-31T23:59:00Z (send + as %2B)")
+            }
             Type::Json if serde_json::from_str::<serde::de::IgnoredAny>(text).is_err() => Err("must be JSON".into()),
             Type::Enum(labels) if !labels.iter().any(|label| label == text) => {
                 Err(format!("must be one of: {}", labels.join(", ")))

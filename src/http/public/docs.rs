@@ -22,9 +22,18 @@ pub fn router(service: &'static Service) -> Router {
         .route("/openapi.json", get(document))
         .route("/docs", get(Html(include_str!("docs.html"))))
         .route("/docs/{file}", get(asset))
-        .fallback(async || Problem::no_route())
+        .fallback(async move |uri: http::Uri| no_route(&service.routes.load(), uri.path()))
         .method_not_allowed_fallback(async || Problem::wrong_method())
         .with_state((service, Rendered::default()))
+}
+
+fn no_route(routes: &RouteTable, path: &str) -> Problem {
+    let nearly = path.strip_suffix('/').map_or_else(|| format!("{path}/"), str::to_owned);
+    let mut problem = Problem::no_route();
+    if let Some((route, _)) = routes.at(&nearly) {
+        problem.detail = format!("no route has this path; {} differs only by a slash at the end", route.path);
+    }
+    problem
 }
 
 async fn document(State((service, rendered)): State<(&'static Service, Rendered)>) -> Result<Response, Problem> {

@@ -87,7 +87,8 @@ impl Routes {
         if route.headers.vary.is_some() {
             hint = l1.hint(key.bytes());
         }
-        exchange.wishes.is_strict = route.watch.is_some() && (exchange.wishes.is_strict || route.policy.strict);
+        let asks_for_strict = exchange.wishes.is_strict && route.policy.strict_on_request;
+        exchange.wishes.is_strict = route.watch.is_some() && (asks_for_strict || route.policy.strict);
         service.hot_keys.observe(route, key.bytes());
         let mut response = blank(request.headers_mut());
         response.headers_mut().insert(REQUEST_ID, exchange.wishes.request_id());

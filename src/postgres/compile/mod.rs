@@ -20,7 +20,7 @@ pub use tables::{Table, TableColumn, list_tables};
 
 use super::{Connector, Error, Purpose, Session};
 use crate::config::{Findings, LogStoreKind, Place, RouteSpec};
-use crate::route::{Bloom, Fingerprint, Param, Query, ResponseHeaders, Route, Watch};
+use crate::route::{Bloom, Fingerprint, Param, Query, ResponseHeaders, Returns, Route, Watch};
 use crate::telemetry::Metrics;
 use installed::Installation;
 use types::ParamType;
@@ -113,6 +113,14 @@ impl Compiler {
             Ok(described) => described,
             Err(error) => return reject(spec, &types::for_inference(&spec.statement), error, report),
         };
+        if spec.returns == Returns::Value && columns.len() != 1 {
+            report.error(
+                spec.sql_place,
+                format!("returns a value, but its SQL has {} columns", columns.len()),
+                "select one, or use `returns = \"one\"`",
+            );
+            return Ok(None);
+        }
         let params = params::compile(spec, &types, report);
         let mut query = params::query(spec, &types);
         if let Some((_, column)) = (columns.iter().enumerate())

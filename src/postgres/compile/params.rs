@@ -3,7 +3,7 @@
 use super::Report;
 use super::types::ParamType;
 use crate::config::{ParamSpec, RouteSpec};
-use crate::route::{Absent, Param, Query};
+use crate::route::{Absent, Location, Param, Query, Returns};
 use crate::sql::Statement;
 
 pub fn compile(spec: &RouteSpec, types: &[ParamType], report: &mut Report<'_>) -> Vec<Param> {
@@ -32,6 +32,13 @@ fn compile_one(route: &RouteSpec, spec: &ParamSpec, known: &ParamType, report: &
         max: spec.max.clone(),
         description: spec.description.clone(),
     };
+    if known.kind.is_array() && matches!(spec.location, Location::Path(_) | Location::Header(_)) {
+        report.warn(
+            *place,
+            format!("takes the list `{name}` from the path or a header, which a generated Python client cannot send"),
+            "if you use one, take it from the query string",
+        );
+    }
     let element = known.kind.element();
     if (spec.min.is_some() || spec.max.is_some()) && !element.is_number() && !element.is_text() {
         report.error(
@@ -76,11 +83,15 @@ pub fn bound(index: usize, types: &[ParamType]) -> String {
 /// One row of JSON text for each row of the route's own SQL.
 pub fn query(spec: &RouteSpec, types: &[ParamType]) -> Query {
     let inner = render(&spec.statement, |index| bound(index, types));
+    let (column, most_bytes) = match spec.returns {
+        Returns::Value => ("(v)", spec.policy.max_body + r#"{"v":}"#.len()),
+        Returns::One | Returns::Many => ("", spec.policy.max_body),
+    };
     // One byte past the limit shows that a row is too large, without sending all of it.
     let sql = format!(
         "select pg_catalog.substr(pg_catalog.json_send(pg_catalog.row_to_json(levee_row.*)), 1, {}) from ({inner}) \
-         levee_row",
-        spec.policy.max_body + 1
+         levee_row{column}",
+        most_bytes + 1
     );
     let probe = |(index, known): (usize, &ParamType)| Some((index, known.probe.as_deref()?.into()));
     Query { sql: sql.into(), for_entry: None, probes: types.iter().enumerate().filter_map(probe).collect() }

@@ -10,6 +10,10 @@ use crate::sql::Statement;
 /// After any of these, a column declared NOT NULL can still come out as NULL.
 const MAKES_NULLS: [&str; 6] = ["left", "right", "full", "rollup", "cube", "grouping"];
 
+/// `to_json` calls such a cast, if the type is not built in.
+const CAST_TO_JSON: &str =
+    "array(select castsource::int8 from pg_cast where casttarget = 114 and castmethod = 'f' and castsource >= 16384)";
+
 pub struct ParamType {
     pub kind: Type,
     /// The type's name with no length or precision, so that casting to it cuts nothing.
@@ -46,13 +50,18 @@ pub async fn describe(session: &mut Session, statement: &Statement) -> Result<(V
         })
         .collect();
     let row = session
-        .row(format!("select array[{}]::text[], array[{}]::bool[]", names.join(", "), not_null.join(", ")))
+        .row(format!(
+            "select array[{}]::text[], array[{}]::bool[], {CAST_TO_JSON}",
+            names.join(", "),
+            not_null.join(", ")
+        ))
         .await?;
     let (names, not_null): (Vec<String>, Vec<bool>) = (row.try_get(0)?, row.try_get(1)?);
+    let cast_to_json: Vec<i64> = row.try_get(2)?;
 
     let params = (declared.iter().zip(names.as_chunks::<2>().0))
         .map(|(info, [cast, declared])| {
-            let kind = type_of(info);
+            let kind = type_of(info, &[]);
             let has_domain = |info: &PgTypeInfo| matches!(info.kind(), PgTypeKind::Domain(_));
             let is_constrained =
                 has_domain(info) || matches!(info.kind(), PgTypeKind::Array(element) if has_domain(element));
@@ -73,7 +82,7 @@ pub async fn describe(session: &mut Session, statement: &Statement) -> Result<(V
     let columns = (prepared.columns().iter().zip(not_null))
         .map(|(column, not_null)| Column {
             name: column.name().to_owned(),
-            kind: type_of(column.type_info()),
+            kind: type_of(column.type_info(), &cast_to_json),
             nullable: makes_nulls || !not_null,
         })
         .collect();
@@ -88,14 +97,15 @@ fn without_domain(info: &PgTypeInfo) -> &PgTypeInfo {
     }
 }
 
-pub fn type_of(info: &PgTypeInfo) -> Type {
+fn type_of(info: &PgTypeInfo, cast_to_json: &[i64]) -> Type {
     match info.kind() {
-        PgTypeKind::Domain(base) => type_of(base),
-        PgTypeKind::Array(element) => Type::Array(Box::new(type_of(element))),
-        PgTypeKind::Enum(labels) => Type::Enum(labels.to_vec()),
+        PgTypeKind::Domain(base) => type_of(base, cast_to_json),
+        PgTypeKind::Array(element) => Type::Array(Box::new(type_of(element, cast_to_json))),
         PgTypeKind::Composite(fields) => {
-            Type::Composite(fields.iter().map(|(name, info)| (name.clone(), type_of(info))).collect())
+            Type::Composite(fields.iter().map(|(name, info)| (name.clone(), type_of(info, cast_to_json))).collect())
         }
+        _ if info.oid().is_some_and(|oid| cast_to_json.contains(&oid.0.into())) => Type::CastToJson,
+        PgTypeKind::Enum(labels) => Type::Enum(labels.to_vec()),
         // Built-in types have the same ids in every database.
         _ => match info.oid().map_or(0, |oid| oid.0) {
             16 => Type::Bool,

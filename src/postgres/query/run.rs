@@ -153,6 +153,7 @@ async fn collect(
                 .ok_or(sqlx::Error::Decode("the witnesses are not readable".into()))?;
             continue;
         }
+        let json = if route.returns == Returns::Value { only_value(json) } else { json };
         count += 1;
         if is_list {
             body.push(if count == 1 { b'[' } else { b',' });
@@ -174,9 +175,15 @@ async fn collect(
     let result = match count {
         0 if !is_list => Ok(Loaded { body: None, witnesses, may_be_kept }),
         2.. if !is_list => Err(Failure::SeveralRows),
+        _ if body == b"null" => Ok(Loaded { body: None, witnesses, may_be_kept }),
         _ => Ok(Loaded { body: Some(body.into_boxed_slice().into()), witnesses, may_be_kept }),
     };
     Ok(Reply { result, reusable: true })
+}
+
+/// From `{"v":...}`.
+fn only_value(row: &[u8]) -> &[u8] {
+    row.get(r#"{"v":"#.len()..row.len().saturating_sub(1)).unwrap_or_default()
 }
 
 /// An error about data may come from a value that only Postgres can judge, or from the SQL
