@@ -142,3 +142,57 @@ fn the_document_fits_types_with_their_own_json_and_what_generated_clients_can_se
     );
     assert_eq!(document["paths"]["/day"]["get"]["parameters"][0]["schema"], json!({"type": "string"}));
 }
+
+#[test]
+fn a_value_that_the_sql_cannot_take_is_the_callers_fault_and_not_the_routes() {
+    let postgres = Postgres::start();
+    let cases = [
+        ("select id from item where to_tsvector(value) @@ to_tsquery(:q)", "q=red+pear", "q"),
+        ("select to_tsquery(:q)::text", "q=a+%26", "q"),
+        ("select id from item limit :size offset (:page - 1) * :size", "size=10&page=0", "page"),
+        ("select id from item where id > :a limit 1 offset :page::int * 1000", "a=1&page=2147483647", "page"),
+        ("select now() at time zone :zone", "zone=Europe/Pariss", "zone"),
+        ("select date_trunc(:unit, now())", "unit=Fortnight", "unit"),
+        ("select id from item where value like :a and value ~ :b", "a=%25&b=(", "b"),
+        ("select id from item where value like :q", "q=o%5C", "q"),
+        ("select :q::text::int", "q=x", "q"),
+        ("select 10 / :n", "n=0", "n"),
+    ];
+    let config = cases
+        .iter()
+        .enumerate()
+        .fold(Config::new(&postgres), |config, (n, (sql, ..))| config.route(&format!("/r{n}"), sql, ""));
+    let config = config.route("/own", "select 1 / (id - :id) from item", "").route(
+        "/data",
+        "select value::int from item where id = :id",
+        "",
+    );
+    let (_pooler, port) = crate::pooler::start_pooler(&postgres, "");
+    for levee in [config.serve(), config.postgres_port(port).serve()] {
+        for (n, (sql, query, name)) in cases.iter().enumerate() {
+            let reply = levee.get(&format!("/r{n}?{query}"));
+            assert!(reply.status == 400 && reply.text().contains(&format!("`{name}`")), "{sql}: {}", reply.text());
+        }
+        assert!(!levee.process.log().contains("failed"));
+        assert_eq!(levee.metric("levee_db_queries_total{outcome=\"error\""), 0.0);
+        assert_eq!(["/own?id=5", "/data?id=1"].map(|path| levee.get(path).value()), ["query_failed"; 2]);
+    }
+}
+
+#[test]
+fn a_character_that_the_databases_encoding_lacks_is_a_bad_parameter() {
+    let postgres = Postgres::start();
+    postgres.as_superuser("create database latin encoding 'LATIN1' template template0");
+    let url = format!("'postgres://reader@127.0.0.1:{}/latin'", postgres.port);
+    let levee = Config::new(&postgres)
+        .set("postgres.url", url)
+        .route("/echo", "select :a::text || :b", "returns = 'value'")
+        .serve();
+    assert_eq!(levee.get("/echo?a=%C3%A9&b=x").text(), "\"éx\"");
+    assert!(
+        levee
+            .get("/echo?a=%C3%A9&b=%E2%82%AC")
+            .text()
+            .contains("`b` has a character that the database's encoding lacks")
+    );
+}

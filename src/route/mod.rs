@@ -57,6 +57,8 @@ pub struct Query {
     pub for_entry: Option<EntrySql>,
     /// For each parameter that only Postgres can judge: its index, and SQL that casts it alone.
     pub probes: Vec<(usize, Arc<str>)>,
+    /// The parameters from which a LIMIT or an OFFSET is worked out.
+    pub in_row_counts: Vec<usize>,
 }
 
 /// The route's SQL with more rows, which an entry needs and an answer alone does not.
@@ -98,6 +100,11 @@ impl Route {
 
     pub fn sight(&self) -> Option<Sight> {
         self.watch.as_ref().map(Watch::sight)
+    }
+
+    /// How many statements it can take to find the parameter that failed a query.
+    pub fn most_probes(&self) -> usize {
+        self.query.probes.len() + self.params.len() + usize::from(!self.params.is_empty())
     }
 
     pub fn has_witnesses(&self) -> bool {

@@ -148,7 +148,7 @@ impl Param {
         Ok(is_given)
     }
 
-    fn bad(&self, complaint: impl Into<String>) -> BadParam {
+    pub fn bad(&self, complaint: impl Into<String>) -> BadParam {
         let complaint = complaint.into();
         match &self.location {
             Location::Header(header) => BadParam::new(&self.name, format!("(header {header}) {complaint}")),

@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+const CLAUSES: [&str; 9] = ["select", "from", "on", "where", "having", "by", "limit", "offset", "fetch"];
+
 /// One statement, without its closing semicolon.
 #[derive(Debug, Clone)]
 pub struct Statement {
@@ -20,6 +22,8 @@ pub struct Use {
     pub is_null_test: bool,
     /// Follows `LIMIT` or `OFFSET`, where a negative number is an error.
     pub counts_rows: bool,
+    /// Also if it is only a part of that number, as in `offset (:page - 1) * 10`.
+    pub is_in_row_count: bool,
 }
 
 #[derive(Debug, PartialEq)]
@@ -69,6 +73,11 @@ impl Statement {
                     ["is", "null", _] | ["is", "not", "null"] | ["isnull" | "notnull", _, _]
                 ),
                 counts_rows: matches!(&*word(index.wrapping_sub(1)), "limit" | "offset"),
+                is_in_row_count: (0..index)
+                    .rev()
+                    .map(word)
+                    .find(|word| CLAUSES.contains(&&**word))
+                    .is_some_and(|clause| matches!(&*clause, "limit" | "offset" | "fetch")),
             })
             .collect();
         let words = (tokens.iter().enumerate())

@@ -13,7 +13,7 @@ pub struct RouteMetrics {
     pub requests: Arc<Requests>,
     pub stale: IntCounter,
     /// ok, error, timeout, unavailable.
-    pub queries: [IntCounter; 4],
+    pub queries: [IntCounter; 5],
     pub query_seconds: Histogram,
     pub collapsed: IntCounter,
     pub refreshes: IntCounter,
@@ -61,7 +61,7 @@ impl Metrics {
         RouteMetrics {
             requests: self.requests.of(name),
             stale: self.stale.with_label_values(&route),
-            queries: ["ok", "error", "timeout", "unavailable"]
+            queries: ["ok", "error", "timeout", "unavailable", "bad_parameter"]
                 .map(|outcome| self.queries.with_label_values(&[name, outcome])),
             query_seconds: self.query_seconds.with_label_values(&route),
             collapsed: self.collapsed.with_label_values(&route),

@@ -94,5 +94,13 @@ pub fn query(spec: &RouteSpec, types: &[ParamType]) -> Query {
         most_bytes + 1
     );
     let probe = |(index, known): (usize, &ParamType)| Some((index, known.probe.as_deref()?.into()));
-    Query { sql: sql.into(), for_entry: None, probes: types.iter().enumerate().filter_map(probe).collect() }
+    let is_in_row_count = |index: &usize| {
+        spec.statement.uses().iter().any(|each| each.is_in_row_count && each.name == spec.params[*index].name)
+    };
+    Query {
+        sql: sql.into(),
+        for_entry: None,
+        probes: types.iter().enumerate().filter_map(probe).collect(),
+        in_row_counts: (0..spec.params.len()).filter(is_in_row_count).collect(),
+    }
 }

@@ -4,6 +4,7 @@
 //! timeout. The budget already decides who gets a connection, so a stack of idle ones is enough.
 
 mod admission;
+mod blame;
 mod census;
 mod run;
 mod scan;
@@ -223,13 +224,14 @@ impl Origin for Database {
             }
         };
         if matches!(result, Err(Failure::BadParam(_) | Failure::QueryFailed)) {
-            self.admission.charge(route.query.probes.len() + usize::from(route.query.for_entry.is_some()));
+            self.admission.charge(route.most_probes() + usize::from(route.query.for_entry.is_some()));
         }
-        let [ok, error, timed_out, unavailable] = &route.metrics.queries;
+        let [ok, error, timed_out, unavailable, bad_parameter] = &route.metrics.queries;
         match &result {
             Ok(_) => ok.inc(),
             Err(Failure::TimedOut) => timed_out.inc(),
             Err(Failure::Unavailable) => unavailable.inc(),
+            Err(Failure::BadParam(_)) => bad_parameter.inc(),
             Err(_) => error.inc(),
         }
         result

@@ -6,9 +6,10 @@ use std::sync::Arc;
 use futures_util::TryStreamExt;
 use sqlx::{AssertSqlSafe, Connection, Row};
 
+use super::blame;
 use crate::cache::{Failure, Loaded, Want};
 use crate::postgres::{Error, Session};
-use crate::route::{BadParam, Bound, EntrySql, Key, Param, Returns, Route, Witnesses};
+use crate::route::{Bound, EntrySql, Key, Param, Returns, Route, Witnesses};
 
 /// A route that returns one row reads this many before it gives up its connection instead.
 const SURPLUS_ROWS: usize = 1000;
@@ -21,6 +22,13 @@ pub struct Reply {
     pub reusable: bool,
 }
 
+#[derive(Clone, Copy)]
+pub enum Statement<'a> {
+    Answer(&'a Arc<str>),
+    /// Sent after a failure, only to see whether it fails too.
+    Probe(&'a Arc<str>),
+}
+
 /// `Err` is a fault of the backend. A fault of the route or the caller is in the reply.
 pub async fn run(session: &mut Session, route: &Route, key: &Key, want: Want, plan_era: u64) -> Result<Reply, Error> {
     if session.is_direct && session.plan_era != plan_era {
@@ -31,13 +39,13 @@ pub async fn run(session: &mut Session, route: &Route, key: &Key, want: Want, pl
         route.params.iter().zip(key.values()).map(|(param, bound)| as_text(param, bound)).collect();
     let reply = match route.query.for_entry.as_ref().filter(|_| want == Want::Entry) {
         Some(sql) => fetch_entry(session, route, sql, &values).await,
-        None => fetch(session, route, &route.query.sql, &values).await,
+        None => send(session, route, Statement::Answer(&route.query.sql), &values).await,
     };
     let failure = match reply {
         Ok(reply) => return Ok(reply),
         Err(error) if error.is_outage() => return Err(error),
         Err(error) if error.is_timeout() => Failure::TimedOut,
-        Err(error) => match Box::pin(blame_a_param(session, route, &values, &error)).await? {
+        Err(error) => match Box::pin(blame::find(session, route, &values, &error)).await? {
             Some(bad) => Failure::BadParam(bad),
             None => {
                 // Class 42 is what a changed column or table causes.
@@ -74,29 +82,30 @@ async fn fetch_entry(
             );
         }
     };
-    let reply = match fetch(session, route, witnessed.map_or(&sql.checked, |(_, sql)| sql), values).await {
-        Err(error) if error.is_timeout() => {
-            blame_witnesses(&error);
-            return Err(error);
-        }
-        Err(error) if !error.is_outage() => {
-            let mut reply = Box::pin(fetch(session, route, &route.query.sql, values)).await?;
-            blame_witnesses(&error);
-            reply.result.iter_mut().for_each(|loaded| loaded.may_be_kept = false);
-            reply
-        }
-        other => other?,
-    };
+    let reply =
+        match send(session, route, Statement::Answer(witnessed.map_or(&sql.checked, |(_, sql)| sql)), values).await {
+            Err(error) if error.is_timeout() => {
+                blame_witnesses(&error);
+                return Err(error);
+            }
+            Err(error) if !error.is_outage() => {
+                let mut reply = Box::pin(send(session, route, Statement::Answer(&route.query.sql), values)).await?;
+                blame_witnesses(&error);
+                reply.result.iter_mut().for_each(|loaded| loaded.may_be_kept = false);
+                reply
+            }
+            other => other?,
+        };
     if reply.result.as_ref().is_ok_and(|loaded| !loaded.may_be_kept) {
         route.suspect();
     }
     Ok(reply)
 }
 
-async fn fetch(
+pub async fn send(
     session: &mut Session,
     route: &Route,
-    sql: &Arc<str>,
+    sql: Statement<'_>,
     values: &[Option<Cow<'_, str>>],
 ) -> Result<Reply, Error> {
     let limit = route.policy.timeout;
@@ -133,12 +142,17 @@ async fn insist(session: &mut Session, sql: &str) -> Result<(), Error> {
 async fn collect(
     session: &mut Session,
     route: &Route,
-    sql: &Arc<str>,
+    statement: Statement<'_>,
     values: &[Option<Cow<'_, str>>],
 ) -> Result<Reply, Error> {
+    let (Statement::Answer(sql) | Statement::Probe(sql)) = statement;
     let query = sqlx::query(AssertSqlSafe(sql.clone())).persistent(session.is_direct);
-    let mut rows =
-        values.iter().fold(query, |query, value| query.bind(value.as_deref())).fetch(&mut session.connection);
+    let query = values.iter().fold(query, |query, value| query.bind(value.as_deref()));
+    if matches!(statement, Statement::Probe(_)) {
+        query.execute(&mut session.connection).await?;
+        return Ok(Reply { result: Err(Failure::QueryFailed), reusable: true });
+    }
+    let mut rows = query.fetch(&mut session.connection);
     let is_list = route.returns == Returns::Many;
     let (mut body, mut count, mut may_be_kept) = (Vec::new(), 0, true);
     let mut witnesses = Witnesses::default();
@@ -184,26 +198,6 @@ async fn collect(
 /// From `{"v":...}`.
 fn only_value(row: &[u8]) -> &[u8] {
     row.get(r#"{"v":"#.len()..row.len().saturating_sub(1)).unwrap_or_default()
-}
-
-/// An error about data may come from a value that only Postgres can judge, or from the SQL
-/// itself. Casting each such value alone tells which.
-async fn blame_a_param(
-    session: &mut Session,
-    route: &Route,
-    values: &[Option<Cow<'_, str>>],
-    error: &Error,
-) -> Result<Option<BadParam>, Error> {
-    for (index, sql) in &route.query.probes {
-        match fetch(session, route, sql, &values[*index..=*index]).await {
-            Err(again) if again.is_outage() => return Err(again),
-            Err(again) if again.code() == error.code() => {
-                return Ok(Some(BadParam::new(&route.params[*index].name, "is not a valid value of its type")));
-            }
-            _ => {}
-        }
-    }
-    Ok(None)
 }
 
 fn as_text<'a>(param: &Param, bound: Bound<'a>) -> Option<Cow<'a, str>> {
