@@ -76,3 +76,26 @@ fn it_never_prints_a_password_when_it_fails() {
     }
     assert!(!Output::of(binary().args(["init", "--help"]).env("DATABASE_URL", "hunter2")).stdout.contains("hunter2"));
 }
+
+#[test]
+fn it_lists_what_it_is_asked_for_and_leaves_a_schema_of_secrets_alone() {
+    let postgres = Postgres::start();
+    postgres.sql(
+        "create schema auth; grant usage on schema auth to reader; create table auth.users (id int primary key, email text);
+         create table api_keys (id int primary key, value text, created date)",
+    );
+    let init = |arguments: &[&str]| {
+        Output::of(binary().arg("init").args(arguments).env("DATABASE_URL", postgres.url_as("reader")))
+    };
+    let routes = |arguments: &[&str]| {
+        let config = init(arguments).succeeded().stdout;
+        Vec::from_iter(config.lines().filter_map(|line| line.strip_prefix("[routes.")?.strip_suffix(']'))).join(" ")
+    };
+    let all = init(&[]).stdout;
+    assert!(all.contains("select id, created\n  -- , value") && all.contains("# auth.users is skipped"), "{all}");
+    assert_eq!(routes(&[]), "api_keys item");
+    assert_eq!(routes(&["--schema", "auth"]), "auth_users");
+    assert_eq!(routes(&["--table", "item", "--table", "auth.users"]), "item auth_users");
+    assert!(init(&["--table", "items"]).stderr.contains("did you mean `item`?"));
+    assert_eq!(init(&["--schema", "auth", "--table", "item"]).code, 1);
+}

@@ -41,11 +41,7 @@ enum Command {
     /// Create or upgrade the schema `levee`, and the triggers that the routes need
     Migrate(migrate::Options),
     /// Print a config with a route for each table of a database
-    Init {
-        /// The database to look at
-        #[arg(long, env = "DATABASE_URL", hide_env_values = true)]
-        database_url: String,
-    },
+    Init(init::Options),
     /// Print the OpenAPI document of the routes
     Openapi {
         /// Print that of the admin API, which needs no config
@@ -69,7 +65,7 @@ pub fn run() -> ExitCode {
         Command::Serve { log_level } => serve::run(config, log_level),
         Command::Check { offline } => block_on(check::check(config, offline)),
         Command::Migrate(options) => block_on(migrate::run(config, options)),
-        Command::Init { database_url } => block_on(init::run(database_url)),
+        Command::Init(options) => block_on(init::run(options)),
         Command::Openapi { admin } => block_on(check::openapi(config, admin)),
     };
     result.map_or_else(

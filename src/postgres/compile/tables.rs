@@ -13,13 +13,15 @@ pub struct Table {
     pub columns: Vec<TableColumn>,
 }
 
-#[derive(serde::Deserialize)]
+#[derive(Default, serde::Deserialize)]
 pub struct TableColumn {
     pub name: String,
     pub sql_name: String,
     /// Its place in the primary key, from 1.
     pub key_order: Option<usize>,
     pub is_readable: bool,
+    pub is_number: bool,
+    pub is_flag_or_time: bool,
     /// The type that both sides of `=` must be cast to, where Postgres could not infer it.
     pub cast: Option<String>,
     /// sqlx cannot describe such a column.
@@ -27,6 +29,8 @@ pub struct TableColumn {
 }
 
 pub async fn list_tables(session: &mut Session) -> Result<Vec<Table>, Error> {
+    let begin = session.begin_reading();
+    session.run(begin).await?;
     (session.run(include_str!("tables.sql")).await?.iter())
         .map(|row| {
             let columns =

@@ -9,6 +9,8 @@ select
             'sql_name', quote_ident(attname),
             'key_order', (select array_position(conkey, attnum) from pg_constraint where conrelid = c.oid and contype = 'p'),
             'is_readable', has_schema_privilege(n.oid, 'usage') and has_column_privilege(c.oid, attnum, 'select'),
+            'is_number', base.typcategory = 'N',
+            'is_flag_or_time', base.typcategory in ('B', 'D'),
             'cast', case
                 when base.typtype in ('c', 'd') or (base.typtype = 'e' and base.oid <> atttypid) then format_type(base.oid, -1)
             end,
