@@ -103,3 +103,21 @@ fn a_query_that_the_budget_refuses_gives_stale_then_fallback_then_503() {
     );
     assert_eq!(levee.metric("levee_shed_total"), 3.0);
 }
+
+#[test]
+fn an_idle_instance_leaves_the_database_alone_and_counts_its_fleet_when_it_wakes() {
+    let postgres = Postgres::start();
+    let config = Config::new(&postgres).set("postgres.queries_per_second", "100").item("");
+    let first = config.serve();
+    eventually("it has hung up", || {
+        postgres.as_superuser("select count(*) from pg_stat_activity where usename = 'reader'") == "0"
+    });
+    let statements = || postgres.process.log().matches("levee fleet").count();
+    let (before, began) = (statements(), std::time::Instant::now());
+    eventually("it would have counted twice", || first.status()["ready"] == true && began.elapsed().as_millis() > 1200);
+    assert_eq!(statements(), before);
+
+    let _second = config.serve();
+    first.get("/items/1");
+    eventually("it has counted", || first.status()["budget"]["instances"] == 2);
+}

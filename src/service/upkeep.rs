@@ -19,6 +19,8 @@ const CENSUS_EVERY: Duration = Duration::from_millis(500);
 /// The fleet's size is the highest of this many counts, so it rises at once and falls slowly.
 /// After Valkey is flushed, the first instance to report would otherwise think itself alone.
 const COUNTS_KEPT: usize = 10;
+/// With no query for this long, an instance leaves Postgres alone, so that a serverless one can sleep.
+const QUIET_AFTER: Duration = Duration::from_secs(5);
 const TRIM_EVERY: Duration = Duration::from_secs(2);
 const SURVEY_EVERY: Duration = Duration::from_secs(2);
 const RECOMPILE_ALL_EVERY: Duration = Duration::from_secs(60);
@@ -55,8 +57,14 @@ impl Service {
         let mut counts: [VecDeque<u32>; 2] = Default::default();
         loop {
             let in_valkey = async { self.valkey.as_ref()?.count_instances(&self.instance).await };
+            let is_quiet = counted.is_none()
+                && !self.config.log.store.is_in_postgres()
+                && self.database.wanted_at().elapsed() > QUIET_AFTER;
+            if is_quiet {
+                connection = JobConnection::new(SECOND);
+            }
             let in_postgres = async {
-                self.database.is_available().then_some(())?;
+                (self.database.is_available() && !is_quiet).then_some(())?;
                 count_instances(&mut connection, &self.database.connector, fleet).await.ok()
             };
             // A backend that does not answer keeps its last counts.
@@ -66,7 +74,10 @@ impl Service {
             }
             self.database.admission.set_instances(counts.iter().flatten().copied().max().unwrap_or(1));
             counted.take();
-            sleep(CENSUS_EVERY).await;
+            tokio::select! {
+                () = sleep(CENSUS_EVERY) => {}
+                () = self.database.until_wanted(), if is_quiet => {}
+            }
         }
     }
 
@@ -74,7 +85,8 @@ impl Service {
         let mut all_compiled_at = Instant::now();
         loop {
             sleep(SECOND / 10).await;
-            let all = all_compiled_at.elapsed() > RECOMPILE_ALL_EVERY;
+            let is_in_use = self.config.log.store.is_in_postgres() || self.database.wanted_at() > all_compiled_at;
+            let all = is_in_use && all_compiled_at.elapsed() > RECOMPILE_ALL_EVERY;
             let is_needed = all || self.routes.load().all().iter().any(|route| route.suspect.load(Ordering::Relaxed));
             if is_needed && self.database.is_available() {
                 if self.recompile(all).await.is_ok() && all {

@@ -14,6 +14,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
 pub use admission::BudgetStatus;
@@ -40,6 +41,9 @@ pub struct Database {
     breaker: Breaker,
     /// The most recently used is last.
     idle: Mutex<Vec<(Session, Instant)>>,
+    /// When a route last wanted a query, or else when the instance started.
+    wanted_at: Mutex<Instant>,
+    wanted: Notify,
     workers: Arc<Workers>,
     this: Weak<Self>,
 }
@@ -51,9 +55,20 @@ impl Database {
             admission: Admission::new(settings),
             breaker: Breaker::new(settings.breaker),
             idle: Mutex::default(),
+            wanted_at: Mutex::new(Instant::now()),
+            wanted: Notify::new(),
             workers,
             this: this.clone(),
         })
+    }
+
+    pub fn wanted_at(&self) -> Instant {
+        *self.wanted_at.lock()
+    }
+
+    /// Returns at the next query, or at once if there was one since the last call.
+    pub async fn until_wanted(&self) {
+        self.wanted.notified().await;
     }
 
     pub fn close_idle_connections(&self) {
@@ -201,6 +216,8 @@ impl Origin for Database {
         urgency: &Urgency,
         sending: &mut (dyn FnMut() + Send),
     ) -> Result<Loaded, Failure> {
+        *self.wanted_at.lock() = Instant::now();
+        self.wanted.notify_one();
         if !self.is_available() {
             return Err(Failure::Unavailable);
         }
