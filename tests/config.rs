@@ -155,3 +155,37 @@ fn check_warns_of_a_plan_that_scans_a_large_table() {
     );
     assert_eq!(output.stderr.matches("warning").count(), 1);
 }
+
+#[test]
+fn sql_that_runs_and_is_silently_wrong_is_warned_of_with_its_fix() {
+    let postgres = Postgres::start();
+    postgres.sql(
+        "create table closed (id int); alter table closed enable row level security; create view opened as table closed;
+         create policy only_mine on closed to keeper using (true);
+         create function find(wanted int) returns item language sql as 'select * from item where id = wanted'",
+    );
+    for (sql, fix, fixed) in [
+        ("select * from item where id = @id", "write `:id`", "select * from item where id = :id"),
+        (
+            "select * from item order by :sort",
+            "order by case when :sort",
+            "select * from item order by case when :sort = 'id' then id end",
+        ),
+        (
+            "select * from item where value in (:names)",
+            "`= any (:names)`",
+            "select * from item where value = any (:names)",
+        ),
+        (
+            "select * from item where value like '%:q%'",
+            "'%' || :q || '%'",
+            "select * from item where value like '%' || :q || '%'",
+        ),
+        ("select * from closed", "create policy", "select * from opened"),
+        ("select * from find(:id)", "where not found is null", "select * from find(:id) found where not found is null"),
+    ] {
+        let check = |sql: &str| Config::new(&postgres).one("/r", sql, "").run(&["check"]).succeeded().stderr;
+        assert!(check(sql).contains(fix), "{sql}: {}", check(sql));
+        assert_eq!(check(fixed), "");
+    }
+}

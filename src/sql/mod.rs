@@ -7,6 +7,7 @@ mod covers;
 mod facts;
 mod occurrence;
 mod parse;
+mod pitfalls;
 mod plan;
 mod resolve;
 mod statement;
@@ -14,6 +15,7 @@ mod statement;
 mod tests;
 
 pub use facts::{Class, ColumnFacts, Facts, ParamFacts, RelationFacts, RelationKind};
+pub use pitfalls::{Pitfall, pitfalls};
 pub use plan::{Cover, Dependency, MOST_WITNESS_ROWS, Part, Plan, Values};
 pub use statement::Statement;
 

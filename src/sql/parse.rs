@@ -121,6 +121,13 @@ pub fn param(expr: &Expr) -> Option<usize> {
     }
 }
 
+pub fn param_under_casts(expr: &Expr) -> Option<usize> {
+    match expr {
+        Expr::Nested(inner) | Expr::Cast { expr: inner, .. } => param_under_casts(inner),
+        other => param(other),
+    }
+}
+
 /// Whether any call in it, also in a subquery, passes the test. That is given the function's name.
 pub fn calls(tree: &impl Visit, test: impl Fn(&str, &Function) -> bool) -> bool {
     let found = visit_expressions(tree, |expr| match expr {

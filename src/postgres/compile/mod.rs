@@ -4,6 +4,7 @@ mod blind_spots;
 mod definitions;
 mod installed;
 mod params;
+mod pitfalls;
 mod plan;
 mod relations;
 mod tables;
@@ -186,12 +187,10 @@ impl Compiler {
         session.run(format!("prepare {name} as {}", query.sql)).await?;
         // The savepoint lets go of the locks that our own look at the catalog takes.
         let mut ids = plan::locked_relations(session).await?;
-        let mut found = Vec::new();
-        if spec.watch.is_some() || spec.bloom.is_some() {
-            session.run("savepoint catalog").await?;
-            found = relations::load(session, &ids).await?;
-            session.run("rollback to catalog").await?;
-        }
+        session.run("savepoint catalog").await?;
+        let mut found = relations::load(session, &ids).await?;
+        pitfalls::warn(session, spec, &found, report).await?;
+        session.run("rollback to catalog").await?;
         let sources =
             spec.watch.iter().flat_map(|watch| &watch.sources).chain(spec.bloom.iter().map(|bloom| &bloom.key));
         let unread: Vec<_> = sources.filter(|source| relations::find(&found, source).is_none()).collect();

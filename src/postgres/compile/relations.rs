@@ -25,6 +25,8 @@ pub struct Relation {
     pub unstreamed_columns: Vec<String>,
     pub can_be_hidden: bool,
     pub columns: Vec<ColumnFacts>,
+    /// Its row security applies to this role, and no permissive policy does.
+    pub hides_every_row: bool,
     is_on_search_path: bool,
     query: Option<String>,
     has_row_security: bool,

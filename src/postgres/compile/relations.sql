@@ -1,6 +1,9 @@
 -- One JSON array: what the analysis needs to know of each relation.
 with relations as (
-    select c.*, nspname from pg_class c join pg_namespace n on n.oid = relnamespace
+    select c.*, nspname, relkind = 'v' and not exists (
+        select from pg_options_to_table(reloptions) where case when option_name = 'security_invoker' then option_value::bool end
+    ) as is_owners_view
+    from pg_class c join pg_namespace n on n.oid = relnamespace
     where c.oid = any (@ids@) and relkind in ('r', 'p', 'v', 'm', 'f', 'S')
 )
 select coalesce(json_agg(json_build_object(
@@ -21,6 +24,7 @@ select coalesce(json_agg(json_build_object(
         )
         order by polname
     ),
+    'hides_every_row', row_security_active(c.oid) and permissive is null and not has_owners_views,
     'has_foreign_members', has_foreign_members,
     'has_unlogged_members', has_unlogged_members,
     'unstreamed_columns', array(
@@ -66,4 +70,9 @@ from relations c, lateral (
     select bool_or(m.relkind = 'f' and member <> c.oid) as has_foreign_members,
         bool_or(m.relkind = 'r' and m.relpersistence = 'u') as has_unlogged_members
     from tree join pg_class m on m.oid = member
-) members
+) members, lateral (
+    select string_agg(condition, ' or ' order by polname) filter (where polpermissive) as permissive
+    from pg_policy, format('(%s)', pg_get_expr(polqual, polrelid)) condition
+    where polrelid = c.oid and relrowsecurity and polcmd in ('r', '*') and polqual is not null
+        and exists (select from unnest(polroles) role where role = 0 or pg_has_role(role, 'usage'))
+) own_policies, (select bool_or(is_owners_view) as has_owners_views from relations) views

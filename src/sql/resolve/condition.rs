@@ -10,6 +10,7 @@ use sqlparser::ast::{
 use super::Resolver;
 use super::scope::Names;
 use crate::sql::occurrence::{Constraint, Filter, Origin, Passed, Term};
+use crate::sql::parse::param_under_casts;
 use crate::sql::{Class, NotUnderstood, parse};
 
 /// Follows from a condition being true. A condition that is false or NULL implies nothing.
@@ -200,13 +201,6 @@ fn conjuncts(condition: &Expr) -> Vec<&Expr> {
         Expr::Nested(inner) => conjuncts(inner),
         Expr::BinaryOp { left, op: BinaryOperator::And, right } => [conjuncts(left), conjuncts(right)].concat(),
         other => vec![other],
-    }
-}
-
-fn param_under_casts(expr: &Expr) -> Option<usize> {
-    match expr {
-        Expr::Nested(inner) | Expr::Cast { expr: inner, .. } => param_under_casts(inner),
-        other => parse::param(other),
     }
 }
 
