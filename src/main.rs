@@ -4,6 +4,7 @@ mod breaker;
 mod cache;
 mod cli;
 mod config;
+mod crypto;
 mod http;
 mod invalidation;
 mod postgres;

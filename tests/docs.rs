@@ -51,6 +51,8 @@ fn every_config_key_is_documented() {
     let tables = [
         "server",
         "server.rate_limit",
+        "server.cors",
+        "server.tls",
         "admin",
         "postgres",
         "postgres.breaker",

@@ -142,3 +142,55 @@ fn http2_is_served_without_tls_on_the_same_port() {
         assert!(version == hyper::Version::HTTP_2 && body == levee.get(path).body, "{path}");
     }
 }
+
+#[test]
+fn a_rate_limited_head_has_no_body_over_http2() {
+    let postgres = Postgres::start();
+    let levee = Config::new(&postgres).set("server.rate_limit", "{ per_second = 1 }").item("").serve();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    runtime.block_on(async {
+        let stream = tokio::net::TcpStream::connect(("127.0.0.1", levee.port)).await.unwrap();
+        let (mut sender, connection) =
+            hyper::client::conn::http2::handshake(TokioExecutor::new(), TokioIo::new(stream)).await.unwrap();
+        tokio::spawn(connection);
+        let mut statuses = Vec::new();
+        for _ in 0..20 {
+            let request = hyper::Request::head("http://levee/items/1").body(Empty::<bytes::Bytes>::new()).unwrap();
+            let (head, body) = sender.send_request(request).await.unwrap().into_parts();
+            assert_eq!(body.collect().await.unwrap().to_bytes().len(), 0);
+            statuses.push(head.status.as_u16());
+        }
+        assert!(statuses.contains(&429));
+    });
+}
+
+#[test]
+fn only_listed_origins_are_allowed_and_preflights_need_no_key_and_no_allowance() {
+    let postgres = Postgres::start();
+    let config = Config::new(&postgres)
+        .set("api_keys.shop", "'hunter2'")
+        .set("server.rate_limit", "{ per_second = 1 }")
+        .item("");
+    let with = |origins: &str| config.clone().set("server.cors.origins", origins);
+    let (listed, any) = (with("['HTTPS://App.example:443/', 'capacitor://localhost']").serve(), with("'*'").serve());
+    let allowed = |levee: &Levee, method: &str, origin: &str| {
+        let mut client = levee.client();
+        client.send(method, "/items/1", &[("origin", origin), ("access-control-request-method", "GET")], "");
+        let reply = client.reply();
+        (reply.status, reply.header("access-control-allow-origin").to_owned())
+    };
+    for origin in ["https://app.example", "capacitor://localhost"] {
+        assert_eq!(
+            [allowed(&listed, "OPTIONS", origin), allowed(&any, "OPTIONS", origin)],
+            [(200, origin.into()), (200, "*".into())]
+        );
+    }
+    assert_eq!(allowed(&listed, "GET", "https://app.example"), (401, "https://app.example".into()));
+    assert_eq!(allowed(&listed, "GET", "https://app.example.org").1, "");
+    assert!(listed.get("/items/1").header("vary").contains("origin"));
+    assert_eq!(allowed(&config.serve(), "OPTIONS", "https://app.example"), (405, String::new()));
+    for wrong in ["'https://*.example'", "'app.example'", "'https://app.example/page'", "['*', 'https://app.example']"]
+    {
+        assert!(with(wrong).run(&["check", "--offline"]).stderr.contains("list whole origins"), "{wrong}");
+    }
+}

@@ -12,6 +12,7 @@ mod differential;
 mod docs;
 mod guest;
 mod http;
+mod https;
 mod init;
 mod l2;
 mod lifecycle;

@@ -1,29 +1,7 @@
 //! TLS with a private CA, and passwords, for both backends.
 
-use std::process::Command;
-
-use tempfile::TempDir;
-
-use crate::support::process::run;
+use crate::support::certificates::certificates;
 use crate::support::*;
-
-/// ca.crt and other.crt are CAs. server.crt is for 127.0.0.1 and is signed by the first.
-fn certificates() -> (TempDir, String) {
-    let folder = tempfile::tempdir().unwrap();
-    let request = |name: &str, more: &str| {
-        let arguments = format!(
-            "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 -subj /CN={name} -keyout {name}.key \
-             -out {name}.crt {more}"
-        );
-        run(Command::new(tool("openssl")).current_dir(folder.path()).args(arguments.split_whitespace()));
-    };
-    request("ca", "");
-    request("other", "");
-    request("server", "-CA ca.crt -CAkey ca.key -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:false");
-    postgres::give_away(folder.path());
-    let path = folder.path().display().to_string();
-    (folder, path)
-}
 
 #[test]
 fn postgres_is_verified_against_a_private_ca_and_takes_a_password() {

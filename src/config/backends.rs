@@ -113,11 +113,12 @@ impl ValkeySettings {
         let username = table.get("username").and_then(|value| value.string());
         let password = table.get("password").and_then(|value| value.string()).map(Secret);
         let ca_certificates = table.get("ca_file").and_then(|value| {
-            value.parse(|path| match std::fs::read(folder.join(path)) {
-                Ok(pem) if String::from_utf8_lossy(&pem).contains("BEGIN CERTIFICATE") => Ok(pem),
-                Ok(_) => Err(("holds no certificate".into(), "give a PEM file".into())),
-                Err(error) => Err((format!("cannot be read: {error}"), "give the path of a PEM file".into())),
-            })
+            let pem = value.file(folder)?;
+            if String::from_utf8_lossy(&pem).contains("BEGIN CERTIFICATE") {
+                Some(pem)
+            } else {
+                value.reject("holds no certificate", "give a PEM file")
+            }
         });
         let (mut prefix, mut timeout) = ("levee".to_owned(), Duration::from_millis(100));
         table.set("prefix", &mut prefix, |value| match value.string()? {

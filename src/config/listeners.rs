@@ -1,26 +1,38 @@
 //! The `[server]`, `[admin]`, `[api_keys]` and `[traces]` tables.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs};
+use std::path::Path;
 use std::time::Duration;
 
+use http::HeaderValue;
 use ipnet::IpNet;
+use url::Position;
 
-use super::Secret;
 use super::reader::{Table, Value};
 use super::routes::is_name;
+use super::{Secret, Tls};
 
 const HOUR: Duration = Duration::from_secs(3600);
 
 #[derive(Clone, PartialEq)]
 pub struct ServerSettings {
     pub listen: SocketAddr,
+    pub tls: Option<Tls>,
     pub threads: Option<usize>,
     pub rate_limit: Option<RateLimit>,
+    pub cors: Option<Origins>,
     pub trusted_proxies: Vec<IpNet>,
     pub max_connections: usize,
     pub idle_timeout: Duration,
     pub drain_delay: Duration,
     pub drain_timeout: Duration,
+}
+
+/// Those whose pages may read the answers.
+#[derive(Clone, PartialEq)]
+pub enum Origins {
+    Any,
+    Listed(Vec<HeaderValue>),
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -32,6 +44,7 @@ pub struct RateLimit {
 #[derive(Clone, PartialEq)]
 pub struct AdminSettings {
     pub listen: SocketAddr,
+    pub tls: Option<Tls>,
     pub token: Option<Secret>,
 }
 
@@ -45,8 +58,10 @@ impl Default for ServerSettings {
     fn default() -> Self {
         Self {
             listen: (Ipv4Addr::LOCALHOST, 8080).into(),
+            tls: None,
             threads: None,
             rate_limit: None,
+            cors: None,
             trusted_proxies: Vec::new(),
             max_connections: 10_000,
             idle_timeout: Duration::from_secs(75),
@@ -58,12 +73,12 @@ impl Default for ServerSettings {
 
 impl Default for AdminSettings {
     fn default() -> Self {
-        Self { listen: (Ipv4Addr::LOCALHOST, 8081).into(), token: None }
+        Self { listen: (Ipv4Addr::LOCALHOST, 8081).into(), tls: None, token: None }
     }
 }
 
 impl ServerSettings {
-    pub fn read(&mut self, table: &mut Table<'_>, has_api_keys: bool) {
+    pub fn read(&mut self, table: &mut Table<'_>, folder: &Path, has_api_keys: bool) {
         table.set("listen", &mut self.listen, |value| {
             let address = read_address(value)?;
             if !address.ip().is_loopback() && !has_api_keys {
@@ -74,8 +89,10 @@ impl ServerSettings {
             }
             Some(address)
         });
+        self.tls = table.section("tls", |table| Tls::read(table, folder)).flatten();
         table.set("threads", &mut self.threads, |value| value.number(1..=1024).map(Some));
         self.rate_limit = table.section("rate_limit", read_rate_limit).flatten();
+        self.cors = table.section("cors", read_origins).flatten();
         table.set("trusted_proxies", &mut self.trusted_proxies, |value| {
             Some(value.list().iter().filter_map(read_network).collect())
         });
@@ -89,13 +106,14 @@ impl ServerSettings {
 }
 
 impl AdminSettings {
-    pub fn read(&mut self, table: &mut Table<'_>, public: SocketAddr) {
+    pub fn read(&mut self, table: &mut Table<'_>, folder: &Path, public: SocketAddr) {
         table.set("listen", &mut self.listen, |value| match read_address(value)? {
             address if address == public && address.port() != 0 => {
                 value.reject("is the same as `server.listen`", "give the admin API a port of its own")
             }
             address => Some(address),
         });
+        self.tls = table.section("tls", |table| Tls::read(table, folder)).flatten();
         // An empty token, as from `${TOKEN:-}`, is no token.
         self.token = table.get("token").and_then(|value| read_secret(&value)).filter(|token| !token.0.is_empty());
     }
@@ -145,6 +163,28 @@ fn read_rate_limit(table: &mut Table<'_>) -> Option<RateLimit> {
     let per_second = table.require("per_second", "1000").and_then(|value| value.number(1..=100_000_000));
     let burst = table.get("burst").and_then(|value| value.number(1..=100_000_000));
     Some(RateLimit { per_second: per_second?, burst: burst.or(per_second)? })
+}
+
+fn read_origins(table: &mut Table<'_>) -> Option<Origins> {
+    let value = table.require("origins", "[\"https://app.example\"]")?;
+    let texts: Vec<String> = value.list().iter().map(Value::string).collect::<Option<_>>()?;
+    if texts == ["*"] {
+        return Some(Origins::Any);
+    }
+    let origin = |text: &String| {
+        as_origin(text).or_else(|| {
+            let help = "list whole origins with no path, such as \"https://app.example\"; \"*\" can only stand alone";
+            value.reject(format!("cannot hold {text:?}"), help)
+        })
+    };
+    texts.iter().map(origin).collect::<Option<_>>().map(Origins::Listed)
+}
+
+/// As a browser sends it: in lower case, with no default port and no slash.
+fn as_origin(text: &str) -> Option<HeaderValue> {
+    let url: url::Url = text.trim().parse().ok().filter(|_| !text.contains(['*', '@']))?;
+    let is_bare = url.has_host() && matches!(&url[Position::BeforePath..], "" | "/");
+    url[..Position::BeforePath].parse().ok().filter(|_| is_bare)
 }
 
 fn read_address(value: &Value<'_>) -> Option<SocketAddr> {

@@ -7,6 +7,7 @@ mod policy;
 mod reader;
 mod routes;
 mod text;
+mod tls;
 mod watch;
 
 use std::path::Path;
@@ -16,9 +17,10 @@ use toml::de::{DeTable, DeValue};
 
 pub use backends::{BreakerSettings, LogSettings, LogStoreKind, PostgresSettings, Topology, ValkeySettings};
 pub use findings::{Findings, Place, suggest};
-pub use listeners::{AdminSettings, RateLimit, ServerSettings, TraceSettings};
+pub use listeners::{AdminSettings, Origins, RateLimit, ServerSettings, TraceSettings};
 use reader::{File, Table, Value};
 pub use routes::{ParamSpec, RouteSpec};
+pub use tls::Tls;
 pub use watch::{BloomSpec, Source, WatchSpec};
 
 /// Text that must not reach a log or an answer. It has neither `Debug` nor `Display`.
@@ -79,9 +81,9 @@ impl Config {
     fn read(mut root: Table<'_>, file: &File<'_>, folder: &Path) -> Self {
         let api_keys = listeners::read_api_keys(&mut root);
         let mut server = ServerSettings::default();
-        root.section("server", |table| server.read(table, !api_keys.is_empty()));
+        root.section("server", |table| server.read(table, folder, !api_keys.is_empty()));
         let mut admin = AdminSettings::default();
-        root.section("admin", |table| admin.read(table, server.listen));
+        root.section("admin", |table| admin.read(table, folder, server.listen));
         let (postgres, postgres_url_place) = root.section("postgres", PostgresSettings::read).unwrap_or_else(|| {
             file.findings.borrow_mut().error(
                 Place::START,
@@ -131,6 +133,7 @@ impl Config {
         let differences = [
             ("server", self.server != other.server),
             ("admin.listen", self.admin.listen != other.admin.listen),
+            ("admin.tls", self.admin.tls != other.admin.tls),
             ("postgres", self.postgres != other.postgres),
             ("l1", self.l1_size != other.l1_size),
             ("valkey", self.valkey != other.valkey),

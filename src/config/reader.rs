@@ -4,6 +4,7 @@
 use std::cell::RefCell;
 use std::fmt::Display;
 use std::ops::RangeInclusive;
+use std::path::Path;
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -153,6 +154,14 @@ impl<'a> Value<'a> {
         }
         let [min, max] = [range.start(), range.end()].map(|end| humantime::format_duration(*end));
         self.reject("is out of range", format!("use a duration from {min} to {max}"))
+    }
+
+    /// The contents of the file that it names.
+    pub fn file(&self, folder: &Path) -> Option<Vec<u8>> {
+        self.parse(|path| {
+            let help = "give the file's path; a relative one starts in the config file's folder";
+            std::fs::read(folder.join(path)).map_err(|error| (format!("cannot be read: {error}"), help.into()))
+        })
     }
 
     pub fn size(&self) -> Option<u64> {

@@ -60,6 +60,11 @@ impl Service {
         if !restart_needed.is_empty() {
             tracing::warn!(settings = restart_needed.join(", "), "these settings changed and need a restart");
         }
+        for (served, read) in
+            [(&self.config.server.tls, &config.server.tls), (&self.config.admin.tls, &config.admin.tls)]
+        {
+            served.iter().zip(read).for_each(|(served, read)| served.renew_from(read));
+        }
         self.credentials.store(Arc::new(Credentials::of(&config)));
         self.install(routes.into_iter().map(|compiled| Arc::new(compiled.route)).collect());
         *specs = config.routes;

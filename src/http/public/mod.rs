@@ -3,6 +3,7 @@
 
 mod answer;
 mod body;
+mod cors;
 mod docs;
 mod rate_limit;
 
@@ -16,7 +17,7 @@ use http::uri::PathAndQuery;
 use http::{HeaderValue, Method, Request, StatusCode};
 use hyper::body::Incoming;
 use tokio::time::Instant;
-use tower::{Layer, ServiceExt, service_fn};
+use tower::{ServiceBuilder, ServiceExt};
 
 use answer::{PublicResponse, blank, refuse, respond};
 use body::PublicBody;
@@ -31,17 +32,32 @@ use crate::telemetry::{AnsweredBy, Span};
 
 pub async fn serve_public(listener: &Listener, service: &'static Service) {
     let routes = Routes { service, others: Box::leak(Box::new(docs::router(service))) };
-    match service.config.server.rate_limit.and_then(|limit| rate_limit::layer(service, limit)) {
-        Some(limiter) => {
-            let limited = limiter.layer(service_fn(move |request| {
-                routes.answer(request).map_ok(|response| response.map(PublicBody::boxed))
-            }));
-            let answer = move |peer, request: Request<Incoming>| {
-                Reply::later(limited.clone().oneshot(rate_limit::with_peer(peer, request.map(drop))))
-            };
-            listener.serve(RequestBodies::Dropped, answer).await;
-        }
-        None => listener.serve(RequestBodies::Dropped, move |_, request| routes.answer(request)).await,
+    let settings = &service.config.server;
+    let limiter = settings.rate_limit.and_then(|limit| rate_limit::layer(service, limit));
+    if limiter.is_none() && settings.cors.is_none() {
+        return listener.serve(RequestBodies::Dropped, move |_, request| routes.answer(request)).await;
+    }
+    let layered = ServiceBuilder::new()
+        .option_layer(settings.cors.as_ref().map(cors::layer))
+        .option_layer(limiter)
+        .service_fn(move |request| routes.answer(request).map_ok(|response| response.map(PublicBody::boxed)));
+    let answer = move |peer, request: Request<Incoming>| {
+        let is_head = request.method() == Method::HEAD;
+        let answered = layered.clone().oneshot(rate_limit::with_peer(peer, request.map(drop)));
+        Reply::later(answered.map_ok(move |mut response| {
+            if is_head {
+                drop_body(&mut response, Body::empty());
+            }
+            response
+        }))
+    };
+    listener.serve(RequestBodies::Dropped, answer).await;
+}
+
+/// Over HTTP/2, hyper would send the body of an answer to HEAD.
+fn drop_body<B: HttpBody>(response: &mut http::Response<B>, empty: B) {
+    if let Some(length @ 1..) = std::mem::replace(response.body_mut(), empty).size_hint().exact() {
+        response.headers_mut().insert(CONTENT_LENGTH, length.into());
     }
 }
 
@@ -159,10 +175,8 @@ impl Exchange {
     }
 
     fn fit_to_method(&self, response: &mut PublicResponse) {
-        if self.wishes.is_head
-            && let Some(length @ 1..) = std::mem::replace(response.body_mut(), PublicBody::EMPTY).size_hint().exact()
-        {
-            response.headers_mut().insert(CONTENT_LENGTH, length.into());
+        if self.wishes.is_head {
+            drop_body(response, PublicBody::EMPTY);
         }
     }
 

@@ -3,6 +3,7 @@
 use std::convert::Infallible;
 use std::future::poll_fn;
 use std::pin::pin;
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::{Request, Response};
@@ -10,14 +11,19 @@ use hyper::body::{Body, Incoming};
 use hyper::service::Service;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto::Builder;
+use rustls::ServerConfig;
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::oneshot;
 use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
 
+use super::outbox::Recipient;
 use super::socket::Socket;
 
 /// `closing` tells it to end within the given time.
 pub async fn serve<S, B>(
     stream: std::net::TcpStream,
+    tls: Option<Arc<ServerConfig>>,
     builder: Builder<TokioExecutor>,
     service: S,
     mut closing: oneshot::Receiver<Duration>,
@@ -27,6 +33,30 @@ pub async fn serve<S, B>(
 {
     let Ok(socket) = Socket::adopt(stream).await else { return };
     let recipient = socket.recipient();
+    let Some(tls) = tls else { return speak_http(socket, recipient, builder, service, closing).await };
+    // Boxed, so that a plain connection does not carry the room for it.
+    Box::pin(async {
+        tokio::select! {
+            secured = TlsAcceptor::from(tls).accept(socket) => match secured {
+                Ok(socket) => speak_http(socket, recipient, builder, service, closing).await,
+                Err(error) => tracing::debug!(%error, "a TLS handshake failed"),
+            },
+            _ = &mut closing => {}
+        }
+    })
+    .await;
+}
+
+async fn speak_http<S, B>(
+    socket: impl AsyncRead + AsyncWrite + Unpin + 'static,
+    recipient: Arc<Recipient>,
+    builder: Builder<TokioExecutor>,
+    service: S,
+    mut closing: oneshot::Receiver<Duration>,
+) where
+    S: Service<Request<Incoming>, Response = Response<B>, Error = Infallible, Future: Send + 'static>,
+    B: Body<Data: Send, Error = axum::Error> + Send + 'static,
+{
     // When hyper ends with an error, it takes what it has flushed for sent.
     let all_sent = poll_fn(|context| recipient.poll_all_sent(context));
     let mut connection = pin!(builder.serve_connection(TokioIo::new(socket), service));
@@ -74,7 +104,7 @@ mod tests {
                 _ => Reply::later(std::future::pending()),
             }
         });
-        tokio::spawn(serve(accepted, Builder::new(TokioExecutor::new()), service, closing));
+        tokio::spawn(serve(accepted, None, Builder::new(TokioExecutor::new()), service, closing));
         questions.recv().await.unwrap();
         // Runs after the outbox's task.
         tokio::spawn(async {}).await.unwrap();

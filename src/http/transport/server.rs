@@ -21,6 +21,7 @@ use tokio_util::task::TaskTracker;
 
 use super::connection;
 use super::reply::{Activity, Reply};
+use crate::config::Tls;
 use crate::http::problem::{PROBLEM_JSON, Problem};
 use crate::workers::Workers;
 
@@ -53,6 +54,7 @@ struct Tracked {
 pub struct Listener {
     socket: Mutex<Option<TcpListener>>,
     pub address: SocketAddr,
+    tls: Option<Tls>,
     max_connections: usize,
     idle_timeout: Duration,
     tracked: Mutex<Vec<Tracked>>,
@@ -65,6 +67,7 @@ pub struct Listener {
 impl Listener {
     pub fn bind(
         address: SocketAddr,
+        tls: Option<Tls>,
         workers: Arc<Workers>,
         max_connections: usize,
         idle_timeout: Duration,
@@ -77,6 +80,7 @@ impl Listener {
         Ok(Self {
             address: socket.local_addr()?,
             socket: Mutex::new(Some(socket)),
+            tls,
             max_connections,
             idle_timeout,
             tracked: Mutex::default(),
@@ -142,9 +146,9 @@ impl Listener {
             activity.track(&mut reply);
             reply
         });
-        let counted = self.tasks.token();
+        let (counted, tls) = (self.tasks.token(), self.tls.as_ref().map(Tls::current));
         self.workers.spawn(async move {
-            connection::serve(stream, builder, service, closing).await;
+            connection::serve(stream, tls, builder, service, closing).await;
             drop(counted);
         });
     }
@@ -167,6 +171,9 @@ impl Listener {
 
     fn turn_away(&self, stream: TcpStream) {
         self.counters.iter().for_each(|[_, refused]| refused.inc());
+        if self.tls.is_some() {
+            return;
+        }
         let body = Problem::new(
             StatusCode::SERVICE_UNAVAILABLE,
             "too_many_connections",
