@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep};
 
 use super::flights::{Flight, LoadFailure, Need, Outcome};
 use super::freshness::{self, Freshness};
-use super::tiers::{Claim, L2, L2Down, Loaded, SharedEntry, Want};
+use super::tiers::{Bid, L2, L2Down, Loaded, SharedEntry, Want};
 use super::{Cache, Content, Entry, Failure, Source, Timing};
 use crate::invalidation::{Culprit, Stamp, Standing};
 use crate::route::{Route, Sight, Witnesses};
@@ -41,8 +41,8 @@ pub struct Load {
 
 enum Turn {
     Done(Outcome),
-    /// Query, and then tell L2 under this claim.
-    Ours(Option<Claim>),
+    /// Query, and then tell L2 under this bid.
+    Ours(Option<Bid>),
 }
 
 impl Load {
@@ -65,13 +65,13 @@ impl Load {
         let Some(l2) = l2.as_deref() else {
             return self.query().await.0;
         };
-        let claim = match self.wait_for_turn(l2).await {
+        let bid = match self.wait_for_turn(l2).await {
             Ok(Turn::Done(outcome)) => return outcome,
-            Ok(Turn::Ours(Some(claim))) => claim,
+            Ok(Turn::Ours(Some(bid))) => bid,
             Ok(Turn::Ours(None)) | Err(L2Down) => return Box::pin(self.query()).await.0,
         };
         // Boxed, so that an L2 hit does not pay for the size of this future.
-        Box::pin(self.query_under_lock(l2, claim)).await
+        Box::pin(self.query_under_lock(l2, bid)).await
     }
 
     fn land(&self, outcome: Outcome) {
@@ -140,19 +140,19 @@ impl Load {
         let Some(position) = index.position_of(index.applied()).filter(|_| cache.origin.is_available()) else {
             return Ok(Turn::Ours(None));
         };
-        let claim = Claim { token: fastrand::u64(..), position };
+        let bid = Bid { token: fastrand::u64(..), position };
         let give_up_at = Instant::now() + self.route.policy.timeout;
         let (mut pause, mut displace, mut first_holder) = (FIRST_PAUSE, None, None);
         loop {
-            let (holder, shared) = l2.lock(&self.flight.key, claim, displace, LEASE).await?;
+            let (holder, shared) = l2.lock(&self.flight.key, bid, displace, LEASE).await?;
             if let Some(outcome) = self.adopt(self.entry_from_l2(shared)) {
-                if holder == claim {
-                    let _ = l2.finish(&self.flight.key, claim, None).await;
+                if holder == bid {
+                    let _ = l2.finish(&self.flight.key, bid, None).await;
                 }
                 return Ok(Turn::Done(outcome));
             }
-            if holder == claim || Instant::now() >= give_up_at || !cache.origin.is_available() {
-                return Ok(Turn::Ours(Some(claim)));
+            if holder == bid || Instant::now() >= give_up_at || !cache.origin.is_available() {
+                return Ok(Turn::Ours(Some(bid)));
             }
             let standing = index
                 .stamp_of(holder.position)
@@ -172,12 +172,12 @@ impl Load {
         }
     }
 
-    async fn query_under_lock(&self, l2: &dyn L2, claim: Claim) -> Outcome {
+    async fn query_under_lock(&self, l2: &dyn L2, bid: Bid) -> Outcome {
         let key = &self.flight.key;
         let renew = async {
             loop {
                 sleep(LEASE / 4).await;
-                let _ = l2.lock(key, claim, None, LEASE).await;
+                let _ = l2.lock(key, bid, None, LEASE).await;
             }
         };
         let (outcome, stamp) = tokio::select! {
@@ -203,7 +203,7 @@ impl Load {
             }
             _ => None,
         };
-        let _ = l2.finish(key, claim, shared).await;
+        let _ = l2.finish(key, bid, shared).await;
         outcome
     }
 

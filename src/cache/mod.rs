@@ -28,7 +28,7 @@ pub use freshness::{Freshness, Timing, Verdict};
 pub use guard::{FilterStatus, Guards};
 pub use l1::{Hint, L1};
 pub use read::{Answer, Demand, Lookup, Source};
-pub use tiers::{Claim, Failure, L2, L2Down, Loaded, Origin, SharedEntry, Urgency, Want};
+pub use tiers::{Bid, Failure, L2, L2Down, Loaded, Origin, SharedEntry, Urgency, Want};
 
 use crate::invalidation::{Log, TagIndex};
 use crate::route::Route;

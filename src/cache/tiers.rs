@@ -103,7 +103,7 @@ pub struct SharedEntry {
 
 /// One load's hold on the fleet lock.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Claim {
+pub struct Bid {
     pub token: u64,
     /// What the holder had applied, so that a waiter can tell if the result will be of use.
     pub position: Position,
@@ -123,11 +123,11 @@ pub trait L2: Send + Sync {
     async fn lock(
         &self,
         key: &Key,
-        claim: Claim,
-        displace: Option<Claim>,
+        bid: Bid,
+        displace: Option<Bid>,
         lease: Duration,
-    ) -> Result<(Claim, Option<SharedEntry>), L2Down>;
+    ) -> Result<(Bid, Option<SharedEntry>), L2Down>;
 
     /// Stores the entry for the given time, if there is one, and frees the lock if it is ours.
-    async fn finish(&self, key: &Key, claim: Claim, entry: Option<(SharedEntry, Duration)>) -> Result<(), L2Down>;
+    async fn finish(&self, key: &Key, bid: Bid, entry: Option<(SharedEntry, Duration)>) -> Result<(), L2Down>;
 }

@@ -10,7 +10,7 @@ use super::Valkey;
 use super::client::Script;
 use super::entry_format::{self, Now};
 use super::node::Lane;
-use crate::cache::{Claim, L2, L2Down, SharedEntry};
+use crate::cache::{Bid, L2, L2Down, SharedEntry};
 use crate::invalidation::Position;
 use crate::route::Key;
 
@@ -39,14 +39,14 @@ fn read_entry(key: &Key, value: Value) -> Option<SharedEntry> {
     entry_format::decode(key.bytes(), bytes.into(), Now::read())
 }
 
-fn write_claim(claim: Claim) -> Vec<u8> {
-    [claim.token, claim.position.epoch, claim.position.number].map(u64::to_be_bytes).concat()
+fn write_claim(bid: Bid) -> Vec<u8> {
+    [bid.token, bid.position.epoch, bid.position.number].map(u64::to_be_bytes).concat()
 }
 
-fn read_claim(value: &Value) -> Option<Claim> {
+fn read_claim(value: &Value) -> Option<Bid> {
     let Value::BulkString(bytes) = value else { return None };
     let ([token, epoch, number], []) = bytes.as_chunks::<8>() else { return None };
-    Some(Claim {
+    Some(Bid {
         token: u64::from_be_bytes(*token),
         position: Position { epoch: u64::from_be_bytes(*epoch), number: u64::from_be_bytes(*number) },
     })
@@ -71,21 +71,21 @@ impl L2 for Valkey {
     async fn lock(
         &self,
         key: &Key,
-        claim: Claim,
-        displace: Option<Claim>,
+        bid: Bid,
+        displace: Option<Bid>,
         lease: Duration,
-    ) -> Result<(Claim, Option<SharedEntry>), L2Down> {
-        let arguments = [write_claim(claim), displace.map(write_claim).unwrap_or_default(), milliseconds(lease).into()];
+    ) -> Result<(Bid, Option<SharedEntry>), L2Down> {
+        let arguments = [write_claim(bid), displace.map(write_claim).unwrap_or_default(), milliseconds(lease).into()];
         let reply = self.with_lock(&LOCK, key, &arguments.each_ref().map(Vec::as_slice)).await?;
         let mut parts = reply.into_sequence().map_err(|_| L2Down)?.into_iter();
         let holder = parts.next().as_ref().and_then(read_claim).ok_or(L2Down)?;
         Ok((holder, parts.next().and_then(|value| read_entry(key, value))))
     }
 
-    async fn finish(&self, key: &Key, claim: Claim, entry: Option<(SharedEntry, Duration)>) -> Result<(), L2Down> {
+    async fn finish(&self, key: &Key, bid: Bid, entry: Option<(SharedEntry, Duration)>) -> Result<(), L2Down> {
         let (bytes, keep) = entry
             .map(|(entry, keep)| (entry_format::encode(key.bytes(), &entry, Now::read()), milliseconds(keep)))
             .unwrap_or_default();
-        self.with_lock(&FINISH, key, &[&write_claim(claim), &bytes, keep.as_bytes()]).await.map(drop)
+        self.with_lock(&FINISH, key, &[&write_claim(bid), &bytes, keep.as_bytes()]).await.map(drop)
     }
 }

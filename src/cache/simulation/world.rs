@@ -104,7 +104,7 @@ impl Origin for Database {
 #[derive(Default)]
 pub struct SharedTier {
     entries: Mutex<HashMap<Key, SharedEntry>>,
-    locks: Mutex<HashMap<Key, Claim>>,
+    locks: Mutex<HashMap<Key, Bid>>,
     ever_written: Mutex<Vec<(Key, SharedEntry)>>,
 }
 
@@ -129,20 +129,20 @@ impl L2 for SharedTier {
     async fn lock(
         &self,
         key: &Key,
-        claim: Claim,
-        displace: Option<Claim>,
+        bid: Bid,
+        displace: Option<Bid>,
         _: Duration,
-    ) -> Result<(Claim, Option<SharedEntry>), L2Down> {
+    ) -> Result<(Bid, Option<SharedEntry>), L2Down> {
         let mut locks = self.locks.lock();
-        let holder = locks.entry(key.clone()).or_insert(claim);
+        let holder = locks.entry(key.clone()).or_insert(bid);
         if Some(*holder) == displace {
-            *holder = claim;
+            *holder = bid;
         }
         Ok((*holder, self.entries.lock().get(key).cloned()))
     }
 
-    async fn finish(&self, key: &Key, claim: Claim, entry: Option<(SharedEntry, Duration)>) -> Result<(), L2Down> {
-        self.locks.lock().retain(|_, holder| *holder != claim);
+    async fn finish(&self, key: &Key, bid: Bid, entry: Option<(SharedEntry, Duration)>) -> Result<(), L2Down> {
+        self.locks.lock().retain(|_, holder| *holder != bid);
         if let Some((entry, _)) = entry {
             self.entries.lock().insert(key.clone(), entry.clone());
             self.ever_written.lock().push((key.clone(), entry));
