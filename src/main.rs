@@ -6,6 +6,7 @@ mod cli;
 mod config;
 mod crypto;
 mod http;
+mod identity;
 mod invalidation;
 mod postgres;
 mod route;

@@ -23,6 +23,7 @@ fn every_config_example_is_valid() {
         ("LEVEE_MIGRATE_URL", &owner),
         ("LEVEE_ADMIN_TOKEN", "a"),
         ("CHECKOUT_KEY", "b"),
+        ("JWT_SECRET", tokens::SECRET),
         ("VALKEY_PASSWORD", "c"),
     ];
     let mut checked = 0;
@@ -54,6 +55,7 @@ fn every_config_key_is_documented() {
         "server.cors",
         "server.tls",
         "admin",
+        "jwt",
         "postgres",
         "postgres.breaker",
         "l1",

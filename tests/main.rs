@@ -29,6 +29,7 @@ mod restore;
 mod strict;
 mod telemetry;
 mod tls;
+mod tokens;
 mod topologies;
 mod upgrade;
 mod valkey_outages;

@@ -12,7 +12,7 @@ use crate::service::{cannot_stream, require_stream, unreachable_database};
 
 pub async fn check(path: PathBuf, offline: bool) -> Result<(), Fatal> {
     let mut project = Project::open(path)?;
-    let (connector, valkey) = (project.connector(None), project.valkey());
+    let (connector, valkey, key_ring) = (project.connector(None), project.valkey(), project.key_ring());
     if !offline {
         if let Some(compilation) = project.compile(connector.as_ref()).await {
             let routes = compilation.require_capture(&project.config, &mut project.findings).routes;
@@ -20,6 +20,12 @@ pub async fn check(path: PathBuf, offline: bool) -> Result<(), Fatal> {
             if let Some(connector) = &connector {
                 check_stream(&mut project, connector).await?;
             }
+        }
+        if let Some((ring, jwt)) = key_ring.zip(project.config.jwt.as_ref())
+            && let Err(error) = ring.fetch().await
+        {
+            let help = "check the URL; until Levee has the keys, a request with a token gets 503";
+            project.findings.warn(jwt.place, format!("the keys for tokens cannot be fetched: {error}"), help);
         }
         if let Some(valkey) = valkey
             && let Err(error) = valkey.ping().await

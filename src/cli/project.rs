@@ -1,11 +1,13 @@
 //! A config file as the commands use it: read, checked against its database, and reported on.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use super::{Fatal, note};
 use crate::config::{Config, Findings, Secret};
+use crate::identity::KeyRing;
 use crate::postgres::Connector;
-use crate::service::{Compilation, compile, unreachable_database};
+use crate::service::{Compilation, compile, open_key_ring, unreachable_database};
 use crate::telemetry::Metrics;
 use crate::valkey::Valkey;
 
@@ -54,6 +56,10 @@ impl Project {
                 )
             })
             .ok()
+    }
+
+    pub fn key_ring(&mut self) -> Option<Arc<KeyRing>> {
+        open_key_ring(&self.config, &self.metrics, &mut self.findings)
     }
 
     pub async fn compile(&mut self, connector: Option<&Connector>) -> Option<Compilation> {

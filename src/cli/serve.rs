@@ -29,7 +29,7 @@ pub fn run(path: PathBuf, log_level: LevelFilter) -> Result<(), Fatal> {
 async fn serve(mut project: Project) -> Result<(), Fatal> {
     let (mut terminate, mut interrupt, mut hangup) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?, signal(SignalKind::hangup())?);
-    let (connector, valkey) = (project.connector(None), project.valkey());
+    let (connector, valkey, key_ring) = (project.connector(None), project.valkey(), project.key_ring());
     let connector = match connector {
         Some(connector) if project.findings.errors() == 0 => connector,
         // The database may know of more mistakes, and the user should hear of all at once.
@@ -67,7 +67,7 @@ async fn serve(mut project: Project) -> Result<(), Fatal> {
     .map_err(cannot_listen("admin", config.admin.listen))?;
     tracing::info!(public = %public.address, admin = %admin.address, version = env!("CARGO_PKG_VERSION"), "listening");
 
-    let service = Service::new(config, path.clone(), metrics, connector, valkey, workers);
+    let service = Service::new(config, path.clone(), metrics, connector, valkey, key_ring, workers);
     tokio::spawn(async move { serve_admin(&admin, public, service).await });
     let accepting = tokio::spawn(serve_public(public, service));
     let run = async {

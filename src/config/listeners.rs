@@ -78,13 +78,13 @@ impl Default for AdminSettings {
 }
 
 impl ServerSettings {
-    pub fn read(&mut self, table: &mut Table<'_>, folder: &Path, has_api_keys: bool) {
+    pub fn read(&mut self, table: &mut Table<'_>, folder: &Path, knows_callers: bool) {
         table.set("listen", &mut self.listen, |value| {
             let address = read_address(value)?;
-            if !address.ip().is_loopback() && !has_api_keys {
+            if !address.ip().is_loopback() && !knows_callers {
                 value.warn(
                     "is not on loopback and there are no API keys, so anyone who can reach it can read every route",
-                    "add `[api_keys]`",
+                    "add `[api_keys]` or `[jwt]`",
                 );
             }
             Some(address)

@@ -2,7 +2,9 @@
 
 mod backends;
 mod findings;
+mod jwt;
 mod listeners;
+mod params;
 mod policy;
 mod reader;
 mod routes;
@@ -17,9 +19,12 @@ use toml::de::{DeTable, DeValue};
 
 pub use backends::{BreakerSettings, LogSettings, LogStoreKind, PostgresSettings, Topology, ValkeySettings};
 pub use findings::{Findings, Place, suggest};
+pub use jwt::{JwtSettings, KeySource};
 pub use listeners::{AdminSettings, Origins, RateLimit, ServerSettings, TraceSettings};
+pub use params::ParamSpec;
+use policy::Callers;
 use reader::{File, Table, Value};
-pub use routes::{ParamSpec, RouteSpec};
+pub use routes::RouteSpec;
 pub use tls::Tls;
 pub use watch::{BloomSpec, Source, WatchSpec};
 
@@ -32,6 +37,7 @@ pub struct Config {
     pub server: ServerSettings,
     pub admin: AdminSettings,
     pub api_keys: Vec<(String, Secret)>,
+    pub jwt: Option<JwtSettings>,
     pub postgres: PostgresSettings,
     pub postgres_url_place: Place,
     pub l1_size: u64,
@@ -80,8 +86,11 @@ impl Config {
 
     fn read(mut root: Table<'_>, file: &File<'_>, folder: &Path) -> Self {
         let api_keys = listeners::read_api_keys(&mut root);
+        let jwt = root.section("jwt", |table| JwtSettings::read(table, folder));
+        let key_names: Vec<&str> = api_keys.iter().map(|(name, _)| name.as_str()).collect();
+        let callers = Callers { key_names: &key_names, has_tokens: jwt.is_some() };
         let mut server = ServerSettings::default();
-        root.section("server", |table| server.read(table, folder, !api_keys.is_empty()));
+        root.section("server", |table| server.read(table, folder, callers.are_known()));
         let mut admin = AdminSettings::default();
         root.section("admin", |table| admin.read(table, folder, server.listen));
         let (postgres, postgres_url_place) = root.section("postgres", PostgresSettings::read).unwrap_or_else(|| {
@@ -100,8 +109,7 @@ impl Config {
             ValkeySettings::read(table, folder)
         });
         let traces = root.section("traces", TraceSettings::read).flatten();
-        let key_names: Vec<&str> = api_keys.iter().map(|(name, _)| name.as_str()).collect();
-        let routes = routes::read_all(&mut root, &key_names);
+        let routes = routes::read_all(&mut root, callers);
         let has_watch = routes.iter().any(|route| route.watch.is_some());
         let mut log = LogSettings::default_for(has_watch, valkey.is_some());
         root.section("log", |table| log.read(table, has_watch, valkey.is_some()));
@@ -117,6 +125,7 @@ impl Config {
             server,
             admin,
             api_keys,
+            jwt: jwt.flatten(),
             postgres,
             postgres_url_place,
             l1_size,
@@ -160,6 +169,10 @@ mod tests {
         "[valkey]",
         "[api_keys]",
         "[admin]",
+        "[jwt]",
+        "secret = 'hunter2'",
+        "jwks_url = 'https://u:hunter2@h'",
+        "params.id = { claim = ['a', 1], setting = 'x' }",
         "token = 'hunter2'",
         "token = ['hunter2']",
         "path = '/a/{id}'",

@@ -7,17 +7,30 @@ use super::findings::suggest;
 use super::reader::{Table, Value};
 use crate::route::{Allow, Policy};
 
+/// The ways in which callers can say who they are.
+#[derive(Clone, Copy)]
+pub struct Callers<'a> {
+    pub key_names: &'a [&'a str],
+    pub has_tokens: bool,
+}
+
+impl Callers<'_> {
+    pub fn are_known(self) -> bool {
+        self.has_tokens || !self.key_names.is_empty()
+    }
+}
+
 #[derive(Clone)]
 pub struct PolicySpec<'a> {
     pub policy: Policy,
     pub watch: Option<WatchSpec>,
-    key_names: &'a [&'a str],
+    pub callers: Callers<'a>,
 }
 
 impl<'a> PolicySpec<'a> {
-    pub fn new(key_names: &'a [&'a str]) -> Self {
-        let allow = if key_names.is_empty() { Allow::Public } else { Allow::AnyKey };
-        Self { policy: Policy { allow, ..Policy::default() }, watch: None, key_names }
+    pub fn new(callers: Callers<'a>) -> Self {
+        let allow = if callers.are_known() { Allow::AnyKeyOrToken } else { Allow::Public };
+        Self { policy: Policy { allow, ..Policy::default() }, watch: None, callers }
     }
 
     /// Overrides whatever the table sets.
@@ -38,7 +51,7 @@ impl<'a> PolicySpec<'a> {
             _ => value.reject("is out of range", "use a size from 2 bytes to 256MiB"),
         });
         table.set("client_max_age", &mut policy.client_max_age, |value| value.duration().map(Some));
-        table.set("allow", &mut policy.allow, |value| read_allow(value, self.key_names));
+        table.set("allow", &mut policy.allow, |value| read_allow(value, self.callers.key_names));
         table.set("watch", &mut self.watch, WatchSpec::read);
         table.set("on_change", &mut policy.refresh_on_change, |value| {
             value.choice(&[("drop", false), ("refresh", true)])

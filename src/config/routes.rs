@@ -1,13 +1,13 @@
 //! The `[routes.*]` tables: all that can be checked without a database.
 
 use bytes::Bytes;
-use http::HeaderName;
 
 use super::findings::suggest;
-use super::policy::PolicySpec;
+use super::params::{ParamSpec, plain_param, read_param};
+use super::policy::{Callers, PolicySpec};
 use super::reader::{Table, Value};
 use super::{BloomSpec, Place, WatchSpec};
-use crate::route::{Location, PathTemplate, Policy, RESERVED_PATHS, Returns, Template, decimal};
+use crate::route::{Allow, Location, PathTemplate, Policy, RESERVED_PATHS, Returns, Template};
 use crate::sql::Statement;
 
 /// A route as the file declares it. Postgres has yet to say its types.
@@ -28,20 +28,8 @@ pub struct RouteSpec {
     pub bloom: Option<BloomSpec>,
 }
 
-#[derive(Clone)]
-pub struct ParamSpec {
-    pub name: String,
-    pub place: Place,
-    pub location: Location,
-    pub default: Option<Vec<String>>,
-    pub optional: bool,
-    pub min: Option<String>,
-    pub max: Option<String>,
-    pub description: Option<String>,
-}
-
-pub fn read_all(root: &mut Table<'_>, key_names: &[&str]) -> Vec<RouteSpec> {
-    let mut defaults = PolicySpec::new(key_names);
+pub fn read_all(root: &mut Table<'_>, callers: Callers<'_>) -> Vec<RouteSpec> {
+    let mut defaults = PolicySpec::new(callers);
     root.section("defaults", |table| defaults.read(table));
     let mut shapes: Vec<(String, &str)> = Vec::new();
     let mut routes = Vec::new();
@@ -101,7 +89,7 @@ fn read_route(
     let fallback = table.get("fallback").and_then(|value| read_fallback(&value));
     policy.read(table);
     let bloom = table.get("bloom").and_then(|value| BloomSpec::read(&value, returns));
-    let PolicySpec { policy, watch, .. } = policy;
+    let PolicySpec { mut policy, watch, callers } = policy;
     if policy.strict && watch.is_none() {
         table.value().reject::<()>(
             "is `strict` but has no `watch`",
@@ -140,6 +128,8 @@ fn read_route(
         })
         .collect();
 
+    policy.allow = allow_with(&declared, policy.allow, callers, table);
+
     let sources = watch.iter().flat_map(|watch| &watch.sources).chain(bloom.iter().map(|bloom| &bloom.key));
     let mut sources_are_valid = true;
     for (source, (_, param)) in sources.filter_map(|source| Some((source, source.rows.as_ref()?))) {
@@ -176,6 +166,25 @@ fn read_route(
     })
 }
 
+/// Who may call a route that has these parameters.
+fn allow_with(params: &[ParamSpec], allow: Allow, callers: Callers<'_>, table: &mut Table<'_>) -> Allow {
+    let Some(claimed) = params.iter().find(|param| matches!(param.location, Location::Claim(_))) else { return allow };
+    if !callers.has_tokens {
+        table.value().reject_at::<()>(
+            claimed.place,
+            "reads a claim, but there is no `[jwt]`",
+            "add that table, with the issuer's keys",
+        );
+    }
+    if let Some(own) = table.get("allow") {
+        own.reject::<()>(
+            "has no effect on a route that reads a claim",
+            "remove it: such a route needs a token, and takes no API key",
+        );
+    }
+    Allow::Token
+}
+
 fn read_sql(value: &Value<'_>) -> Option<(Statement, Place)> {
     let (sql, place) = (value.verbatim()?, value.place_of_content());
     match Statement::scan(sql) {
@@ -194,60 +203,4 @@ fn read_fallback(value: &Value<'_>) -> Option<Bytes> {
         Ok(_) => Some(json.into()),
         Err(error) => value.reject(format!("is not JSON: {error}"), "write JSON text, such as '[]'"),
     }
-}
-
-fn plain_param(name: &str, place: Place, holes: &[&str]) -> ParamSpec {
-    let location = holes.iter().position(|hole| *hole == name).map_or(Location::Query, Location::Path);
-    ParamSpec {
-        name: name.to_owned(),
-        place,
-        location,
-        default: None,
-        optional: false,
-        min: None,
-        max: None,
-        description: None,
-    }
-}
-
-fn read_param(name: &str, value: &Value<'_>, holes: &[&str]) -> Option<ParamSpec> {
-    let mut table = value.table()?;
-    let mut param = plain_param(name, value.place(), holes);
-    let bound = |value: Value<'_>| {
-        value.parse(|text| {
-            decimal::canonical(text)
-                .ok_or(("is not a number".into(), "it bounds a number's value or a text's length".into()))
-        })
-    };
-    param.default = table.get("default").and_then(|value| value.list().iter().map(Value::scalar).collect());
-    table.set("optional", &mut param.optional, Value::flag);
-    param.min = table.get("min").and_then(bound);
-    param.max = table.get("max").and_then(bound);
-    param.description = table.get("description").and_then(|value| value.string());
-    let header = table.get("header").and_then(|value| read_header(&value));
-    table.finish();
-
-    if param.location != Location::Query && (header.is_some() || param.optional || param.default.is_some()) {
-        return value.reject(
-            "is in the path, so it takes no `header`, `default` or `optional`",
-            "remove that key, or take the parameter out of the path",
-        );
-    }
-    if param.optional && param.default.is_some() {
-        return value.reject(
-            "has both `default` and `optional`",
-            "keep `default` to bind that value when it is absent, or `optional` to bind NULL",
-        );
-    }
-    if param.min.as_ref().zip(param.max.as_ref()).is_some_and(|(min, max)| decimal::compare(min, max).is_gt()) {
-        return value.reject("has a `min` above its `max`", "swap them");
-    }
-    param.location = header.map_or(param.location, Location::Header);
-    Some(param)
-}
-
-fn read_header(value: &Value<'_>) -> Option<HeaderName> {
-    value.parse(|text| {
-        text.trim().parse().map_err(|_| ("is not a header name".into(), "write it like \"X-Tenant\"".into()))
-    })
 }

@@ -1,5 +1,6 @@
 //! The OpenAPI document of the configured routes, with the types that Postgres reported.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use serde_json::Value;
@@ -16,6 +17,7 @@ use super::problem::{PROBLEM_JSON, Problem};
 use crate::route::{Absent, Allow, Column, Location, MAX_ARRAY_LENGTH, Param, Returns, Route, Type};
 
 const API_KEY_SCHEME: &str = "api_key";
+const TOKEN_SCHEME: &str = "token";
 
 pub fn bearer_scheme() -> SecurityScheme {
     SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer))
@@ -48,14 +50,23 @@ pub fn public_document(routes: &[Arc<Route>]) -> OpenApi {
         paths.add_path_operation(route.path.to_string(), vec![HttpMethod::Get], operation(route, &name));
         names.push(name);
     }
-    if routes.iter().any(|route| route.policy.allow != Allow::Public) {
-        components = components.security_scheme(API_KEY_SCHEME, bearer_scheme());
+    for name in BTreeSet::from_iter(routes.iter().filter_map(|route| security_scheme(route))) {
+        components = components.security_scheme(name, bearer_scheme());
     }
     let info = InfoBuilder::new()
         .title("Levee")
         .version(env!("CARGO_PKG_VERSION"))
         .description(Some("Cached reads from Postgres."));
     OpenApiBuilder::new().info(info).paths(paths).components(Some(components.build())).build()
+}
+
+/// Where both will do, a token is sent just as a key is.
+fn security_scheme(route: &Route) -> Option<&'static str> {
+    match route.policy.allow {
+        Allow::Public => None,
+        Allow::AnyKeyOrToken | Allow::Keys(_) => Some(API_KEY_SCHEME),
+        Allow::Token => Some(TOKEN_SCHEME),
+    }
 }
 
 fn pascal_case(name: &str) -> String {
@@ -80,8 +91,9 @@ fn operation(route: &Route, row_name: &str) -> OperationBuilder {
     let is_private = route.policy.allow != Allow::Public;
     let problems = [
         ("400", "A parameter is missing, unknown, repeated, out of range or not of its type.", true),
-        ("401", "No valid API key.", is_private),
+        ("401", "No valid API key or token.", is_private),
         ("403", "The API key may not call this route.", matches!(route.policy.allow, Allow::Keys(_))),
+        ("403", "The token lacks a claim that this route needs.", route.policy.allow == Allow::Token),
         ("404", "No such row or route.", true),
         ("414", "The URL is too long.", true),
         ("429", "The caller is past its rate limit.", true),
@@ -93,8 +105,8 @@ fn operation(route: &Route, row_name: &str) -> OperationBuilder {
     let operation = OperationBuilder::new()
         .operation_id(Some(&route.name))
         .description(route.description.clone())
-        .parameters(Some(route.params.iter().map(parameter).chain(strict_header(route))))
-        .securities(is_private.then(|| [SecurityRequirement::new(API_KEY_SCHEME, [""; 0])]))
+        .parameters(Some(route.params.iter().filter_map(parameter).chain(strict_header(route))))
+        .securities(security_scheme(route).map(|name| [SecurityRequirement::new(name, [""; 0])]))
         .response("200", found)
         .response("304", ResponseBuilder::new().description("The ETag in If-None-Match is still right."));
     problems.into_iter().filter(|(_, _, applies)| *applies).fold(operation, |operation, (status, description, _)| {
@@ -114,7 +126,7 @@ fn strict_header(route: &Route) -> Option<Parameter> {
     })
 }
 
-fn parameter(param: &Param) -> Parameter {
+fn parameter(param: &Param) -> Option<Parameter> {
     let kind = param.kind.element();
     // A caller sends these as text, whatever they look like in an answer.
     let is_sent_as_text = matches!(kind, Type::Json | Type::Composite(_) | Type::Other);
@@ -157,15 +169,11 @@ fn parameter(param: &Param) -> Parameter {
         Location::Path(_) => (param.name.as_str(), ParameterIn::Path),
         Location::Query => (param.name.as_str(), ParameterIn::Query),
         Location::Header(name) => (name.as_str(), ParameterIn::Header),
+        Location::Claim(_) => return None,
     };
     let required = if is_required { Required::True } else { Required::False };
-    ParameterBuilder::new()
-        .name(name)
-        .parameter_in(location)
-        .required(required)
-        .description(param.description.clone())
-        .schema(Some(schema))
-        .build()
+    let parameter = ParameterBuilder::new().name(name).parameter_in(location).required(required);
+    Some(parameter.description(param.description.clone()).schema(Some(schema)).build())
 }
 
 fn or_null(kind: JsonType, nullable: bool) -> SchemaType {

@@ -56,6 +56,10 @@ impl Problem {
         Self::new(StatusCode::UNAUTHORIZED, "unauthorized", detail)
     }
 
+    pub fn forbidden(detail: impl Into<String>) -> Self {
+        Self::new(StatusCode::FORBIDDEN, "forbidden", detail)
+    }
+
     pub fn starting() -> Self {
         Self::new(
             StatusCode::SERVICE_UNAVAILABLE,
@@ -75,6 +79,9 @@ impl Problem {
 
 impl From<BadParam> for Problem {
     fn from(bad: BadParam) -> Self {
+        if bad.is_claim {
+            return Self::forbidden(bad.to_string());
+        }
         Self::new(StatusCode::BAD_REQUEST, "bad_parameter", bad.to_string())
     }
 }

@@ -56,7 +56,11 @@ impl Route {
         [database_identity, &self.name, &self.query.sql, returns, on_change].into_iter().for_each(&mut add);
         for param in &self.params {
             add(&param.name);
-            add(if let Location::Header(name) = &param.location { name.as_str() } else { "" });
+            match &param.location {
+                Location::Header(name) => add(name.as_str()),
+                Location::Claim(path) => add(&format!("claim {path:?}")),
+                Location::Path(_) | Location::Query => add(""),
+            }
         }
         for column in &self.columns {
             add(&column.name);

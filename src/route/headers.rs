@@ -26,6 +26,7 @@ impl ResponseHeaders {
                 Location::Header(name) => Some(name.as_str()),
                 _ => None,
             })
+            .chain((policy.allow == Allow::Token).then_some("authorization"))
             .collect();
         Self {
             cache_control: policy

@@ -1,5 +1,6 @@
 //! A compiled route: its parameters, key, tags and policy. No I/O.
 
+mod claim;
 pub mod decimal;
 mod dependencies;
 mod fingerprint;
@@ -21,6 +22,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use bytes::Bytes;
 use http::HeaderMap;
 
+pub use claim::Claim;
 pub use dependencies::{Rows, Tracked, Witnesses};
 pub use fingerprint::Former;
 pub use headers::ResponseHeaders;
@@ -116,30 +118,43 @@ impl Route {
     }
 
     /// The key of a request, given the text in its path's holes.
-    pub fn bind(&self, segments: &[&str], query: &str, headers: &HeaderMap) -> Result<KeyBuffer, BadParam> {
+    pub fn bind(
+        &self,
+        segments: &[&str],
+        query: &str,
+        headers: &HeaderMap,
+        claims: Option<&Claim>,
+    ) -> Result<KeyBuffer, BadParam> {
         let given = param::gather(&self.params, &self.policy.ignore_params, segments, query, headers)?;
-        self.bind_given(&given, |_| false)
+        self.key_of(|index, param, key| match &param.location {
+            Location::Claim(path) => param.bind_claim(claims.and_then(|claims| claims.at(path)), key),
+            _ => param.bind(&given, index, key),
+        })
     }
 
-    /// Like [`Route::bind`] for a URL alone: header parameters count as NULL.
+    /// Like [`Route::bind`] for a URL alone: headers and claims count as NULL.
     pub fn bind_url(&self, segments: &[&str], query: &str) -> Result<KeyBuffer, BadParam> {
         let headers = HeaderMap::new();
-        self.bind_given(
-            &param::gather(&self.params, &self.policy.ignore_params, segments, query, &headers)?,
-            Param::is_header,
-        )
+        let given = param::gather(&self.params, &self.policy.ignore_params, segments, query, &headers)?;
+        self.bind_given(&given, Param::is_outside_url)
     }
 
     pub fn bind_given(&self, given: &Given<'_>, skip: impl Fn(&Param) -> bool) -> Result<KeyBuffer, BadParam> {
-        let mut key = KeyBuffer::new(&self.fingerprint);
-        for (index, param) in self.params.iter().enumerate() {
+        self.key_of(|index, param, key| {
             if skip(param) {
                 key.push_null();
-                continue;
+                return Ok(());
             }
-            let values = given.iter().filter(|(owner, _)| *owner == index);
-            param.bind(values.map(|(_, text)| &**text), &mut key)?;
-        }
+            param.bind(given, index, key)
+        })
+    }
+
+    fn key_of(
+        &self,
+        bind: impl Fn(usize, &Param, &mut KeyBuffer) -> Result<(), BadParam>,
+    ) -> Result<KeyBuffer, BadParam> {
+        let mut key = KeyBuffer::new(&self.fingerprint);
+        self.params.iter().enumerate().try_for_each(|(index, param)| bind(index, param, &mut key))?;
         Ok(key)
     }
 }

@@ -7,7 +7,7 @@ use percent_encoding::percent_decode_str;
 use smallvec::SmallVec;
 
 use super::key::{Bound, KeyBuffer};
-use super::{Type, decimal};
+use super::{Claim, Type, decimal};
 
 pub const MAX_VALUE_BYTES: usize = 4096;
 pub const MAX_ARRAY_LENGTH: usize = 256;
@@ -30,6 +30,8 @@ pub enum Location {
     Path(usize),
     Query,
     Header(HeaderName),
+    /// The steps into a verified token's claims.
+    Claim(Vec<String>),
 }
 
 /// What is bound when the request does not give the parameter.
@@ -47,11 +49,18 @@ pub struct BadParam {
     pub complaint: String,
     /// The database may since have gained the label, or widened the column.
     pub type_may_be_outdated: bool,
+    /// No other request with this token would do better.
+    pub is_claim: bool,
 }
 
 impl BadParam {
     pub fn new(name: &str, complaint: impl Into<String>) -> Self {
-        Self { name: name.chars().take(64).collect(), complaint: complaint.into(), type_may_be_outdated: false }
+        Self {
+            name: name.chars().take(64).collect(),
+            complaint: complaint.into(),
+            type_may_be_outdated: false,
+            is_claim: false,
+        }
     }
 }
 
@@ -59,8 +68,8 @@ impl BadParam {
 pub type Given<'a> = SmallVec<[(usize, Cow<'a, str>); 4]>;
 
 impl Param {
-    pub fn is_header(&self) -> bool {
-        matches!(self.location, Location::Header(_))
+    pub fn is_outside_url(&self) -> bool {
+        matches!(self.location, Location::Header(_) | Location::Claim(_))
     }
 
     pub fn is_at_default(&self, bound: &Bound<'_>) -> bool {
@@ -102,7 +111,8 @@ impl Param {
     }
 
     /// Checks this parameter's values and appends them to the key.
-    pub fn bind<'a>(&self, mut values: impl Iterator<Item = &'a str>, key: &mut KeyBuffer) -> Result<(), BadParam> {
+    pub fn bind(&self, given: &Given<'_>, own_index: usize, key: &mut KeyBuffer) -> Result<(), BadParam> {
+        let mut values = given.iter().filter(|(index, _)| *index == own_index).map(|(_, text)| &**text);
         let mut is_given = false;
         if self.kind.is_array() {
             is_given = self.bind_list(values, key)?;
@@ -116,6 +126,24 @@ impl Param {
                 key.push_value(&self.canonical(text)?);
             }
         }
+        self.finish(is_given, key)
+    }
+
+    /// A claim is JSON, so neither a comma nor an empty string has a second meaning.
+    pub fn bind_claim(&self, claim: Option<&Claim>, key: &mut KeyBuffer) -> Result<(), BadParam> {
+        if let Some(claim) = claim {
+            let items = if self.kind.is_array() { claim.items() } else { std::slice::from_ref(claim) };
+            if items.len() > MAX_ARRAY_LENGTH {
+                return Err(self.too_long());
+            }
+            for item in items {
+                key.push_value(&self.canonical(item.text())?);
+            }
+        }
+        self.finish(claim.is_some(), key)
+    }
+
+    fn finish(&self, is_given: bool, key: &mut KeyBuffer) -> Result<(), BadParam> {
         match &self.absent {
             _ if is_given => key.end_values(),
             Absent::Refused => return Err(self.bad("is missing")),
@@ -140,7 +168,7 @@ impl Param {
             for item in text.splitn(most_items, ',') {
                 count += 1;
                 if count > MAX_ARRAY_LENGTH {
-                    return Err(self.bad(format!("must have at most {MAX_ARRAY_LENGTH} values")));
+                    return Err(self.too_long());
                 }
                 key.push_value(&self.canonical(item)?);
             }
@@ -148,10 +176,18 @@ impl Param {
         Ok(is_given)
     }
 
+    fn too_long(&self) -> BadParam {
+        self.bad(format!("must have at most {MAX_ARRAY_LENGTH} values"))
+    }
+
     pub fn bad(&self, complaint: impl Into<String>) -> BadParam {
         let complaint = complaint.into();
         match &self.location {
             Location::Header(header) => BadParam::new(&self.name, format!("(header {header}) {complaint}")),
+            Location::Claim(path) => BadParam {
+                is_claim: true,
+                ..BadParam::new(&self.name, format!("(the token's claim {}) {complaint}", path.join(".")))
+            },
             _ => BadParam::new(&self.name, complaint),
         }
     }
@@ -195,7 +231,7 @@ pub fn gather<'a>(
                     given.extend(param.items(text).map(|item| (index, item.trim_ascii().into())));
                 }
             }
-            Location::Query => {}
+            Location::Query | Location::Claim(_) => {}
         }
     }
     if query.is_empty() {
@@ -273,7 +309,7 @@ mod tests {
             let spelt: String = numbers.iter().map(|(number, joint)| format!("{joint}{number}")).collect();
             let (query, headers) = (format!("a={}", spelt.trim_start_matches(',').trim_start_matches("%2C")), HeaderMap::new());
             let mut key = KeyBuffer::new(&[0; 16]);
-            params[0].bind(gather(&params, &[], &[], &query, &headers).unwrap().iter().map(|(_, text)| &**text), &mut key).unwrap();
+            params[0].bind(&gather(&params, &[], &[], &query, &headers).unwrap(), 0, &mut key).unwrap();
             let expected = Vec::from_iter(numbers.iter().map(|(number, _)| number.to_string()));
             let key = key.to_key();
             prop_assert_eq!(key.values(), [Some(Vec::from_iter(expected.iter().map(String::as_str)))]);

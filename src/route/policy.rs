@@ -6,8 +6,10 @@ use std::time::Duration;
 #[derive(Debug, Clone, PartialEq)]
 pub enum Allow {
     Public,
-    AnyKey,
+    AnyKeyOrToken,
     Keys(Vec<String>),
+    /// For a route that reads a claim.
+    Token,
 }
 
 #[derive(Debug, Clone, PartialEq)]

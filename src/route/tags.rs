@@ -43,7 +43,7 @@ impl Route {
         for tag in self.url_tags(values) {
             visit(tag, format_args!("this path"));
         }
-        if self.params.iter().any(|param| param.is_header()) {
+        if self.params.iter().any(|param| param.is_outside_url()) {
             visit(self.variant_tag(values), format_args!("this path with these headers"));
         }
         for name in self.tag_templates.iter().flat_map(|template| self.fill(template, values)) {
@@ -51,10 +51,10 @@ impl Route {
         }
     }
 
-    /// Name the entries of one URL, whatever their headers. The second tag leaves out values at
+    /// Name the entries of one URL, whatever their headers and claims. The second tag leaves out values at
     /// their default, so a purge also reaches a version of the route that has one parameter more.
     pub fn url_tags(&self, values: &[Bound<'_>]) -> Vec<Tag> {
-        let in_url = |index: usize| !self.params[index].is_header();
+        let in_url = |index: usize| !self.params[index].is_outside_url();
         let is_default = |index: usize| self.params[index].is_at_default(&values[index]);
         let mut tags = vec![self.entry_tag(values, in_url)];
         if (0..values.len()).any(|index| in_url(index) && is_default(index)) {
@@ -63,7 +63,7 @@ impl Route {
         tags
     }
 
-    /// Names the one entry with these values, headers included.
+    /// Names the one entry with these values, headers and claims included.
     pub fn variant_tag(&self, values: &[Bound<'_>]) -> Tag {
         self.entry_tag(values, |_| true)
     }

@@ -7,7 +7,7 @@ use super::{Key, Location, Route};
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 
 impl Route {
-    /// Leaves out headers, which may carry credentials, and values at their default.
+    /// Leaves out headers and claims, which may carry credentials, and values at their default.
     pub fn url(&self, key: &Key) -> String {
         let values = key.values();
         let encoded =

@@ -19,7 +19,7 @@ const LISTED: usize = 20;
 #[derive(serde::Serialize, utoipa::ToSchema)]
 pub struct HotKey {
     pub route: String,
-    /// Without header parameters.
+    /// Without header parameters and claims.
     pub path: String,
     /// Estimated, and weighted toward the last half minute.
     pub requests: u64,

@@ -18,13 +18,14 @@ use tokio::time::Instant;
 
 pub use advice::Advice;
 pub use compile::{Compilation, cannot_stream, compile, require_stream, unreachable_database};
-pub use credentials::Credentials;
+pub use credentials::{Caller, Credentials, open_key_ring};
 pub use hot_keys::{HotKey, HotKeys};
 pub use reload::{ReloadError, Reloaded};
 pub use status::Status;
 
 use crate::cache::{Cache, L1, L2};
 use crate::config::{Config, Findings, LogStoreKind};
+use crate::identity::KeyRing;
 use crate::invalidation::{Log, LogStore, MemoryLog, TagIndex};
 use crate::postgres::{Connector, Database, Error, PostgresLog, WalLog};
 use crate::route::RouteTable;
@@ -65,6 +66,7 @@ impl Service {
         metrics: Metrics,
         connector: Connector,
         valkey: Option<Valkey>,
+        key_ring: Option<Arc<KeyRing>>,
         workers: Arc<Workers>,
     ) -> &'static Self {
         let (connector, valkey) = (Arc::new(connector), valkey.map(Arc::new));
@@ -83,7 +85,7 @@ impl Service {
         let cache = Cache::new(l1, valkey.clone().map(|valkey| valkey as Arc<dyn L2>), database.clone(), log);
         Box::leak(Box::new(Self {
             routes,
-            credentials: ArcSwap::from_pointee(Credentials::of(&config)),
+            credentials: ArcSwap::from_pointee(Credentials::of(&config, key_ring)),
             cache: Arc::new(cache),
             metrics,
             hot_keys: HotKeys::new(),
@@ -132,6 +134,9 @@ impl Service {
             && let Err(error) = valkey.ping().await
         {
             tracing::warn!(error, "Valkey cannot be reached; serving without it");
+        }
+        if let Some(verifier) = &self.credentials.load_full().verifier {
+            verifier.ring.start().await;
         }
         // An instance that has never had the log could not tell when its entries are wrong.
         if let Some(wal) = &self.wal {

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use super::{Credentials, Service, compile};
+use super::{Credentials, Service, compile, open_key_ring};
 use crate::config::{Config, Findings};
+use crate::identity::KeyRing;
 use crate::invalidation::{Invalidation, Tag};
 use crate::postgres::{Compiler, Error};
 use crate::route::{Route, RouteTable, Sight};
@@ -52,6 +53,7 @@ impl Service {
                 );
             }
         }
+        let key_ring = config.as_ref().and_then(|config| open_key_ring(config, &self.metrics, &mut findings));
         self.log_findings(&findings);
         let Some(config) = config.filter(|_| findings.errors() == 0) else {
             tracing::error!("not reloaded: the file has mistakes");
@@ -65,11 +67,27 @@ impl Service {
         {
             served.iter().zip(read).for_each(|(served, read)| served.renew_from(read));
         }
-        self.credentials.store(Arc::new(Credentials::of(&config)));
+        self.credentials.store(Arc::new(Credentials::of(&config, self.renewed(key_ring).await)));
         self.install(routes.into_iter().map(|compiled| Arc::new(compiled.route)).collect());
         *specs = config.routes;
         tracing::info!(routes = specs.len(), "reloaded");
         Ok(Reloaded { routes: specs.len(), restart_needed })
+    }
+
+    /// The running ring stays if its source is the same, since that may be down just now.
+    async fn renewed(&self, ring: Option<Arc<KeyRing>>) -> Option<Arc<KeyRing>> {
+        let (ring, running) = (ring?, self.credentials.load_full());
+        match running.verifier.as_ref().filter(|running| running.ring.source == ring.source) {
+            Some(running) => {
+                // It logs its own failure.
+                let _ = running.ring.fetch().await;
+                Some(running.ring.clone())
+            }
+            None => {
+                ring.start().await;
+                Some(ring)
+            }
+        }
     }
 
     /// Compiles the suspect routes again, or all. One that no longer compiles stays as it is.

@@ -25,6 +25,7 @@ pub struct Metrics {
     pub(super) verify_mismatches: IntCounterVec,
     connections_opened: IntCounterVec,
     refused: IntCounterVec,
+    key_fetches: IntCounterVec,
     pub l1_evictions: IntCounter,
     pub invalidations: IntCounter,
 }
@@ -128,6 +129,11 @@ impl Metrics {
                 &["reason"],
                 "Requests and connections refused before they reached a route.",
             )?,
+            key_fetches: counters(
+                "levee_jwt_key_fetches_total",
+                &["outcome"],
+                "Reads of the keys that verify tokens.",
+            )?,
             l1_evictions: register(
                 &registry,
                 IntCounter::new("levee_l1_evictions_total", "Entries that L1 dropped or declined for lack of room."),
@@ -144,6 +150,9 @@ impl Metrics {
         for reason in ["rate_limit", "connection_limit", "too_large"] {
             metrics.refused(reason);
         }
+        for outcome in ["ok", "error"] {
+            metrics.key_fetches(outcome);
+        }
         Ok(metrics)
     }
 
@@ -153,6 +162,10 @@ impl Metrics {
 
     pub fn refused(&self, reason: &str) -> IntCounter {
         self.refused.with_label_values(&[reason])
+    }
+
+    pub fn key_fetches(&self, outcome: &str) -> IntCounter {
+        self.key_fetches.with_label_values(&[outcome])
     }
 
     pub fn render(&self, read: impl FnOnce(&Readings) -> prometheus::Result<()>) -> prometheus::Result<String> {

@@ -7,6 +7,7 @@ pub mod postgres;
 pub mod process;
 pub mod proxy;
 pub mod strict_check;
+pub mod tokens;
 pub mod traffic;
 pub mod valkey;
 

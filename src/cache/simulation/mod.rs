@@ -93,7 +93,7 @@ async fn run(steps: Vec<Step>, l1_sizes: [u64; 2], index_buckets: usize) -> Vec<
     let policy = Policy { ttl: second, stale_while_revalidate: second, ..Policy::default() };
     let is_joined = steps.iter().any(|step| matches!(step, Step::GiveAway { .. } | Step::RenameOwner(_)));
     let route = Arc::new(if is_joined { joined_route(policy) } else { crate::testing::route(policy) });
-    let key_of = |key: usize| route.bind(&[&key.to_string()], "", &Default::default()).unwrap().to_key();
+    let key_of = |key: usize| route.bind(&[&key.to_string()], "", &Default::default(), None).unwrap().to_key();
     let (database, l2) = (Arc::<Database>::default(), Arc::<SharedTier>::default());
     let log = Arc::new(Mutex::new(Arc::new(MemoryLog::new(0))));
     let instances = l1_sizes.map(|l1_size| {

@@ -5,10 +5,12 @@ use axum::extract::rejection::QueryRejection;
 use axum::extract::{Query, State};
 use http::HeaderMap;
 use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
 use utoipa::{IntoParams, ToSchema};
 
 use super::{Admin, Problem, resolve};
 use crate::cache::Explanation;
+use crate::route::Claim;
 use crate::service::{Advice, HotKey, Status};
 
 #[derive(Deserialize, IntoParams)]
@@ -18,6 +20,8 @@ pub struct EntryQuery {
     /// A path with its query string. Header parameters are taken from this request's headers.
     #[param(example = "/albums/1")]
     path: String,
+    /// For a route that reads claims: a token's, as a JSON object.
+    claims: Option<String>,
 }
 
 /// Explain one entry
@@ -31,10 +35,14 @@ pub async fn entry(
     headers: HeaderMap,
     query: Result<Query<EntryQuery>, QueryRejection>,
 ) -> Result<Json<Explanation>, Problem> {
-    let Query(EntryQuery { path }) =
-        query.map_err(|_| Problem::bad_request("give one parameter, `path`, with any & in it encoded as %26"))?;
+    let Query(EntryQuery { path, claims }) = query.map_err(|_| {
+        Problem::bad_request("give `path`, with any & in it encoded as %26, and at most `claims` besides")
+    })?;
     let routes = service.routes.load_full();
-    let (route, key) = resolve(&routes, &path, Some(&headers))?;
+    let claims =
+        claims.map(RawValue::from_string).transpose().map_err(|_| Problem::bad_request("`claims` is not JSON"))?;
+    let claims = claims.and_then(|json| Claim::read(&json));
+    let (route, key) = resolve(&routes, &path, Some((&headers, claims.as_ref())))?;
     Ok(Json(service.cache.explain(route, &key.to_key()).await))
 }
 

@@ -21,7 +21,7 @@ const MAX_TAGS: usize = 1000;
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct InvalidateRequest {
-    /// A path with its query string. Reaches the entries for every value of the route's headers.
+    /// A path with its query string. Reaches the entries for every value of the route's headers and claims.
     #[schema(example = "/albums/1")]
     path: Option<String>,
     /// A route's name: all its entries, or the one that `params` names.
@@ -105,7 +105,9 @@ impl InvalidateRequest {
             }
             (None, Some(name), params, None, false) => {
                 let route = routes.named(name).ok_or_else(Problem::no_route)?;
-                params.as_ref().map_or(Ok(vec![Tag::route(name)]), |params| Ok(entry_tags(route, params)?))
+                params.as_ref().map_or(Ok(vec![Tag::route(name)]), |params| {
+                    Ok(entry_tags(route, params).map_err(|bad| BadParam { is_claim: false, ..bad })?)
+                })
             }
             (None, None, None, Some(tags), false) => match tags.len() {
                 0 => Err(Problem::bad_request("`tags` is empty")),
@@ -137,7 +139,7 @@ fn entry_tags(route: &Route, params: &BTreeMap<String, Box<RawValue>>) -> Result
             texts.map(|item| (index, serde_json::from_str::<String>(item.get()).map_or(item.get().into(), Into::into))),
         );
     }
-    let names_a_header = given.iter().any(|(index, _)| route.params[*index].is_header());
-    let key = route.bind_given(&given, |param| param.is_header() && !names_a_header)?.to_key();
-    Ok(if names_a_header { vec![route.variant_tag(&key.values())] } else { route.url_tags(&key.values()) })
+    let names_a_variant = given.iter().any(|(index, _)| route.params[*index].is_outside_url());
+    let key = route.bind_given(&given, |param| param.is_outside_url() && !names_a_variant)?.to_key();
+    Ok(if names_a_variant { vec![route.variant_tag(&key.values())] } else { route.url_tags(&key.values()) })
 }

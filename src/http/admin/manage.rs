@@ -71,7 +71,7 @@ pub async fn warm(
 
 async fn warm_one(service: &Service, url: &str, headers: &HeaderMap, deadline: Instant) -> Result<(), Problem> {
     let routes = service.routes.load_full();
-    let (route, key) = resolve(&routes, url, Some(headers))?;
+    let (route, key) = resolve(&routes, url, Some((headers, None)))?;
     if !route.policy.caches() {
         return Err(Problem::bad_request("this route is not cached"));
     }

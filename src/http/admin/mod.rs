@@ -25,7 +25,7 @@ use super::problem::Problem;
 use super::request::{REQUEST_ID, Wishes};
 use super::transport::{Reply, RequestBodies};
 use super::{Listener, Response};
-use crate::route::{KeyBuffer, Route, RouteTable};
+use crate::route::{BadParam, Claim, KeyBuffer, Route, RouteTable};
 use crate::service::Service;
 
 const MAX_BODY_BYTES: usize = 1 << 20;
@@ -146,20 +146,21 @@ impl<T: DeserializeOwned> FromRequest<Admin> for JsonBody<T> {
     }
 }
 
-/// The route and key of a path with its query. Without `headers`, header parameters are left out.
+/// The route and key of a path with its query. Without `rest`, header parameters and claims are left out.
 fn resolve<'a>(
     routes: &'a RouteTable,
     url: &str,
-    headers: Option<&http::HeaderMap>,
+    rest: Option<(&http::HeaderMap, Option<&Claim>)>,
 ) -> Result<(&'a std::sync::Arc<Route>, KeyBuffer), Problem> {
     if !url.starts_with('/') {
         return Err(Problem::bad_request("`path` must start with /"));
     }
     let (path, query) = url.split_once('?').unwrap_or((url, ""));
     let (route, segments) = routes.at(path).ok_or_else(Problem::no_route)?;
-    let key = match headers {
-        Some(headers) => route.bind(&segments, query, headers),
+    let key = match rest {
+        Some((headers, claims)) => route.bind(&segments, query, headers, claims),
         None => route.bind_url(&segments, query),
     };
-    Ok((route, key?))
+    // Here a claim is the call's own input, and no reason to forbid it.
+    Ok((route, key.map_err(|bad| BadParam { is_claim: false, ..bad })?))
 }

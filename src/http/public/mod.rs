@@ -1,6 +1,7 @@
 //! The public port. Routes are answered here, ahead of the axum router,
 //! so that a hit is done without an await or a boxed future.
 
+mod access;
 mod answer;
 mod body;
 mod cors;
@@ -19,6 +20,7 @@ use hyper::body::Incoming;
 use tokio::time::Instant;
 use tower::{ServiceBuilder, ServiceExt};
 
+use access::Denial;
 use answer::{PublicResponse, blank, refuse, respond};
 use body::PublicBody;
 
@@ -26,7 +28,7 @@ use super::problem::Problem;
 use super::request::{REQUEST_ID, Wishes};
 use super::transport::{Listener, Reply, RequestBodies};
 use crate::cache::{Answer, Demand, Failure, Lookup};
-use crate::route::{Allow, KeyBuffer, Route};
+use crate::route::{KeyBuffer, Route};
 use crate::service::Service;
 use crate::telemetry::{AnsweredBy, Span};
 
@@ -67,6 +69,9 @@ struct Routes {
     others: &'static Router,
 }
 
+#[derive(Clone)]
+struct HasWaitedForKeys;
+
 /// A request that is being answered.
 struct Exchange {
     service: &'static Service,
@@ -96,10 +101,17 @@ impl Routes {
         hint.prefetch_entry();
         let key = match admit(service, route, &segments, &request) {
             Ok(key) => key,
-            Err(problem) => return Reply::now(exchange.refuse(route, problem)),
+            Err(Denial { problem, lacking }) => {
+                let is_first_try = request.extensions().get::<HasWaitedForKeys>().is_none();
+                let Some(keys) = lacking.filter(|_| is_first_try).and_then(|ring| ring.demand()) else {
+                    return Reply::now(exchange.refuse(route, problem));
+                };
+                drop(segments);
+                return self.answer_after(keys, request.map(drop));
+            }
         };
         drop(segments);
-        // With header parameters, one URL has many keys.
+        // With header parameters or claims, one URL has many keys.
         if route.headers.vary.is_some() {
             hint = l1.hint(key.bytes());
         }
@@ -127,27 +139,32 @@ impl Routes {
             Ok(response)
         })
     }
+
+    fn answer_after(
+        self,
+        keys: impl Future<Output = ()> + Send + 'static,
+        mut request: Request<()>,
+    ) -> Reply<PublicBody> {
+        request.extensions_mut().insert(HasWaitedForKeys);
+        Reply::later(async move {
+            keys.await;
+            self.answer(request).await
+        })
+    }
 }
 
 /// Everything that is checked before any tier is touched.
-fn admit<B>(service: &Service, route: &Route, segments: &[&str], request: &Request<B>) -> Result<KeyBuffer, Problem> {
+fn admit<B>(service: &Service, route: &Route, segments: &[&str], request: &Request<B>) -> Result<KeyBuffer, Denial> {
     if request.method() != Method::GET && request.method() != Method::HEAD {
-        return Err(Problem::wrong_method());
+        return Err(Problem::wrong_method().into());
     }
-    if route.policy.allow != Allow::Public {
-        let credentials = service.credentials.load();
-        let key = credentials
-            .api_key(request.headers())
-            .ok_or_else(|| Problem::unauthorized("send an API key as `Authorization: Bearer <key>`"))?;
-        if matches!(&route.policy.allow, Allow::Keys(allowed) if !allowed.iter().any(|name| name == key)) {
-            return Err(Problem::new(StatusCode::FORBIDDEN, "forbidden", "this API key may not call this route"));
-        }
-    }
-    route.bind(segments, request.uri().query().unwrap_or_default(), request.headers()).map_err(|bad| {
+    let token = access::check(service, &route.policy.allow, request.headers())?;
+    let claims = token.as_ref().map(|token| &token.claims);
+    route.bind(segments, request.uri().query().unwrap_or_default(), request.headers(), claims).map_err(|bad| {
         if bad.type_may_be_outdated {
             route.suspect();
         }
-        bad.into()
+        Problem::from(bad).into()
     })
 }
 

@@ -1,4 +1,4 @@
-//! Limits each caller's rate: by API key if it has one, else by address.
+//! Limits each caller's rate: by its API key or its token's subject, else by address.
 
 use std::hash::BuildHasher;
 use std::net::{IpAddr, Ipv6Addr};
@@ -20,9 +20,9 @@ use super::body::PublicBody;
 use crate::config::RateLimit;
 use crate::http::problem::Problem;
 use crate::http::request::{REQUEST_ID, new_request_id};
-use crate::service::Service;
+use crate::service::{Caller, Service};
 
-/// While more callers than this are tracked, addresses share 65,536 limits by hash.
+/// While more callers than this are tracked, addresses and subjects share 65,536 limits by hash.
 const MAX_TRACKED: usize = 100_000;
 const SWEEP_EVERY: Duration = Duration::from_millis(500);
 
@@ -35,8 +35,10 @@ pub fn with_peer<B>(peer: IpAddr, mut request: Request<B>) -> Request<B> {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub enum Caller {
+pub enum Account {
     ApiKey(String),
+    /// A hash, so that its size is fixed.
+    Subject(u64),
     Address(IpAddr),
     Crowd(u16),
 }
@@ -49,23 +51,30 @@ pub struct Callers {
 }
 
 impl KeyExtractor for Callers {
-    type Key = Caller;
+    type Key = Account;
 
-    /// A made-up key counts against its address, so new keys buy no new allowance.
-    fn extract<T>(&self, request: &Request<T>) -> Result<Caller, GovernorError> {
-        if let Some(name) = self.service.credentials.load().api_key(request.headers()) {
-            return Ok(Caller::ApiKey(name.to_owned()));
-        }
-        let Peer(peer) = request.extensions().get().ok_or(GovernorError::UnableToExtractKey)?;
-        let address = match client_address(*peer, request.headers(), &self.service.config.server.trusted_proxies) {
-            // One subscriber usually has a whole /64.
-            IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
-            address => address,
+    /// A made-up key or token counts against its address, so new ones buy no new allowance.
+    fn extract<T>(&self, request: &Request<T>) -> Result<Account, GovernorError> {
+        let account = match self.service.credentials.load().caller(request.headers()) {
+            Caller::ApiKey(name) => return Ok(Account::ApiKey(name.to_owned())),
+            Caller::Token(ref token) if let Some(subject) = token.claims.field("sub") => {
+                Account::Subject(self.hasher.hash_one(subject.text()))
+            }
+            _ => {
+                let Peer(peer) = request.extensions().get().ok_or(GovernorError::UnableToExtractKey)?;
+                Account::Address(
+                    match client_address(*peer, request.headers(), &self.service.config.server.trusted_proxies) {
+                        // One subscriber usually has a whole /64.
+                        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+                        address => address,
+                    },
+                )
+            }
         };
         Ok(if self.is_crowded.load(Ordering::Relaxed) {
-            Caller::Crowd(self.hasher.hash_one(address) as u16)
+            Account::Crowd(self.hasher.hash_one(account) as u16)
         } else {
-            Caller::Address(address)
+            account
         })
     }
 }

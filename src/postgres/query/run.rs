@@ -9,7 +9,7 @@ use sqlx::{AssertSqlSafe, Connection, Row};
 use super::blame;
 use crate::cache::{Failure, Loaded, Want};
 use crate::postgres::{Error, Session};
-use crate::route::{Bound, EntrySql, Key, Param, Returns, Route, Witnesses};
+use crate::route::{Allow, Bound, EntrySql, Key, Param, Returns, Route, Witnesses};
 
 /// A route that returns one row reads this many before it gives up its connection instead.
 const SURPLUS_ROWS: usize = 1000;
@@ -53,7 +53,17 @@ pub async fn run(session: &mut Session, route: &Route, key: &Key, want: Want, pl
                     route.suspect();
                 }
                 if route.metrics.query_log.allows() {
-                    tracing::error!(route = route.name, code = error.code(), %error, "the route's SQL failed");
+                    // A message about data can quote a claim, or a part of one.
+                    let is_withheld = route.policy.allow == Allow::Token
+                        && !matches!(error.code(), "42501" | "42703" | "42P01" | "42883");
+                    let error_text =
+                        if is_withheld { "withheld; see the server's log".into() } else { error.to_string() };
+                    tracing::error!(
+                        route = route.name,
+                        code = error.code(),
+                        error = error_text,
+                        "the route's SQL failed"
+                    );
                 }
                 Failure::QueryFailed
             }
