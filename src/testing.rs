@@ -16,6 +16,7 @@ pub fn route(policy: Policy) -> Route {
     let id = Param {
         name: "id".into(),
         location: Location::Path(0),
+        setting: None,
         kind: Type::Integer { bits: 32 },
         absent: Absent::Refused,
         min: None,

@@ -17,6 +17,8 @@ fn pages() -> Vec<(PathBuf, String)> {
 fn every_config_example_is_valid() {
     let postgres = Postgres::start_shop();
     postgres.as_superuser("alter role shop_reader replication");
+    let tenants = std::fs::read_to_string(repository("docs/tenants.md")).unwrap();
+    postgres.session_as("shop_owner").run(tenants.split("```sql").nth(1).unwrap().split("```").next().unwrap());
     let (reader, owner) = (postgres.url_as("shop_reader"), postgres.url_as("shop_owner"));
     let variables = [
         ("DATABASE_URL", &*reader),

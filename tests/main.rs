@@ -28,6 +28,7 @@ mod reload;
 mod restore;
 mod strict;
 mod telemetry;
+mod tenants;
 mod tls;
 mod tokens;
 mod topologies;

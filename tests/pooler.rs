@@ -4,9 +4,14 @@ use crate::support::*;
 
 /// Returns it and its port.
 pub fn start_pooler(postgres: &Postgres, more_settings: &str) -> (Process, u16) {
+    start_pooler_as(postgres, "keeper", more_settings)
+}
+
+/// Whoever connects to it is this role to Postgres.
+pub fn start_pooler_as(postgres: &Postgres, role: &str, more_settings: &str) -> (Process, u16) {
     let port = free_port();
     let settings = format!(
-        "[databases]\npostgres = host=127.0.0.1 port={} user=keeper\n[pgbouncer]\nlisten_addr = \
+        "[databases]\npostgres = host=127.0.0.1 port={} user={role}\n[pgbouncer]\nlisten_addr = \
          127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\nauth_type = any\npool_mode = \
          transaction\ndefault_pool_size = 3\n{more_settings}\n",
         postgres.port

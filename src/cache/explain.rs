@@ -94,7 +94,10 @@ fn described(route: &Route, key: &Key, witnesses: Option<&Witnesses>) -> Vec<Des
         for (column, value) in
             rows.iter().flat_map(|(column, values)| values.iter().map(move |value| (*column, *value)))
         {
-            let tags = tracked.tags(Some(&vec![(column, vec![value])]));
+            let tags = TableTags {
+                within: route.within(tracked, &key.values()),
+                ..tracked.tags(Some(&vec![(column, vec![value])]))
+            };
             add(Tag::column(&table.to_string(), column).row(value), format!("rows {table}.{column} = {value}"), tags);
         }
     }

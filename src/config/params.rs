@@ -11,6 +11,7 @@ pub struct ParamSpec {
     pub name: String,
     pub place: Place,
     pub location: Location,
+    pub setting: Option<String>,
     pub default: Option<Vec<String>>,
     pub optional: bool,
     pub min: Option<String>,
@@ -24,6 +25,7 @@ pub fn plain_param(name: &str, place: Place, holes: &[&str]) -> ParamSpec {
         name: name.to_owned(),
         place,
         location,
+        setting: None,
         default: None,
         optional: false,
         min: None,
@@ -48,6 +50,7 @@ pub fn read_param(name: &str, value: &Value<'_>, holes: &[&str]) -> Option<Param
     param.description = table.get("description").and_then(|value| value.string());
     let header = table.get("header").and_then(|value| read_header(&value));
     let claim = table.get("claim").and_then(|value| read_claim(&value));
+    param.setting = table.get("setting").and_then(|value| read_setting(&value));
     table.finish();
 
     if claim.is_some() && (param.location != Location::Query || header.is_some() || param.default.is_some()) {
@@ -95,4 +98,20 @@ fn read_claim(value: &Value<'_>) -> Option<Vec<String>> {
         );
     }
     Some(path)
+}
+
+/// Only a name with a dot, which keeps callers from `role`, `search_path` and the like.
+fn read_setting(value: &Value<'_>) -> Option<String> {
+    let name = value.string()?.trim().to_ascii_lowercase();
+    let is_word = |word: &str| {
+        word.starts_with(|letter: char| !letter.is_ascii_digit())
+            && word.chars().all(|letter| letter.is_ascii_alphanumeric() || letter == '_')
+    };
+    if !name.contains('.') || !name.split('.').all(is_word) || name.starts_with("levee.") {
+        return value.reject(
+            "is not the name of a setting of your own",
+            "write words joined by dots, such as \"app.tenant\", outside `levee.`",
+        );
+    }
+    Some(name)
 }

@@ -19,7 +19,7 @@ pub struct RouteSpec {
     pub sql_place: Place,
     pub returns: Returns,
     pub description: Option<String>,
-    /// One for each name in the SQL, sorted by name.
+    /// One for each name in the SQL, sorted by name, and then those that are only settings.
     pub params: Vec<ParamSpec>,
     pub tags: Vec<(Template, Place)>,
     pub fallback: Option<Bytes>,
@@ -97,7 +97,18 @@ fn read_route(
         );
     }
 
-    let names = sql.as_ref().map(|(statement, _)| statement.names());
+    let holes: Vec<&str> = path.iter().flat_map(|(path, _)| path.holes()).collect();
+    let entries = table.named_entries("params");
+    let mut declared: Vec<ParamSpec> =
+        entries.iter().filter_map(|(name, value)| read_param(name, value, &holes)).collect();
+    declared.sort_by(|one, other| one.name.cmp(&other.name));
+    let settings: Vec<String> =
+        declared.iter().filter(|param| param.setting.is_some()).map(|param| param.name.clone()).collect();
+    let names = sql.as_ref().map(|(statement, _)| {
+        let in_sql = statement.names();
+        let others = settings.iter().map(String::as_str).filter(|name| !in_sql.contains(name));
+        Vec::from_iter(in_sql.iter().copied().chain(others))
+    });
     let in_sql = |value: &Value<'_>, name: &str| match &names {
         Some(names) if !names.contains(&name) => {
             let help = if names.is_empty() {
@@ -109,8 +120,10 @@ fn read_route(
         }
         _ => Some(()),
     };
-    let holes: Vec<&str> =
-        path.iter().flat_map(|(path, value)| path.holes().filter(|hole| in_sql(value, hole).is_some())).collect();
+    if let Some((path, value)) = &path {
+        path.holes().for_each(|hole| _ = in_sql(value, hole));
+    }
+    entries.iter().for_each(|(name, value)| _ = in_sql(value, name));
     let tags = (table.get("tags").iter().flat_map(Value::list))
         .filter_map(|value| {
             let template = value.parse(|text| {
@@ -121,14 +134,13 @@ fn read_route(
             Some((template, value.place()))
         })
         .collect();
-    let mut declared: Vec<ParamSpec> = (table.named_entries("params").iter())
-        .filter_map(|(name, value)| {
-            in_sql(value, name);
-            read_param(name, value, &holes)
-        })
-        .collect();
-
     policy.allow = allow_with(&declared, policy.allow, callers, table);
+    check_settings(
+        &declared,
+        callers.has_tokens && policy.allow == Allow::AnyKeyOrToken,
+        bloom.as_ref(),
+        table.value(),
+    );
 
     let sources = watch.iter().flat_map(|watch| &watch.sources).chain(bloom.iter().map(|bloom| &bloom.key));
     let mut sources_are_valid = true;
@@ -183,6 +195,29 @@ fn allow_with(params: &[ParamSpec], allow: Allow, callers: Callers<'_>, table: &
         );
     }
     Allow::Token
+}
+
+fn check_settings(params: &[ParamSpec], takes_any_token: bool, bloom: Option<&BloomSpec>, route: &Value<'_>) {
+    let settings: Vec<(&String, Place)> =
+        params.iter().filter_map(|param| Some((param.setting.as_ref()?, param.place))).collect();
+    for (index, (name, place)) in settings.iter().enumerate() {
+        if settings[..index].iter().any(|(other, _)| other == name) {
+            route.reject_at::<()>(*place, format!("sets `{name}` twice"), "give each parameter its own setting");
+        }
+        if takes_any_token {
+            route.warn(
+                format!("lets anyone with a token choose `{name}`"),
+                "take it from a `claim`, or keep the route for services with `allow`",
+            );
+        }
+    }
+    if let Some(bloom) = bloom.filter(|_| !settings.is_empty()) {
+        route.reject_at::<()>(
+            bloom.key.place,
+            "has a `setting` and a guard, whose scan would see other rows than its callers",
+            "remove `bloom`",
+        );
+    }
 }
 
 fn read_sql(value: &Value<'_>) -> Option<(Statement, Place)> {

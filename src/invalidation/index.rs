@@ -121,7 +121,7 @@ impl TagIndex {
 
     /// Every change marks its table, its rows, and each of those with each of its aspects. Testing from
     /// wide to narrow skips most of the work, and it takes several false positives to drop an entry.
-    fn change_to(&self, TableTags { table, aspects, rows }: &TableTags, stamp: Stamp) -> Option<Culprit> {
+    fn change_to(&self, TableTags { table, aspects, rows, within }: &TableTags, stamp: Stamp) -> Option<Culprit> {
         let marked = |tag: Tag, aspect: Option<Aspect>| {
             let at = self.hard.after(aspect.map_or(tag, |aspect| tag.with(aspect)), stamp)?;
             Some(Culprit { tag, aspect, at, is_hard: true })
@@ -137,6 +137,7 @@ impl TagIndex {
         marked(*table, None)?;
         marked(table.in_bulk(), None).or_else(|| {
             let in_any_row = changed(*table)?;
+            within.map_or(Some(in_any_row), changed)?;
             rows.as_ref().map_or(Some(in_any_row), |rows| rows.iter().find_map(|row| changed(*row)))
         })
     }

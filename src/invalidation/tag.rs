@@ -104,6 +104,8 @@ pub struct TableTags {
     pub aspects: Arc<[Aspect]>,
     /// `None` for all rows.
     pub rows: Option<Box<[Tag]>>,
+    /// The rows of the entry's tenant. A change that matters is in those too.
+    pub within: Option<Tag>,
 }
 
 /// An entry's tags.

@@ -69,7 +69,7 @@ impl Tracked {
             values.iter().map(|value| base.row(value)).collect::<Vec<Tag>>()
         };
         let rows = rows.map(|rows| rows.iter().flat_map(of_column).collect());
-        TableTags { table: Tag::table(&self.qualified_name), aspects: self.aspects.clone(), rows }
+        TableTags { table: Tag::table(&self.qualified_name), aspects: self.aspects.clone(), rows, within: None }
     }
 
     /// Such as "inserts, deletes, and updates of name".
@@ -106,28 +106,44 @@ impl Route {
         params: &[Bound<'a>],
         witnesses: Option<&[Bound<'a>]>,
     ) -> Option<Rows<'a>> {
-        let rows_of = |cover: &'a Cover| {
-            let mut rows = Rows::new();
-            for part in cover {
-                match part {
-                    Part::UnlessNull(param) => _ = params[*param].as_ref()?,
-                    Part::Rows { column, values } => rows.push((
-                        column,
-                        match values {
-                            Values::Constant(text) => vec![text],
-                            Values::Param(param) => {
-                                params[*param].iter().flatten().map(|value| self.printed(*param, value)).collect()
-                            }
-                            Values::Witness(witness) => {
-                                witnesses.map_or(Some(Vec::new()), |all| all.get(*witness)?.clone())?
-                            }
-                        },
-                    )),
+        tracked.dependency.covers.iter().find_map(|cover| self.rows_of(cover, params, witnesses))
+    }
+
+    /// The tag of the rows that are the caller's own, if the entry depends on no others.
+    pub fn within(&self, tracked: &Tracked, params: &[Bound<'_>]) -> Option<Tag> {
+        let rows = self.rows_of(tracked.dependency.within.as_slice(), params, None)?;
+        let (column, values) = rows.first()?;
+        Some(Tag::column(&tracked.qualified_name, column).row(values.first()?))
+    }
+
+    /// `None` if the cover does not hold for this entry.
+    fn rows_of<'a>(
+        &self,
+        cover: &'a [Part],
+        params: &[Bound<'a>],
+        witnesses: Option<&[Bound<'a>]>,
+    ) -> Option<Rows<'a>> {
+        let mut rows = Rows::new();
+        for part in cover {
+            let (column, values) = match part {
+                Part::Rows { column, values } => (column, values),
+                Part::UnlessNull(param) if params[*param].is_none() => return None,
+                Part::UnlessNull(_) => continue,
+            };
+            let values = match values {
+                Values::Constant(text) => vec![text.as_str()],
+                Values::Param(param) => {
+                    params[*param].iter().flatten().map(|value| self.printed(*param, value)).collect()
                 }
-            }
-            Some(rows)
-        };
-        tracked.dependency.covers.iter().find_map(rows_of)
+                Values::Setting(param, class) => {
+                    let text = *params[*param].as_ref()?.first()?;
+                    (!text.is_empty() && class.printed(text)? == text).then(|| vec![text])?
+                }
+                Values::Witness(witness) => witnesses.map_or(Some(Vec::new()), |all| all.get(*witness)?.clone())?,
+            };
+            rows.push((column, values));
+        }
+        Some(rows)
     }
 
     /// Triggers record a value as Postgres prints it, and it prints `true` as `t`.
@@ -150,8 +166,11 @@ impl Route {
     pub fn explain_watch(&self) -> Vec<(String, Vec<String>)> {
         let Some(watch) = &self.watch else { return Vec::new() };
         let explain = |tracked: &Tracked| {
-            let Dependency { covers, why_whole, .. } = &tracked.dependency;
+            let Dependency { covers, within, why_whole, .. } = &tracked.dependency;
             let mut details = vec![format!("for {}", tracked.changes())];
+            if within.is_some() {
+                details.push(format!("only where {}", self.describe_cover(watch, tracked, within.as_slice())));
+            }
             let Some(first) = covers.first() else {
                 details.push(format!("in every row, because {why_whole}"));
                 return (tracked.table.to_string(), details);
@@ -166,11 +185,11 @@ impl Route {
         watch.tracked.iter().map(explain).collect()
     }
 
-    fn describe_cover(&self, watch: &Watch, tracked: &Tracked, cover: &Cover) -> String {
+    fn describe_cover(&self, watch: &Watch, tracked: &Tracked, cover: &[Part]) -> String {
         let describe = |part: &Part| {
             let Part::Rows { column, values } = part else { return None };
             let values = match values {
-                Values::Param(param) => format!("= :{}", self.params[*param].name),
+                Values::Param(param) | Values::Setting(param, _) => format!("= :{}", self.params[*param].name),
                 Values::Constant(text) => format!("= '{text}'"),
                 Values::Witness(witness) => format!("from {}", watch.plan.witnesses[*witness].description),
             };
@@ -182,7 +201,9 @@ impl Route {
     /// When the cover does not hold.
     fn describe_limit(&self, cover: &Cover) -> Option<String> {
         let optional = cover.iter().filter_map(|part| match part {
-            Part::UnlessNull(param) if self.params[*param].absent == super::Absent::Null => {
+            Part::UnlessNull(param) | Part::Rows { values: Values::Setting(param, _), .. }
+                if self.params[*param].absent == super::Absent::Null =>
+            {
                 Some(format!("without :{}", self.params[*param].name))
             }
             _ => None,

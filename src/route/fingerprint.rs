@@ -23,8 +23,14 @@ impl Route {
         // An L2 entry holds no tags, so instances that share it must make the same of it.
         let tracked = self.watch.iter().flat_map(|watch| &watch.tracked);
         watched.extend(tracked.map(|Tracked { table, dependency, .. }| {
-            serde_json::json!([table.to_string(), dependency.columns, dependency.minds_deletes, dependency.covers])
-                .to_string()
+            serde_json::json!([
+                table.to_string(),
+                dependency.columns,
+                dependency.minds_deletes,
+                dependency.covers,
+                dependency.within
+            ])
+            .to_string()
         }));
         watched.extend(self.query.for_entry.iter().filter_map(|sql| Some(sql.witnessed.as_deref()?.to_owned())));
         self.fingerprint_with(database_identity, &watched)
@@ -61,6 +67,7 @@ impl Route {
                 Location::Claim(path) => add(&format!("claim {path:?}")),
                 Location::Path(_) | Location::Query => add(""),
             }
+            param.setting.iter().for_each(|name| add(&format!("setting {name}")));
         }
         for column in &self.columns {
             add(&column.name);

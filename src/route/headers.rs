@@ -17,9 +17,11 @@ impl ResponseHeaders {
     pub fn new(policy: &Policy, params: &[Param]) -> Self {
         // Header names and digits are always valid in a header's value.
         let value = |text: String| HeaderValue::try_from(text).unwrap_or(HeaderValue::from_static("*"));
-        let (no_cache, audience) = match policy.allow {
-            Allow::Public => (HeaderValue::from_static("no-cache"), ""),
-            _ => (HeaderValue::from_static("private, no-cache"), "private, "),
+        let is_public = policy.allow == Allow::Public && params.iter().all(|param| param.setting.is_none());
+        let (no_cache, audience) = if is_public {
+            (HeaderValue::from_static("no-cache"), "")
+        } else {
+            (HeaderValue::from_static("private, no-cache"), "private, ")
         };
         let varied: Vec<&str> = (params.iter())
             .filter_map(|param| match &param.location {

@@ -55,6 +55,8 @@ pub struct Column {
 #[derive(Debug, Clone, Default)]
 pub struct Query {
     pub sql: Arc<str>,
+    /// Takes the same parameters, and makes the route's settings until the transaction ends.
+    pub settings_sql: Option<Arc<str>>,
     /// For a watched route.
     pub for_entry: Option<EntrySql>,
     /// For each parameter that only Postgres can judge: its index, and SQL that casts it alone.
@@ -77,7 +79,7 @@ pub struct Route {
     pub path: PathTemplate,
     pub description: Option<String>,
     pub returns: Returns,
-    /// Sorted by name.
+    /// Those of the SQL, sorted by name, and then those that are only settings.
     pub params: Vec<Param>,
     pub columns: Vec<Column>,
     pub query: Query,

@@ -16,6 +16,8 @@ pub const MAX_ARRAY_LENGTH: usize = 256;
 pub struct Param {
     pub name: String,
     pub location: Location,
+    /// The name under which the query can also read it.
+    pub setting: Option<String>,
     pub kind: Type,
     pub absent: Absent,
     /// Canonical decimals. They bound a number's value or a text's length.
@@ -275,6 +277,7 @@ mod tests {
         Param {
             name: name.into(),
             location: Location::Query,
+            setting: None,
             kind: Type::Text,
             absent: Absent::Refused,
             min: None,

@@ -11,7 +11,10 @@ impl Route {
     pub fn tags(&self, key: &Key, witnesses: Option<&Witnesses>) -> Tags {
         let (params, witnesses) = (key.values(), witnesses.map(Witnesses::values));
         let tracked = self.watch.iter().flat_map(|watch| &watch.tracked);
-        let tables = tracked.map(|tracked| tracked.tags(self.rows(tracked, &params, witnesses.as_deref()).as_ref()));
+        let tables = tracked.map(|tracked| {
+            let rows = self.rows(tracked, &params, witnesses.as_deref());
+            TableTags { within: self.within(tracked, &params), ..tracked.tags(rows.as_ref()) }
+        });
         self.tags_with(&params, tables.collect())
     }
 
@@ -25,7 +28,7 @@ impl Route {
             };
             let rows: Option<Vec<Vec<Tag>>> = table.rows.iter().map(matched).collect();
             let rows = rows.filter(|rows| !rows.is_empty()).map(|rows| rows.concat().into());
-            TableTags { table: Tag::table(&table.name.to_string()), aspects: [].into(), rows }
+            TableTags { table: Tag::table(&table.name.to_string()), aspects: [].into(), rows, within: None }
         };
         self.tags_with(&params, self.watch.iter().flat_map(Watch::tables).map(tags_of).collect())
     }

@@ -1,11 +1,11 @@
 //! What the analysis must be told about the database.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 /// Types whose values are equal just when Postgres prints them alike. Only those can name rows.
-#[derive(Debug, Clone, Copy, PartialEq, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Deserialize, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Class {
     Integer,
@@ -34,9 +34,13 @@ pub enum RelationKind {
     Table {
         has_row_security: bool,
         policies: Vec<String>,
+        /// What they come to for Levee's role, if they bind it.
+        own_condition: Option<String>,
     },
     View {
         query: String,
+        /// Whether it reads its tables under its owner's policies, as it does without `security_invoker`.
+        is_owners: bool,
     },
     /// It takes no trigger.
     Unwatched,
@@ -58,6 +62,10 @@ pub struct ParamFacts {
     pub is_array: bool,
     /// What stands for it in the SQL that Postgres gets.
     pub sql: String,
+    /// The name under which `current_setting` gives it too.
+    pub setting: Option<String>,
+    /// Whether it says who the caller is, as a claim or a setting does.
+    pub is_identity: bool,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -70,6 +78,8 @@ pub struct Facts {
     pub volatile: BTreeSet<String>,
     /// Names of enum types that the SQL may mention.
     pub enums: BTreeSet<String>,
+    /// Functions without arguments, with their bodies and the class of their results.
+    pub plain_functions: BTreeMap<String, (String, Class)>,
     /// Whether a user has defined `=` for types that have a class.
     pub has_own_equality: bool,
 }

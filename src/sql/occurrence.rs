@@ -20,6 +20,11 @@ pub enum Term {
         index: usize,
         class: Option<Class>,
     },
+    /// A parameter's setting, read as this class. If that is empty, nothing is known.
+    Setting {
+        param: usize,
+        class: Class,
+    },
     /// As Postgres prints it. A string in quotes has no class yet.
     Constant {
         text: String,
@@ -120,6 +125,7 @@ impl Term {
     pub fn class(&self) -> Option<Class> {
         match self {
             Self::Column(Passed { class, .. }) | Self::Param { class, .. } | Self::Constant { class, .. } => *class,
+            Self::Setting { class, .. } => Some(*class),
             Self::Computed => None,
         }
     }

@@ -3,7 +3,8 @@
 use std::ops::ControlFlow;
 
 use sqlparser::ast::{
-    Expr, Function, Ident, ObjectName, Query, Value, Visit, VisitMut, Visitor, VisitorMut, visit_expressions,
+    Expr, Function, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, ObjectName, Query, Value, Visit, VisitMut,
+    Visitor, VisitorMut, visit_expressions,
 };
 use sqlparser::dialect::PostgreSqlDialect;
 use sqlparser::keywords::Keyword;
@@ -126,6 +127,17 @@ pub fn param_under_casts(expr: &Expr) -> Option<usize> {
         Expr::Nested(inner) | Expr::Cast { expr: inner, .. } => param_under_casts(inner),
         other => param(other),
     }
+}
+
+/// `None` unless they are all plain expressions, and the call is no aggregate with a clause.
+pub fn arguments(function: &Function) -> Option<Vec<&Expr>> {
+    let FunctionArguments::List(list) = &function.args else { return None };
+    let mut arguments = Vec::new();
+    for argument in &list.args {
+        let FunctionArg::Unnamed(FunctionArgExpr::Expr(expr)) = argument else { return None };
+        arguments.push(expr);
+    }
+    (function.filter.is_none() && function.over.is_none() && list.clauses.is_empty()).then_some(arguments)
 }
 
 /// Whether any call in it, also in a subquery, passes the test. That is given the function's name.

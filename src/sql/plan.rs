@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use super::Class;
 use crate::invalidation::ROW_VALUE_CHARS;
 
 /// A witness from more rows than this is unknown, and so are those that hang on it.
@@ -10,6 +11,8 @@ pub const MOST_WITNESS_ROWS: usize = 1000;
 #[derive(Debug, Clone, PartialEq, serde::Serialize)]
 pub enum Values {
     Param(usize),
+    /// The cover holds only if the parameter's text is how Postgres prints a value of this class.
+    Setting(usize, Class),
     /// As Postgres prints it.
     Constant(String),
     Witness(usize),
@@ -35,6 +38,9 @@ pub struct Dependency {
     pub minds_deletes: bool,
     /// An entry takes the first that holds for it, or else the whole table.
     pub covers: Vec<Cover>,
+    /// One more cover, by who the caller is. Only a change that is in both matters, so that tenants
+    /// whose rows have the same keys leave each other alone.
+    pub within: Option<Part>,
     /// Why there is no cover, worded to follow "because".
     pub why_whole: String,
 }
@@ -85,11 +91,12 @@ impl Part {
 impl Dependency {
     /// Any write to the table.
     pub fn whole(relation: usize, why: &str) -> Self {
-        Self { relation, columns: None, minds_deletes: true, covers: Vec::new(), why_whole: why.into() }
+        Self { relation, columns: None, minds_deletes: true, covers: Vec::new(), within: None, why_whole: why.into() }
     }
 
     /// Drops the covers that have such a part. Says whether there were any.
     pub fn refuse(&mut self, why: &str, is_refused: impl Fn(&Part) -> bool) -> bool {
+        self.within.take_if(|part| is_refused(part));
         let before = self.covers.len();
         self.covers.retain(|cover| !cover.iter().any(&is_refused));
         let has_lost = self.covers.len() < before;

@@ -93,6 +93,11 @@ impl Statement {
         Ok(Self { text: sql[..last.end].to_owned(), uses, words })
     }
 
+    /// For the words of a function's body, which may be several statements.
+    pub fn of_body(body: &str) -> Option<Self> {
+        Self::scan(&body.replace([';', '$'], " ")).ok()
+    }
+
     pub fn text(&self) -> &str {
         &self.text
     }

@@ -12,7 +12,7 @@ const SCHEMA: [(&str, &str); 5] = [
     ("titled", "id title:text"),
 ];
 
-/// `$1` is an integer, `$2` text, and `$3` an array of integers.
+/// `$1` is an integer, `$2` text and the setting `app.who`, and `$3` an array of integers.
 fn facts(relations: &[&str]) -> Facts {
     let column = |spelt: &str| {
         let (name, kind) = spelt.split_once(':').unwrap_or((spelt, "integer"));
@@ -30,19 +30,33 @@ fn facts(relations: &[&str]) -> Facts {
         name: (*name).into(),
         is_on_search_path: true,
         kind: match *name {
-            "titled" => RelationKind::View { query: "SELECT post.id, post.title FROM post".into() },
+            "titled" => RelationKind::View { query: "SELECT post.id, post.title FROM post".into(), is_owners: true },
             "secret" => RelationKind::Table {
                 has_row_security: true,
                 policies: vec!["(owner IN (SELECT person.id FROM person))".into()],
+                own_condition: None,
             },
-            _ => RelationKind::Table { has_row_security: false, policies: Vec::new() },
+            _ => RelationKind::Table { has_row_security: false, policies: Vec::new(), own_condition: None },
         },
         columns: columns.split(' ').map(column).collect(),
     };
-    let param = |(class, is_array)| ParamFacts { class: Some(class), is_array, sql: "?".into() };
+    let param = |(class, is_array)| {
+        let setting = (class == Class::Text).then(|| "app.who".into());
+        ParamFacts { class: Some(class), is_array, sql: "?".into(), setting, is_identity: false }
+    };
+    let functions = [
+        (
+            "uid",
+            " select coalesce(nullif(current_setting('app.who', true), ''), current_setting('b.c')::jsonb ->> 'sub')::int; ",
+        ),
+        ("wrapped", "BEGIN\n  RETURN auth.uid();\nEND;"),
+        ("guarded", "begin return uid(); exception when others then return 1; end"),
+        ("looping", "select looping()"),
+    ];
     Facts {
         relations: SCHEMA.iter().filter(|(name, _)| relations.contains(name)).map(relation).collect(),
         params: [(Class::Integer, false), (Class::Text, false), (Class::Integer, true)].map(param).into(),
+        plain_functions: functions.map(|(name, body)| (name.into(), (body.into(), Class::Integer))).into(),
         ..Facts::default()
     }
 }
@@ -55,6 +69,7 @@ fn derived(relations: &[&str], sql: &str) -> String {
     };
     let part = |part: &Part| match part {
         Part::Rows { column, values: Values::Param(param) } => format!("{column}=${}", param + 1),
+        Part::Rows { column, values: Values::Setting(..) } => format!("{column}=who"),
         Part::Rows { column, values: Values::Constant(text) } => format!("{column}={text}"),
         Part::Rows { column, values: Values::Witness(at) } => {
             format!("{column}<{}", plan.witnesses[*at].description.replace("public.", ""))
@@ -63,6 +78,7 @@ fn derived(relations: &[&str], sql: &str) -> String {
     };
     let dependency = |dependency: &Dependency| {
         let covers = dependency.covers.iter().map(|cover| Vec::from_iter(cover.iter().map(part)).join("|"));
+        let covers = covers.chain(dependency.within.iter().map(|within| format!("&{}", part(within))));
         let columns = Vec::from_iter(dependency.columns.iter().flatten().cloned());
         format!(
             "{}[{}]({})",
@@ -101,6 +117,36 @@ fn rows_follow_from_parameters_and_constants() {
             expected,
             "{condition}"
         );
+    }
+}
+
+#[test]
+fn a_setting_counts_as_its_parameter_only_where_it_is_sure_to_be_that() {
+    let covers = |condition: &str| {
+        let derived = derived(&["post"], &format!("select 1 from post where {condition}"));
+        derived.split(['[', ']']).nth(1).unwrap().to_owned()
+    };
+    for condition in [
+        "author = (current_setting('App.Who'::text, true))::integer",
+        "author = (select nullif(current_setting('app.who'), ''::text)::bigint as me)",
+        "(author)::text = current_setting('app.who')",
+        "auth.uid() = author",
+        "author = (select wrapped())",
+    ] {
+        assert_eq!(covers(condition), "author=who", "{condition}");
+    }
+    assert_eq!(covers("id = $1 and author = uid()"), "id=$1;&author=who");
+    for condition in [
+        "author = current_setting('app.other')::int",
+        "author = coalesce(nullif(current_setting('app.who'), '7'), '8')::int",
+        "author = coalesce(current_setting('app.who'), title)::int",
+        "author = coalesce((select uid() where false), 1)",
+        "title = current_setting('app.who')::int::text",
+        "title = current_setting('app.who')::char(1)",
+        "author = guarded()",
+        "author = looping()",
+    ] {
+        assert_eq!(covers(condition), "", "{condition}");
     }
 }
 

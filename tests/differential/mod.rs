@@ -15,12 +15,15 @@ use queries::Generator;
 
 const ROUTES: usize = 40;
 const WRITES: usize = 100;
+const WHO: &str = "params.who = { setting = 'app.who', optional = true }";
 
 /// One key of one route.
 struct Read {
     path: String,
     /// The route's SQL with the key's values in it.
     sql: String,
+    /// The setting `app.who`.
+    who: &'static str,
 }
 
 #[derive(Debug, Default)]
@@ -58,7 +61,7 @@ fn compare_on_one_schema(postgres: &Postgres, valkey: &Valkey, seed: u64, tally:
     let definition = schema::create(&mut random);
     writer.run(&definition);
     (0..80).for_each(|_| _ = writer.try_run(&schema::insert(&mut random)));
-    reader.run("set search_path = random, public");
+    reader.run("set search_path = random, public; set app.who = ''");
 
     let url = format!("'{}?options=-c%20search_path%3Drandom,public'", postgres.url_as("reader"));
     let (mut config, mut reads) = (Config::new(postgres).set("postgres.url", url).valkey(valkey), Vec::new());
@@ -67,7 +70,7 @@ fn compare_on_one_schema(postgres: &Postgres, valkey: &Valkey, seed: u64, tally:
         let keys: Vec<Read> = (0..3).map(|_| read_of(number, &sql, &mut random)).collect();
         reader.run(&keys[0].sql);
         let optional = if sql.contains(":opt") { "params.opt = { optional = true }" } else { "" };
-        config = config.route(&format!("/r{number}"), &sql, &format!("watch = true\n{optional}"));
+        config = config.route(&format!("/r{number}"), &sql, &format!("watch = true\n{WHO}\n{optional}"));
         reads.extend(keys);
     }
     reads.sort_by(|one, other| one.path.cmp(&other.path));
@@ -96,7 +99,10 @@ fn compare_on_one_schema(postgres: &Postgres, valkey: &Valkey, seed: u64, tally:
             Vec::from_iter(asked.iter().map(|index| clients[*index].reply()))
         });
         for ((index, first), second) in asked.into_iter().zip(first).zip(second) {
-            let (read, expected) = (&reads[index], sorted(&reader.run(&format!("execute p{index}"))));
+            let (read, expected) = (
+                &reads[index],
+                sorted(&reader.run(&format!("set app.who = '{}'; execute p{index}", reads[index].who))),
+            );
             for reply in [&first, &second] {
                 assert!(
                     reply.status == 200 && sorted(reply.text()) == expected,
@@ -139,14 +145,15 @@ fn read_of(route: usize, sql: &str, random: &mut Rng) -> Read {
             optional.map_or("(null::int)".into(), |value| format!("({value} + 0)")),
         ),
     ];
-    let (mut query, mut sql) = (Vec::new(), sql.to_owned());
+    let who = schema::pick(random, &["0", "1", "2", "3", "4", "01", ""]);
+    let (mut query, mut sql) = (vec![format!("who={who}")], sql.to_owned());
     for (name, in_url, in_sql) in params {
         if sql.contains(&format!(":{name}")) {
             query.push(in_url);
             sql = sql.replace(&format!(":{name}"), &in_sql);
         }
     }
-    Read { path: format!("/r{route}?{}", query.join("&")), sql }
+    Read { path: format!("/r{route}?{}", query.join("&")), sql, who }
 }
 
 /// Rows may come in any order.

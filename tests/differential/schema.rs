@@ -24,7 +24,8 @@ pub fn text(random: &mut Rng) -> &'static str {
 
 pub fn create(random: &mut Rng) -> String {
     let mut sql = "create schema random; grant usage on schema random to reader; set search_path = random, public;
-        create type mood as enum ('x', 'X', 'y', 'Y', 'zz');\n"
+        create type mood as enum ('x', 'X', 'y', 'Y', 'zz');
+        create function who() returns int language sql stable as $$ select coalesce(nullif(current_setting('app.who'), ''), '2')::int $$;\n"
         .to_owned();
     for table in TABLES {
         let (id, a, s) = (
@@ -59,6 +60,23 @@ pub fn create(random: &mut Rng) -> String {
         "b in (select id from t2 where f)",
         "not exists (select from t1 where t1.id = t3.b and t1.v = 1)",
     ];
+    for table in ["t2", "t3"] {
+        let by_setting = [
+            "a = nullif(current_setting('app.who'), '')::int",
+            "b::text = current_setting('app.who')",
+            "v = (select who()) or v = 3",
+            "a = who()",
+            "b in (select b from t0 where t0.v = who())",
+        ];
+        if random.bool() {
+            let (kind, condition) = (pick(random, &["permissive", "restrictive"]), pick(random, &by_setting));
+            sql += &format!(
+                "alter table {table} enable row level security; create policy mine on {table} as {kind} using ({condition});
+                 create policy others on {table} using ({});\n",
+                if kind == "restrictive" { "true" } else { pick(random, &["false", "id = 1"]) }
+            );
+        }
+    }
     if random.u8(..4) > 0 {
         sql += &format!(
             "alter table t3 enable row level security; create policy p on t3 using ({});\n",

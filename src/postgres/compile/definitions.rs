@@ -10,7 +10,7 @@ use crate::route::Definitions;
 use crate::sql::{Facts, Statement};
 
 /// Functions that call functions are followed this deep.
-const DEEPEST_CALL: usize = 8;
+pub const DEEPEST_CALL: usize = 8;
 /// Stable built-in functions that read the clock, a setting, the catalog or a table.
 const CHANGING: [&str; 9] = [
     "age",
@@ -39,6 +39,8 @@ pub enum Doubt {
 pub struct Uses {
     pub definitions: Definitions,
     pub doubts: BTreeMap<String, Doubt>,
+    /// Of the functions that were followed and are only stable, so that they may read the clock.
+    pub bodies: Vec<Statement>,
     /// All but the relations and parameters.
     pub facts: Facts,
 }
@@ -62,22 +64,23 @@ struct Function {
     volatility: char,
     /// `None` for one written in C.
     body: Option<String>,
+    has_arguments: bool,
     is_aggregate: bool,
     returns_set: bool,
 }
 
 /// `statements` are the route's SQL, and the definitions of its views and policies.
 pub async fn find(session: &mut Session, statements: &[&Statement], relations: &[Relation]) -> Result<Uses, Error> {
-    // Of the functions that claim to be immutable. `None` if it cannot be read.
+    // Of the functions that are followed. `None` if it cannot be read.
     let mut bodies: BTreeMap<String, (String, Option<Statement>)> = BTreeMap::new();
     let mut depth = 0;
     let found = loop {
         let read: Vec<&Statement> = bodies.values().flat_map(|(_, body)| body).collect();
         let found = look_up(session, statements, &read, relations).await?;
         let known = bodies.len();
-        for Function { name, body, .. } in found.functions.iter().filter(|function| function.volatility == 'i') {
+        for Function { name, body, .. } in found.functions.iter().filter(|function| function.is_followed()) {
             if let Some(body) = body {
-                let words = Statement::scan(&body.replace([';', '$'], " ")).ok().filter(|_| depth < DEEPEST_CALL);
+                let words = Statement::of_body(body).filter(|_| depth < DEEPEST_CALL);
                 bodies.entry(format!("{name} {body}")).or_insert((name.clone(), words));
             }
         }
@@ -94,6 +97,9 @@ pub async fn find(session: &mut Session, statements: &[&Statement], relations: &
             name.contains("tsvector") || name.contains("tsquery") || name.starts_with("ts_");
         if function.body.is_some() || (function.is_aggregate && !function.is_built_in) {
             uses.definitions.functions.insert(name.clone());
+        }
+        if function.volatility == 's' && function.is_followed() {
+            uses.bodies.extend(function.body.as_deref().and_then(Statement::of_body));
         }
         uses.definitions.calls.insert(name.clone());
         uses.facts.set_returning.extend(function.returns_set.then(|| name.clone()));
@@ -140,9 +146,15 @@ fn sources(body: &Statement) -> impl Iterator<Item = &str> {
 }
 
 impl Function {
+    /// Whether its body is read, to see what it depends on. A stable one with no argument is the usual
+    /// way for a policy to read a setting.
+    fn is_followed(&self) -> bool {
+        self.volatility == 'i' || (self.volatility == 's' && !self.has_arguments && self.body.is_some())
+    }
+
     fn doubt(&self) -> Option<Doubt> {
         let name = self.name.as_str();
-        if self.volatility == 'i' || UNCHANGING.contains(&name) {
+        if self.is_followed() || UNCHANGING.contains(&name) {
             return None;
         }
         let runs_sql = name.contains("_to_xml") || matches!(name, "ts_stat" | "ts_rewrite");

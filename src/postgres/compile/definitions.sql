@@ -45,7 +45,7 @@ select json_build_object(
         select json_build_object(
             'name', proname, 'is_built_in', p.oid < 16384, 'volatility', provolatile,
             'body', case when lanname not in ('c', 'internal') and p.oid >= 16384 then coalesce(pg_get_function_sqlbody(p.oid), prosrc) end,
-            'is_aggregate', prokind = 'a', 'returns_set', proretset
+            'has_arguments', pronargs > 0, 'is_aggregate', prokind = 'a', 'returns_set', proretset
         )
         from used join pg_proc p on p.oid = id join pg_language l on l.oid = prolang
     ),

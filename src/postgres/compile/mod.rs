@@ -7,6 +7,7 @@ mod params;
 mod pitfalls;
 mod plan;
 mod relations;
+mod settings;
 mod tables;
 mod types;
 mod watch;
@@ -110,10 +111,11 @@ impl Compiler {
         self.session.run(&begin).await?;
         let described = types::describe(&mut self.session, &spec.statement).await;
         self.session.run("rollback").await?;
-        let (types, columns) = match described {
+        let (mut types, columns) = match described {
             Ok(described) => described,
             Err(error) => return reject(spec, &types::for_inference(&spec.statement), error, report),
         };
+        types.resize_with(spec.params.len(), ParamType::text);
         if spec.returns == Returns::Value && columns.len() != 1 {
             report.error(
                 spec.sql_place,
@@ -184,12 +186,13 @@ impl Compiler {
         report: &mut Report<'_>,
     ) -> Result<(Vec<u32>, Option<Watch>, Option<Bloom>), Error> {
         let session = &mut self.session;
-        session.run(format!("prepare {name} as {}", query.sql)).await?;
+        session.run(plan::prepare(name, params.len(), &query.sql)).await?;
         // The savepoint lets go of the locks that our own look at the catalog takes.
         let mut ids = plan::locked_relations(session).await?;
         session.run("savepoint catalog").await?;
         let mut found = relations::load(session, &ids).await?;
         pitfalls::warn(session, spec, &found, report).await?;
+        let setting_uses = settings::review(session, spec, &found, report).await?;
         session.run("rollback to catalog").await?;
         let sources =
             spec.watch.iter().flat_map(|watch| &watch.sources).chain(spec.bloom.iter().map(|bloom| &bloom.key));
@@ -223,7 +226,7 @@ impl Compiler {
 
         let bloom =
             spec.bloom.as_ref().and_then(|bloom| relations::bloom(bloom, &found, params, spec.watch.is_some(), report));
-        let plan = plan::explain(session, name, params.len()).await?;
+        let plan = settings::explain(session, name, params).await?;
         if plan.locks_rows {
             report.error(spec.sql_place, "locks rows, but route SQL runs read-only", "remove FOR UPDATE or FOR SHARE");
         }
@@ -240,6 +243,7 @@ impl Compiler {
             params,
             types,
             relations: &found,
+            setting_uses: &setting_uses,
             bloom: bloom.as_ref(),
             cost: plan.cost,
             is_installed,
@@ -272,6 +276,9 @@ fn reject(spec: &RouteSpec, sent: &str, error: Error, report: &mut Report<'_>) -
              `:name::text::int4multirange`"
         }
         "42P18" | "42P08" | "42725" => "say the parameter's type with a cast, such as `:name::text`",
+        "42704" if cause.contains('.') && cause.contains("configuration parameter") => {
+            "declare a parameter with that `setting`, such as `params.tenant = { claim = \"org\", setting = \"app.tenant\" }`"
+        }
         "42501" => "grant this role SELECT on what the route reads",
         "42P01" => "check the name, its schema, and that the URL names the right database",
         _ => error.hint().unwrap_or("try the statement in psql as the same role"),

@@ -1,7 +1,7 @@
 //! Joins what the file says of a parameter with the type that Postgres gives it.
 
-use super::Report;
 use super::types::ParamType;
+use super::{Report, settings};
 use crate::config::{ParamSpec, RouteSpec};
 use crate::route::{Absent, Location, Param, Query, Returns};
 use crate::sql::Statement;
@@ -26,6 +26,7 @@ fn compile_one(route: &RouteSpec, spec: &ParamSpec, known: &ParamType, report: &
     let mut param = Param {
         name: name.clone(),
         location: spec.location.clone(),
+        setting: spec.setting.clone(),
         kind: known.kind.clone(),
         absent: if spec.optional { Absent::Null } else { Absent::Refused },
         min: spec.min.clone().or(counts_rows.then(|| "0".into())),
@@ -99,6 +100,7 @@ pub fn query(spec: &RouteSpec, types: &[ParamType]) -> Query {
     };
     Query {
         sql: sql.into(),
+        settings_sql: settings::sql(&spec.params).map(Into::into),
         for_entry: None,
         probes: types.iter().enumerate().filter_map(probe).collect(),
         in_row_counts: (0..spec.params.len()).filter(is_in_row_count).collect(),

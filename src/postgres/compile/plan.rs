@@ -27,6 +27,12 @@ pub async fn locked_relations(session: &mut Session) -> Result<Vec<u32>, Error> 
     Ok(session.row(sql).await?.try_get::<Vec<i64>, _>(0)?.into_iter().map(|id| id as u32).collect())
 }
 
+/// Every parameter is text, also one that the SQL does not mention.
+pub fn prepare(name: &str, params: usize, sql: &str) -> String {
+    let types = if params == 0 { String::new() } else { format!("({})", vec!["text"; params].join(", ")) };
+    format!("prepare {name}{types} as {sql}")
+}
+
 /// Plans the prepared statement for unknown values. This also checks the role's privileges.
 pub async fn generic_plan(session: &mut Session, prepared: &str, params: usize) -> Result<Value, Error> {
     let arguments = if params == 0 { String::new() } else { format!("({})", vec!["null"; params].join(", ")) };

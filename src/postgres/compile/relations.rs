@@ -27,10 +27,15 @@ pub struct Relation {
     pub columns: Vec<ColumnFacts>,
     /// Its row security applies to this role, and no permissive policy does.
     pub hides_every_row: bool,
+    /// It has row security, which does not apply to this role, or to the owner of this view.
+    pub is_bypassed: bool,
+    pub bypassing_view: Option<String>,
     is_on_search_path: bool,
     query: Option<String>,
     has_row_security: bool,
     policies: Vec<String>,
+    own_condition: Option<String>,
+    is_owners_view: bool,
 }
 
 impl Relation {
@@ -47,10 +52,12 @@ impl Relation {
 
     pub fn facts(&self) -> RelationFacts {
         let kind = match &self.query {
-            Some(query) => RelationKind::View { query: query.clone() },
-            None if self.takes_triggers() => {
-                RelationKind::Table { has_row_security: self.has_row_security, policies: self.policies.clone() }
-            }
+            Some(query) => RelationKind::View { query: query.clone(), is_owners: self.is_owners_view },
+            None if self.takes_triggers() => RelationKind::Table {
+                has_row_security: self.has_row_security,
+                policies: self.policies.clone(),
+                own_condition: self.own_condition.clone(),
+            },
             None => RelationKind::Unwatched,
         };
         let RelationName { schema, name } = self.name.clone();

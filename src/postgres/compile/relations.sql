@@ -19,10 +19,22 @@ select coalesce(json_agg(json_build_object(
         select pg_get_expr(polqual, polrelid) from pg_policy
         where polrelid = c.oid and relrowsecurity and polcmd in ('r', '*') and polqual is not null and (
             -- Under a view, those of the view's owner apply.
-            exists (select from relations where relkind = 'v')
+            has_owners_views
             or row_security_active(c.oid) and exists (select from unnest(polroles) role where role = 0 or pg_has_role(role, 'usage'))
         )
         order by polname
+    ),
+    'own_condition', case when row_security_active(c.oid) then '(' || permissive || ')' || coalesce(' and ' || restrictive, '') end,
+    'is_owners_view', is_owners_view,
+    'is_bypassed', relrowsecurity and not row_security_active(c.oid),
+    'bypassing_view', (
+        select min(v.oid::regclass::text) from relations v join pg_roles owner on owner.oid = v.relowner
+        where c.relrowsecurity and v.is_owners_view
+            and (rolsuper or rolbypassrls or not c.relforcerowsecurity and pg_has_role(v.relowner, c.relowner, 'usage'))
+            and exists (
+                select from pg_rewrite r join pg_depend on classid = 'pg_rewrite'::regclass and objid = r.oid
+                where ev_class = v.oid and refclassid = 'pg_class'::regclass and refobjid = c.oid
+            )
     ),
     'hides_every_row', row_security_active(c.oid) and permissive is null and not has_owners_views,
     'has_foreign_members', has_foreign_members,
@@ -71,7 +83,8 @@ from relations c, lateral (
         bool_or(m.relkind = 'r' and m.relpersistence = 'u') as has_unlogged_members
     from tree join pg_class m on m.oid = member
 ) members, lateral (
-    select string_agg(condition, ' or ' order by polname) filter (where polpermissive) as permissive
+    select string_agg(condition, ' or ' order by polname) filter (where polpermissive) as permissive,
+        string_agg(condition, ' and ' order by polname) filter (where not polpermissive) as restrictive
     from pg_policy, format('(%s)', pg_get_expr(polqual, polrelid)) condition
     where polrelid = c.oid and relrowsecurity and polcmd in ('r', '*') and polqual is not null
         and exists (select from unnest(polroles) role where role = 0 or pg_has_role(role, 'usage'))

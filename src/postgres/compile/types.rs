@@ -22,6 +22,13 @@ pub struct ParamType {
     pub probe: Option<String>,
 }
 
+impl ParamType {
+    /// For a parameter that the SQL does not mention.
+    pub fn text() -> Self {
+        Self { kind: Type::Text, cast: "text".into(), probe: None }
+    }
+}
+
 /// The statement with numbered parameters. Postgres cannot type `$1 is null`, so where that
 /// test is not the parameter's only use, it is left out.
 pub fn for_inference(statement: &Statement) -> String {

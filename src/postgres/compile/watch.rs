@@ -3,11 +3,12 @@
 use super::definitions::{self, Doubt, Uses};
 use super::installed::Reading;
 use super::relations::{self, Relation};
+use super::settings::SettingUses;
 use super::types::ParamType;
 use super::{Error, Report, Session, blind_spots, installed, params, witnesses};
 use crate::config::{RouteSpec, WatchSpec};
 use crate::postgres::quote;
-use crate::route::{Bloom, Capture, EntrySql, Param, Query, RowMatch, Tracked, Watch, WatchedRelation};
+use crate::route::{Bloom, Capture, EntrySql, Location, Param, Query, RowMatch, Tracked, Watch, WatchedRelation};
 use crate::sql::{Analysis, Dependency, Facts, NotUnderstood, ParamFacts, Part, Plan, Statement, Values};
 
 /// What is known of a route once its statement is prepared and planned.
@@ -16,6 +17,7 @@ pub struct Prepared<'a> {
     pub params: &'a [Param],
     pub types: &'a [ParamType],
     pub relations: &'a [Relation],
+    pub setting_uses: &'a SettingUses,
     pub bloom: Option<&'a Bloom>,
     /// The planner's estimate.
     pub cost: f64,
@@ -41,8 +43,17 @@ pub async fn compile(
     let inner: Vec<Statement> =
         route.relations.iter().flat_map(Relation::definitions).filter_map(|text| Statement::scan(text).ok()).collect();
     let statements: Vec<&Statement> = inner.iter().chain([&route.spec.statement]).collect();
-    let uses = definitions::find(session, &statements, route.relations).await?;
-    blind_spots::warn(&statements, route.relations, &uses, spec.place, report);
+    let mut uses = definitions::find(session, &statements, route.relations).await?;
+    if route.setting_uses.are_all_declared && uses.doubts.get("current_setting") == Some(&Doubt::Changes) {
+        uses.doubts.remove("current_setting");
+    }
+    blind_spots::warn(
+        &[&statements[..], &Vec::from_iter(&uses.bodies)].concat(),
+        route.relations,
+        &uses,
+        spec.place,
+        report,
+    );
 
     let declared: Vec<Declared> = route
         .relations
@@ -96,10 +107,13 @@ fn facts(route: &Prepared<'_>, uses: &Uses) -> Facts {
         class: relations::class_of(&param.kind),
         is_array: param.kind.is_array(),
         sql: params::bound(index, route.types),
+        setting: param.setting.clone(),
+        is_identity: param.setting.is_some() || matches!(param.location, Location::Claim(_)),
     };
     Facts {
         relations: route.relations.iter().map(Relation::facts).collect(),
         params: route.params.iter().enumerate().map(param).collect(),
+        plain_functions: route.setting_uses.plain_functions.clone(),
         ..uses.facts.clone()
     }
 }
@@ -160,7 +174,9 @@ fn follow_the_list(plan: &mut Plan, declared: &[Declared]) {
 fn wanted(plan: &Plan, relation: usize) -> Capture {
     let mut wanted = Capture::default();
     for dependency in plan.dependencies.iter().filter(|dependency| dependency.relation == relation) {
-        wanted.keys.extend(dependency.covers.iter().flatten().filter_map(Part::column).cloned());
+        wanted
+            .keys
+            .extend(dependency.covers.iter().flatten().chain(&dependency.within).filter_map(Part::column).cloned());
         wanted.tells_aspects |= dependency.columns.is_some();
         wanted.columns.extend(dependency.columns.iter().flatten().cloned());
     }

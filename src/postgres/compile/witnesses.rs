@@ -40,8 +40,7 @@ pub async fn vet(session: &mut Session, plan: &mut Plan, params: usize, query_co
 /// The inner error is Postgres's refusal of this statement.
 async fn cost(session: &mut Session, sql: &str, params: usize) -> Result<Result<f64, Error>, Error> {
     let name = format!("levee_{:016x}", fastrand::u64(..));
-    let types = if params == 0 { String::new() } else { format!("({})", vec!["text"; params].join(", ")) };
-    let prepared = session.run(format!("savepoint witness; prepare {name}{types} as {sql}")).await;
+    let prepared = session.run(format!("savepoint witness; {}", plan::prepare(&name, params, sql))).await;
     // A prepared statement outlives a rollback.
     let (cost, deallocate) = match prepared {
         Ok(_) => (

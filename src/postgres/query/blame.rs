@@ -71,8 +71,8 @@ struct Inquiry<'a> {
 }
 
 impl Inquiry<'_> {
-    async fn fails_alike(&mut self, sql: &Arc<str>, values: &Values<'_>) -> Result<bool, Error> {
-        match send(self.session, self.route, Statement::Probe(sql), values).await {
+    async fn fails_alike(&mut self, probe: Statement<'_>, values: &Values<'_>) -> Result<bool, Error> {
+        match send(self.session, self.route, probe, values).await {
             Err(again) if again.is_outage() => Err(again),
             Err(again) => Ok(again.code() == self.code),
             Ok(_) => Ok(false),
@@ -80,7 +80,7 @@ impl Inquiry<'_> {
     }
 
     async fn fails_alone(&mut self, sql: &Arc<str>, index: usize) -> Result<bool, Error> {
-        self.fails_alike(sql, &self.values[index..=index]).await
+        self.fails_alike(Statement::ProbeOfOne(sql, index), self.values).await
     }
 
     async fn first_to_fail(&mut self, sql: &str) -> Result<Option<usize>, Error> {
@@ -96,12 +96,12 @@ impl Inquiry<'_> {
     /// one without which that succeeds.
     async fn spoils_the_plan(&mut self) -> Result<Option<usize>, Error> {
         let sql: Arc<str> = format!("explain {}", self.route.query.sql).into();
-        if self.values.is_empty() || !self.fails_alike(&sql, self.values).await? {
+        if self.values.is_empty() || !self.fails_alike(Statement::Probe(&sql), self.values).await? {
             return Ok(None);
         }
         for index in 0..self.values.len() {
             let mut without = self.values.to_vec();
-            if without[index].take().is_some() && !self.fails_alike(&sql, &without).await? {
+            if without[index].take().is_some() && !self.fails_alike(Statement::Probe(&sql), &without).await? {
                 return Ok(Some(index));
             }
         }

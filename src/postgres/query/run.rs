@@ -4,7 +4,9 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use futures_util::TryStreamExt;
-use sqlx::{AssertSqlSafe, Connection, Row};
+use sqlx::postgres::PgArguments;
+use sqlx::query::Query;
+use sqlx::{AssertSqlSafe, Connection, Postgres, Row};
 
 use super::blame;
 use crate::cache::{Failure, Loaded, Want};
@@ -27,6 +29,8 @@ pub enum Statement<'a> {
     Answer(&'a Arc<str>),
     /// Sent after a failure, only to see whether it fails too.
     Probe(&'a Arc<str>),
+    /// The same, with one of the values and none of the settings.
+    ProbeOfOne(&'a Arc<str>, usize),
 }
 
 /// `Err` is a fault of the backend. A fault of the route or the caller is in the reply.
@@ -119,18 +123,25 @@ pub async fn send(
     values: &[Option<Cow<'_, str>>],
 ) -> Result<Reply, Error> {
     let limit = route.policy.timeout;
-    if session.is_direct {
-        if session.timeout != Some(limit) {
-            insist(session, &format!("set statement_timeout = {}", limit.as_millis())).await?;
-            session.timeout = Some(limit);
-        }
+    let settings_sql = route.query.settings_sql.as_ref().filter(|_| !matches!(sql, Statement::ProbeOfOne(..)));
+    if session.is_direct && session.timeout != Some(limit) {
+        insist(session, &format!("set statement_timeout = {}", limit.as_millis())).await?;
+        session.timeout = Some(limit);
+    }
+    if session.is_direct && settings_sql.is_none() {
         return collect(session, route, sql, values).await;
     }
-    let begin = format!("{}; set local statement_timeout = {}", session.begin_reading(), limit.as_millis());
-    let reply = match session.run(begin).await {
-        Ok(_) => collect(session, route, sql, values).await,
-        Err(error) => Err(error),
+    // Whatever is set in this transaction ends with it, or with its connection.
+    let in_transaction = async {
+        session
+            .run(format!("{}; set local statement_timeout = {}", session.begin_reading(), limit.as_millis()))
+            .await?;
+        if let Some(settings_sql) = settings_sql {
+            with_values(session, settings_sql, values).execute(&mut session.connection).await?;
+        }
+        collect(session, route, sql, values).await
     };
+    let reply = Box::pin(in_transaction).await;
     if reply.as_ref().map_or_else(|error| !error.is_outage(), |reply| reply.reusable) {
         insist(session, "rollback").await?;
     }
@@ -149,16 +160,26 @@ async fn insist(session: &mut Session, sql: &str) -> Result<(), Error> {
     }
 }
 
+fn with_values(
+    session: &Session,
+    sql: &Arc<str>,
+    values: &[Option<Cow<'_, str>>],
+) -> Query<'static, Postgres, PgArguments> {
+    let query = sqlx::query(AssertSqlSafe(sql.clone())).persistent(session.is_direct);
+    values.iter().fold(query, |query, value| query.bind(value.as_deref()))
+}
+
 async fn collect(
     session: &mut Session,
     route: &Route,
     statement: Statement<'_>,
     values: &[Option<Cow<'_, str>>],
 ) -> Result<Reply, Error> {
-    let (Statement::Answer(sql) | Statement::Probe(sql)) = statement;
-    let query = sqlx::query(AssertSqlSafe(sql.clone())).persistent(session.is_direct);
-    let query = values.iter().fold(query, |query, value| query.bind(value.as_deref()));
-    if matches!(statement, Statement::Probe(_)) {
+    let query = match statement {
+        Statement::Answer(sql) | Statement::Probe(sql) => with_values(session, sql, values),
+        Statement::ProbeOfOne(sql, index) => with_values(session, sql, &values[index..=index]),
+    };
+    if !matches!(statement, Statement::Answer(_)) {
         query.execute(&mut session.connection).await?;
         return Ok(Reply { result: Err(Failure::QueryFailed), reusable: true });
     }

@@ -29,6 +29,7 @@ pub enum Rank {
 #[derive(Debug, Clone, PartialEq)]
 pub enum Draft {
     Param(usize),
+    Setting(usize, Class),
     Constant(String),
     /// The values in that column of another occurrence's cover.
     Column(Origin),
@@ -57,7 +58,7 @@ impl Choice {
     }
 
     pub fn needs_witness(&self) -> bool {
-        self.rows.iter().any(|(_, from)| !matches!(from, Draft::Param(_) | Draft::Constant(_)))
+        self.rows.iter().any(|(_, from)| !matches!(from, Draft::Param(_) | Draft::Setting(..) | Draft::Constant(_)))
     }
 
     fn or(mut self, other: Choice) -> Option<Self> {
@@ -164,6 +165,7 @@ impl Chooser<'_> {
         let only = |from: Draft| Some(Fixed { values: vec![from], is_distinctive: false });
         match value {
             Term::Param { index, .. } => only(Draft::Param(*index)),
+            Term::Setting { param, class } => only(Draft::Setting(*param, *class)),
             Term::Constant { text, .. } => only(Draft::Constant(text.clone())),
             Term::Column(passed) => union(passed.origins.iter().map(|origin| self.fixed_column(*origin, chain))),
             Term::Computed => None,

@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::occurrence::{Occurrence, Occurrences, Origin, Ranking};
 use super::plan::{Source, Witness};
-use super::{Cover, Dependency, Facts, Part, Plan, RelationFacts, Values, identifier};
+use super::{Class, Cover, Dependency, Facts, Part, Plan, RelationFacts, Values, identifier};
 use choice::{Choice, Chooser, Draft, Rank};
 
 /// Covers that would need more are left out.
@@ -114,6 +114,7 @@ impl<'a> Writer<'a> {
             .collect();
         let mut reads: BTreeSet<usize> = occurrence.reads.union(&deciding).copied().collect();
         let mut covers: Vec<Cover> = settled.covers.iter().map(|choice| self.cover(index, choice)).collect();
+        let within = self.by_identity(index).filter(|part| covers != [[part.clone()]]);
 
         let naming = relation
             .naming_column()
@@ -123,6 +124,7 @@ impl<'a> Writer<'a> {
             self.add(Dependency {
                 minds_deletes: false,
                 covers: covers.clone(),
+                within: within.clone(),
                 ..by_columns(occurrence, relation, &deciding, why)
             });
             covers.insert(0, self.cover(index, &Choice::of(column, Draft::Passing, Rank::Filtered)));
@@ -135,13 +137,26 @@ impl<'a> Writer<'a> {
         } else {
             "no equality ties its rows to a parameter, a constant, or rows that are tied to one"
         };
-        self.add(Dependency { covers, ..by_columns(occurrence, relation, &reads, why) });
+        self.add(Dependency { covers, within, ..by_columns(occurrence, relation, &reads, why) });
+    }
+
+    fn by_identity(&mut self, index: usize) -> Option<Part> {
+        let (params, (.., settled)) = (&self.facts.params, self.parts_of(index));
+        let is_by_identity = |choice: &&Choice| match choice.rows[..] {
+            _ if !choice.unless_null.is_empty() => false,
+            [(_, Draft::Setting(..))] => true,
+            [(_, Draft::Param(param))] => params[param].is_identity && !params[param].is_array,
+            _ => false,
+        };
+        let choice = settled.covers.iter().chain(&settled.others).find(is_by_identity)?;
+        self.cover(index, choice).pop()
     }
 
     /// Occurrences with the same covers share one dependency.
     fn add(&mut self, new: Dependency) {
         let is_alike = |old: &&mut Dependency| {
-            (old.relation, &old.covers, old.minds_deletes) == (new.relation, &new.covers, new.minds_deletes)
+            (old.relation, &old.covers, &old.within, old.minds_deletes)
+                == (new.relation, &new.covers, &new.within, new.minds_deletes)
         };
         match self.plan.dependencies.iter_mut().find(is_alike) {
             Some(old) => old.columns = old.columns.take().zip(new.columns).map(|(old, new)| &old | &new),
@@ -166,6 +181,7 @@ impl<'a> Writer<'a> {
     fn values(&mut self, own: Origin, draft: &Draft) -> Values {
         let (subject, place, description) = match draft {
             Draft::Param(param) => return Values::Param(*param),
+            Draft::Setting(param, class) => return Values::Setting(*param, *class),
             Draft::Constant(text) => return Values::Constant(text.clone()),
             Draft::Top(ranking, place) => (Subject::Ranking(*ranking), *place, "the rows that come first".into()),
             Draft::Passing => (Subject::Occurrence(own.occurrence), own.column, "the rows that pass the filter".into()),
@@ -242,6 +258,10 @@ impl<'a> Writer<'a> {
                 format!("t.{column} = any ({})", self.facts.params[*param].sql)
             }
             Values::Param(param) => format!("t.{column} = {}", self.facts.params[*param].sql),
+            Values::Setting(param, class) => {
+                let value = setting_as(self.facts.params[*param].setting.as_deref().unwrap_or_default(), *class);
+                format!("t.{column} = {value} or {value} is null")
+            }
             Values::Constant(text) => format!("t.{column} = '{text}'"),
             Values::Witness(witness) => {
                 let Witness { source, place, .. } = &self.plan.witnesses[*witness];
@@ -249,6 +269,17 @@ impl<'a> Writer<'a> {
             }
         }
     }
+}
+
+/// SQL that cannot fail. It is NULL unless the setting is plainly a value of the class.
+fn setting_as(name: &str, class: Class) -> String {
+    let text = format!("pg_catalog.current_setting('{name}', true)");
+    let (pattern, cast) = match class {
+        Class::Integer => ("-?[0-9]{1,18}", "int8"),
+        Class::Uuid => ("[0-9a-f]{8}(-[0-9a-f]{4}){4}[0-9a-f]{8}", "uuid"),
+        _ => (".+", "text"),
+    };
+    format!("case when {text} collate \"C\" ~ '^{pattern}$' then {text}::pg_catalog.{cast} end")
 }
 
 fn by_columns(

@@ -133,6 +133,14 @@ impl Resolver<'_> {
             let pairs = lefts.iter().zip(rights).map(|(left, right)| self.equality(left, right, names));
             return pairs.collect::<Result<_, _>>().map(Premise::All);
         }
+        // `id::text = current_setting(...)`, which no setting can make fail.
+        for (own, other) in [(left, right), (right, left)] {
+            if let Some(((param, Class::Text), own)) = self.setting(other).zip(self.under_cast_to_text(own)) {
+                let own = self.term(own, names)?;
+                let class = own.class().filter(|class| matches!(class, Class::Integer | Class::Uuid | Class::Text));
+                return Ok(class.map_or(Premise::Unknown, |class| self.equal(own, Term::Setting { param, class })));
+            }
+        }
         let (left, right) = if coalesced(left).is_some() { (right, left) } else { (left, right) };
         let own = self.term(left, names)?;
         // `a = coalesce(:x, b)`. The column `b` has a say in the comparison's type and collation.
@@ -145,6 +153,16 @@ impl Resolver<'_> {
         }
         let other = self.term(right, names)?;
         Ok(self.equal(own, other))
+    }
+
+    fn under_cast_to_text<'e>(&self, expr: &'e Expr) -> Option<&'e Expr> {
+        match expr {
+            Expr::Nested(inner) => self.under_cast_to_text(inner),
+            Expr::Cast { expr, data_type, .. } if self.class_named(&data_type.to_string()) == Some(Class::Text) => {
+                Some(expr)
+            }
+            _ => None,
+        }
     }
 
     /// The elements of `array[...]`, and the class that it is cast to.
@@ -206,15 +224,7 @@ fn conjuncts(condition: &Expr) -> Vec<&Expr> {
 
 fn coalesced(expr: &Expr) -> Option<[&Expr; 2]> {
     let Expr::Function(function) = expr else { return None };
-    let FunctionArguments::List(list) = &function.args else { return None };
-    match &list.args[..] {
-        [FunctionArg::Unnamed(FunctionArgExpr::Expr(first)), FunctionArg::Unnamed(FunctionArgExpr::Expr(second))]
-            if function.name.to_string().eq_ignore_ascii_case("coalesce") =>
-        {
-            Some([first, second])
-        }
-        _ => None,
-    }
+    parse::arguments(function)?.try_into().ok().filter(|_| function.name.to_string().eq_ignore_ascii_case("coalesce"))
 }
 
 /// Rewrites each column as `t.column`. It stops at anything that is not a table's own column.

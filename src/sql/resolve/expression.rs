@@ -19,6 +19,7 @@ impl Resolver<'_> {
     pub(super) fn value(&mut self, expr: &Expr, names: &Names) -> Result<Value, NotUnderstood> {
         let known = |term: Term| Ok(Value { term, reads: Vec::new() });
         match expr {
+            _ if let Some((param, class)) = self.setting(expr) => known(Term::Setting { param, class }),
             Expr::Nested(inner) => self.value(inner, names),
             Expr::Identifier(ident)
                 if ident.quote_style.is_none() && KEYWORD_VALUES.contains(&&*parse::name(ident)) =>
@@ -93,8 +94,7 @@ impl Resolver<'_> {
 
     /// `unnest(:array)`.
     fn unnested_param(&self, function: &Function) -> Option<Term> {
-        let FunctionArguments::List(list) = &function.args else { return None };
-        let [FunctionArg::Unnamed(FunctionArgExpr::Expr(array))] = &list.args[..] else { return None };
+        let [array] = parse::arguments(function)?[..] else { return None };
         self.array_param(array).filter(|_| parse::path(&function.name) == ["unnest"])
     }
 

@@ -208,10 +208,16 @@ impl Resolver<'_> {
         let (reach, names) = (self.reach, relation.columns.iter().map(|column| column.name.clone()).collect());
         let table = matches!(relation.kind, RelationKind::Table { .. }).then_some(self.next());
         let rows = match &relation.kind {
-            RelationKind::View { query } => {
-                self.query(&parse::query(query)?, &Names { is_in_view: true, ..Names::default() })?.rows
+            RelationKind::View { query, is_owners } => {
+                self.query(
+                    &parse::query(query)?,
+                    &Names { is_in_view: around.is_in_view || *is_owners, ..Names::default() },
+                )?
+                .rows
             }
-            RelationKind::Table { policies, .. } => self.table(index, policies, around.is_in_view)?,
+            RelationKind::Table { policies, own_condition, .. } => {
+                self.table(index, policies, own_condition.as_deref(), around.is_in_view)?
+            }
             RelationKind::Unwatched => Rows::default(),
         };
         self.reach = Reach { has_choice: self.reach.has_choice, ..reach };
@@ -232,7 +238,13 @@ impl Resolver<'_> {
         Rows::default()
     }
 
-    fn table(&mut self, relation: usize, policies: &[String], is_in_view: bool) -> Result<Rows, NotUnderstood> {
+    fn table(
+        &mut self,
+        relation: usize,
+        policies: &[String],
+        own_condition: Option<&str>,
+        is_in_view: bool,
+    ) -> Result<Rows, NotUnderstood> {
         let (facts, occurrence) = (&self.facts.relations[relation], self.next());
         // A view reads its tables as its owner, to whom other policies apply.
         let may_be_witnessed = !(is_in_view && facts.has_row_security());
@@ -258,8 +270,13 @@ impl Resolver<'_> {
             table: None,
         });
         let names = Names { is_in_view, ..Names::default() }.within(own_row);
-        for policy in policies {
-            self.premise(&parse::expression(policy)?, &names)?;
+        if let Some(condition) = own_condition.filter(|_| !is_in_view) {
+            let premise = self.premise(&parse::expression(condition)?, &names)?;
+            self.apply(&premise, &(occurrence..occurrence + 1));
+        } else {
+            for policy in policies {
+                self.premise(&parse::expression(policy)?, &names)?;
+            }
         }
         let own = &mut self.found.all[occurrence];
         own.policy_reads = own.reads.clone();

@@ -6,6 +6,7 @@ mod from;
 mod ranking;
 mod scope;
 mod select;
+mod setting;
 
 use std::collections::BTreeSet;
 use std::rc::Rc;

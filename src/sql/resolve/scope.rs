@@ -60,6 +60,7 @@ pub struct Names {
     pub scopes: Vec<Rc<Scope>>,
     /// With how many of each clause's CTEs are visible.
     pub ctes: Vec<(Rc<Ctes>, usize)>,
+    /// One that reads as its owner.
     pub is_in_view: bool,
 }
 
