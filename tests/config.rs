@@ -96,7 +96,7 @@ fn an_unusable_database_is_reported_without_its_password() {
     assert_findings(&check("check", "mysql://reader:hunter2@127.0.0.1/x"), &[(2, "must start with", "postgres://")]);
     assert_findings(
         &check("check", "postgres://reader:hunter2/@127.0.0.1/x"),
-        &[(2, "is not a URL", "percent-encode")],
+        &[(2, "is not valid", "percent-encode")],
     );
     let no_database = check("serve", &format!("postgres://reader:hunter2@127.0.0.1:{}/typo", postgres.port));
     assert!(

@@ -7,6 +7,7 @@ mod bloom;
 mod budget;
 mod clients;
 mod config;
+mod connecting;
 mod delivery;
 mod differential;
 mod docs;

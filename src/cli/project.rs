@@ -6,10 +6,12 @@ use std::sync::Arc;
 use super::{Fatal, note};
 use crate::config::{Config, Findings, Secret};
 use crate::identity::KeyRing;
-use crate::postgres::Connector;
+use crate::postgres::{Connector, Note};
 use crate::service::{Compilation, compile, open_key_ring, unreachable_database};
 use crate::telemetry::Metrics;
 use crate::valkey::Valkey;
+
+pub const URL_HELP: &str = "write it like postgres://user:password@host:port/database?sslmode=require, and percent-encode any of @ / ? % in the password";
 
 pub struct Project {
     pub path: PathBuf,
@@ -34,15 +36,14 @@ impl Project {
         if settings.url.0.is_empty() {
             return None;
         }
-        Connector::new(&settings, self.config.log.store.is_in_postgres(), self.metrics.connections_opened("postgres"))
-            .map_err(|error| {
-                self.findings.error(
-                    self.config.postgres_url_place,
-                    format!("the database's URL is not valid: {error}"),
-                    "check the settings after its `?`",
-                )
-            })
-            .ok()
+        let (place, opened) = (self.config.postgres_url_place, self.metrics.connections_opened("postgres"));
+        let connector = Connector::new(&settings, self.config.log.store.is_in_postgres(), opened)
+            .map_err(|cause| self.findings.error(place, format!("the database's URL is not valid: {cause}"), URL_HELP))
+            .ok()?;
+        for Note { cause, help } in connector.notes() {
+            self.findings.warn(place, format!("the database's URL {cause}"), help);
+        }
+        Some(connector)
     }
 
     pub fn valkey(&mut self) -> Option<Valkey> {

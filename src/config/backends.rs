@@ -24,7 +24,8 @@ pub struct PostgresSettings {
     pub max_connections: usize,
     pub queries_per_second: u32,
     pub max_wait: Duration,
-    pub connect_timeout: Duration,
+    /// Unless it is set, the URL's counts.
+    pub connect_timeout: Option<Duration>,
     pub breaker: BreakerSettings,
 }
 
@@ -77,7 +78,7 @@ impl PostgresSettings {
             max_connections: 16,
             queries_per_second: 1000,
             max_wait: Duration::from_secs(1),
-            connect_timeout: Duration::from_millis(1500),
+            connect_timeout: None,
             breaker: BreakerSettings { failures: 5, open_for: Duration::from_secs(5) },
         }
     }
@@ -85,13 +86,19 @@ impl PostgresSettings {
     /// Also returns the place of the URL.
     pub fn read(table: &mut Table<'_>) -> (Self, Place) {
         let url = table.require("url", "\"${DATABASE_URL}\"");
-        let mut settings =
-            Self::at(url.as_ref().and_then(|url| read_url(url, &["postgres", "postgresql"])).unwrap_or_default());
+        let text = url.as_ref().and_then(|url| match url.string()? {
+            text if text.trim().is_empty() => {
+                url.reject("is empty", "write it like postgres://user:password@host:port/database")
+            }
+            text => Some(Secret(text)),
+        });
+        let mut settings = Self::at(text.unwrap_or_default());
         table.set("max_connections", &mut settings.max_connections, |value| value.number(1..=10_000));
         table.set("queries_per_second", &mut settings.queries_per_second, |value| value.number(0..=100_000_000));
         table.set("max_wait", &mut settings.max_wait, |value| value.duration_within(Duration::ZERO..=MINUTE * 10));
-        table
-            .set("connect_timeout", &mut settings.connect_timeout, |value| value.duration_within(MILLISECOND..=MINUTE));
+        table.set("connect_timeout", &mut settings.connect_timeout, |value| {
+            value.duration_within(MILLISECOND..=MINUTE).map(Some)
+        });
         settings.breaker.read(table);
         (settings, url.map_or(Place::START, |url| url.place()))
     }
@@ -135,13 +142,12 @@ impl ValkeySettings {
 }
 
 fn read_topology(table: &mut Table<'_>) -> Option<Topology> {
-    let one = |value: &Value<'_>| read_url(value, &["valkey", "valkeys", "redis", "rediss", "unix"]);
     let several = |value: &Value<'_>| match value.list() {
         urls if urls.is_empty() => value.reject("is empty", "list at least one URL"),
-        urls => urls.iter().map(one).collect::<Vec<_>>().into_iter().collect(),
+        urls => urls.iter().map(read_url).collect::<Vec<_>>().into_iter().collect(),
     };
     match (table.get("url"), table.get("cluster"), table.get("sentinel")) {
-        (Some(url), None, None) => one(&url).map(Topology::Standalone),
+        (Some(url), None, None) => read_url(&url).map(Topology::Standalone),
         (None, Some(urls), None) => several(&urls).map(Topology::Cluster),
         (None, None, Some(sentinel)) => {
             let mut sentinel = sentinel.table()?;
@@ -158,11 +164,9 @@ fn read_topology(table: &mut Table<'_>) -> Option<Topology> {
 }
 
 /// No complaint repeats the URL, which may hold a password.
-fn read_url(value: &Value<'_>, schemes: &[&str]) -> Option<Secret> {
-    let help = format!(
-        "write it like {}://user:password@host:port, and percent-encode any of @ / # ? in the password",
-        schemes[0]
-    );
+fn read_url(value: &Value<'_>) -> Option<Secret> {
+    let schemes = ["valkey", "valkeys", "redis", "rediss", "unix"];
+    let help = "write it like valkey://user:password@host:port, and percent-encode any of @ / # ? in the password";
     let text = value.string()?;
     match Url::parse(text.trim()) {
         Ok(url) if schemes.contains(&url.scheme()) => Some(Secret(url.into())),

@@ -124,11 +124,25 @@ pub fn cannot_stream(config: &Config, notes: &[Note], findings: &mut Findings) {
 }
 
 pub fn unreachable_database(config: &Config, connector: &Connector, error: &Error, findings: &mut Findings) {
-    let help = match error.code() {
+    findings.error(
+        config.postgres_url_place,
+        format!("cannot use Postgres at {}: {error}", connector.address()),
+        remedy(error),
+    );
+}
+
+/// For an error in connecting.
+pub fn remedy(error: &Error) -> &'static str {
+    match error.code() {
         "28P01" | "28000" => "check the role and password in the URL, and pg_hba.conf",
         "3D000" => "check the database's name at the end of the URL",
         _ if error.is_timeout() => "another session holds a lock on a table that a route reads; try again",
+        _ if error.to_string().contains("UnsupportedCertVersion") => {
+            "Levee cannot verify a certificate of X.509 version 1; issue it again with a `subjectAltName`"
+        }
+        _ if matches!(error, Error::Unsafe(_)) => {
+            "check `sslmode`, `sslrootcert` and the host's name in the URL against the server's setup"
+        }
         _ => "check the host, port and `sslmode` in the URL, and that the server is running",
-    };
-    findings.error(config.postgres_url_place, format!("cannot use Postgres at {}: {error}", connector.address()), help);
+    }
 }

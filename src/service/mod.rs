@@ -17,7 +17,7 @@ use arc_swap::ArcSwap;
 use tokio::time::Instant;
 
 pub use advice::Advice;
-pub use compile::{Compilation, cannot_stream, compile, require_stream, unreachable_database};
+pub use compile::{Compilation, cannot_stream, compile, remedy, require_stream, unreachable_database};
 pub use credentials::{Caller, Credentials, open_key_ring};
 pub use hot_keys::{HotKey, HotKeys};
 pub use reload::{ReloadError, Reloaded};

@@ -147,6 +147,14 @@ impl Postgres {
         })
     }
 
+    /// A standby with what this one holds now. It receives nothing more.
+    pub fn standby(&self) -> Self {
+        Self::start_from("", |data| {
+            run(self.client("pg_basebackup").args(["--checkpoint=fast", "--no-sync", "-D"]).arg(data));
+            std::fs::write(data.join("standby.signal"), "").unwrap();
+        })
+    }
+
     fn start_copy(settings: &str, streams: bool, prepare: impl FnOnce(&Path)) -> Self {
         let (template, level) = (template(), if streams { "wal_level = logical" } else { "" });
         let postgres = Self::start_from(&format!("{level}\n{settings}"), |data| {
@@ -168,7 +176,7 @@ impl Postgres {
         let mut command = program("postgres");
         command.arg("-D").arg(data).arg("-p").arg(port.to_string());
         let mut process = Process::start(command, &folder.path().join("log"));
-        process.wait_for_log("ready to accept connections");
+        process.wait_for_log("ready to accept");
         Self { process, port, folder }
     }
 

@@ -4,9 +4,11 @@ mod secrets;
 
 use std::collections::BTreeSet;
 
+use super::project::URL_HELP;
 use super::{Fatal, note, print};
 use crate::config::{PostgresSettings, Secret, suggest};
-use crate::postgres::{Connector, Purpose, Table, TableColumn, list_tables};
+use crate::postgres::{Connector, Error, Note, Purpose, Table, TableColumn, list_tables};
+use crate::service::remedy;
 use crate::telemetry::Metrics;
 
 const HEADER: &str = r#"# Written by `levee init`. Delete the routes that you do not want, then run `levee serve`.
@@ -63,14 +65,15 @@ impl Options {
 }
 
 pub async fn run(options: Options) -> Result<(), Fatal> {
-    let failed = |error| {
-        Fatal(format!(
-            "error: cannot read the database's tables: {error}\n  help: check the URL, which is like \
-             postgres://user:password@host:5432/database\n"
-        ))
+    let settings = PostgresSettings::at(Secret(options.database_url.clone()));
+    let connector = Connector::new(&settings, false, Metrics::new()?.connections_opened("postgres"))
+        .map_err(|cause| Fatal(format!("error: the database's URL is not valid: {cause}\n  help: {URL_HELP}\n")))?;
+    for Note { cause, help } in connector.notes() {
+        note(&format!("warning: the database's URL {cause}\n  help: {help}\n"));
+    }
+    let failed = |error: Error| {
+        Fatal(format!("error: cannot use Postgres at {}: {error}\n  help: {}\n", connector.address(), remedy(&error)))
     };
-    let settings = PostgresSettings::at(Secret(options.database_url.trim().into()));
-    let connector = Connector::new(&settings, false, Metrics::new()?.connections_opened("postgres")).map_err(failed)?;
     let tables = list_tables(&mut connector.connect(Purpose::Other).await.map_err(failed)?).await.map_err(failed)?;
     if tables.is_empty() {
         note("warning: this database has no tables\n  help: check the database's name at the end of the URL\n");

@@ -10,9 +10,14 @@ pub enum Error {
     NoAnswer,
     #[error("this server is a standby, and a log in Postgres needs the primary")]
     Standby,
-    /// The server's error on a replication connection, which ends that.
+    #[error("this server is not of the kind that `target_session_attrs` asks for")]
+    OtherKind,
+    /// The server, or a file, does not meet what the URL demands of TLS or of the login.
+    #[error("{0}")]
+    Unsafe(String),
+    /// The server's error on a connection that is not sqlx's, which ends that.
     #[error("{message}")]
-    Replication { code: String, message: String },
+    OnWire { code: String, message: String },
 }
 
 impl From<std::io::Error> for Error {
@@ -35,14 +40,14 @@ impl Error {
     fn reported(&self) -> Option<&PgDatabaseError> {
         match self {
             Self::Sqlx(error) => error.as_database_error()?.try_downcast_ref(),
-            Self::NoAnswer | Self::Standby | Self::Replication { .. } => None,
+            _ => None,
         }
     }
 
     /// The SQLSTATE, or nothing if the error did not come from the server.
     pub fn code(&self) -> &str {
         match self {
-            Self::Replication { code, .. } => code,
+            Self::OnWire { code, .. } => code,
             _ => self.reported().map_or("", PgDatabaseError::code),
         }
     }
@@ -74,7 +79,7 @@ impl Error {
             (Self::Sqlx(error), None) => {
                 matches!(error, sqlx::Error::Io(_) | sqlx::Error::Tls(_) | sqlx::Error::Protocol(_))
             }
-            (Self::NoAnswer | Self::Standby | Self::Replication { .. }, None) => true,
+            (_, None) => true,
         }
     }
 
@@ -83,10 +88,19 @@ impl Error {
         matches!(self.code(), "57014" | "55P03")
     }
 
+    /// sqlx cannot read an old certificate or a message that is not UTF-8, and never tries again without TLS.
+    pub fn may_be_sqlxs_own(&self) -> bool {
+        match self {
+            Self::Sqlx(sqlx::Error::Io(error)) => error.kind() == std::io::ErrorKind::InvalidData,
+            Self::Sqlx(sqlx::Error::Tls(_) | sqlx::Error::Protocol(_)) => true,
+            _ => self.code() == "28000",
+        }
+    }
+
     /// Whether the same thing may work later with no change to the config.
     pub fn is_transient(&self) -> bool {
         let refused = match self {
-            Self::Sqlx(sqlx::Error::Tls(_)) => true,
+            Self::Unsafe(_) | Self::Sqlx(sqlx::Error::Tls(_)) => true,
             // rustls reports a certificate that it does not trust this way.
             Self::Sqlx(sqlx::Error::Io(error)) => error.kind() == std::io::ErrorKind::InvalidData,
             _ => ["28", "3D", "42"].iter().any(|class| self.code().starts_with(class)),

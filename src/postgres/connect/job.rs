@@ -47,7 +47,7 @@ impl JobConnection {
 
     pub async fn send(&mut self, connector: &Connector, sql: Sql<'_>) -> Result<Vec<PgRow>, Error> {
         // The session is out of its place while in use, so a cancelled call leaves none half-read.
-        if let Some(session) = self.session.take() {
+        if let Some(session) = self.session.take().filter(|session| connector.is_current(session)) {
             match self.send_on(session, sql).await {
                 // It may have been closed long ago. Whatever Levee sends this way can be sent twice.
                 Err(error @ Error::Sqlx(_)) if error.is_outage() => {}

@@ -47,7 +47,7 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub async fn read(connection: &mut PgConnection) -> Result<Self, Error> {
+    pub async fn read(connection: &mut PgConnection, search_path: Option<&str>) -> Result<Self, Error> {
         let names: Vec<&str> = FIXED.iter().map(|(name, _)| *name).chain(KEPT).collect();
         let sql = format!(
             "select name, setting, source = 'client' as is_from_url, {USER_SCHEMA_IS_OURS} as user_schema_is_ours \
@@ -64,7 +64,9 @@ impl Settings {
                 }
                 Some(_) => {}
                 None => {
-                    if name == "search_path" && row.try_get("user_schema_is_ours")? {
+                    if let Some(path) = search_path.filter(|_| name == "search_path") {
+                        value = path.into();
+                    } else if name == "search_path" && row.try_get("user_schema_is_ours")? {
                         value = with_user_schema_last(&value);
                     }
                     settings.kept += &format!("{name}={value} ");

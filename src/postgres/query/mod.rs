@@ -88,6 +88,7 @@ impl Database {
     /// One of this thread's own, if there is one.
     fn take_idle(&self) -> Option<Session> {
         let (here, mut idle) = (std::thread::current().id(), self.idle.lock());
+        idle.retain(|(session, _)| self.connector.is_current(session));
         let index = idle.iter().rposition(|(session, _)| session.home == here).or(idle.len().checked_sub(1))?;
         Some(idle.remove(index).0)
     }

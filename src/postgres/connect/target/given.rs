@@ -1,0 +1,69 @@
+//! A connection string's settings, ticked off as they are asked for, with libpq's environment behind them.
+
+use super::syntax::Pairs;
+use crate::postgres::Note;
+
+pub struct Given<'a> {
+    pairs: Pairs,
+    variable: &'a dyn Fn(&str) -> Option<String>,
+    pub notes: Vec<Note>,
+}
+
+/// Drivers spell one name as `sslmode`, `sslMode` and `ssl-mode`.
+fn plain(name: &str) -> String {
+    name.replace(['_', '-'], "").to_ascii_lowercase()
+}
+
+impl<'a> Given<'a> {
+    pub fn new(pairs: Pairs, variable: &'a dyn Fn(&str) -> Option<String>) -> Self {
+        Self { pairs, variable, notes: Vec::new() }
+    }
+
+    pub fn take_all(&mut self, is_meant: impl Fn(&str) -> bool) -> Pairs {
+        self.pairs.extract_if(.., |(name, _)| is_meant(name)).collect()
+    }
+
+    /// The last value under any of these names, unless that is empty.
+    pub fn take(&mut self, names: &[&str]) -> Option<String> {
+        let (_, value) = self.take_all(|given| names.iter().any(|name| plain(name) == plain(given))).pop()?;
+        Some(value).filter(|value| !value.is_empty())
+    }
+
+    pub fn variable(&self, name: &str) -> Option<String> {
+        (self.variable)(name).filter(|value| !value.is_empty())
+    }
+
+    pub fn take_or(&mut self, names: &[&str], variable: &str) -> Option<String> {
+        self.take(names).or_else(|| self.variable(variable))
+    }
+
+    pub fn note(&mut self, cause: impl Into<String>, help: impl Into<String>) {
+        self.notes.push(Note::new(cause, help));
+    }
+
+    /// Adds a note for each setting that nobody asked for.
+    pub fn finish(mut self) -> Vec<Note> {
+        for (name, _) in std::mem::take(&mut self.pairs) {
+            let help = match plain(&name).as_str() {
+                "connectionlimit" | "poolsize" | "poolmaxconns" => "set `postgres.max_connections` instead",
+                "pooltimeout" => "set `postgres.max_wait` instead",
+                "sockettimeout" | "statementtimeout" => "set the routes' `timeout` instead",
+                "pgbouncer" => "remove it: Levee notices a pooler by itself",
+                "passfile" => "set the variable PGPASSFILE instead",
+                "service" => "write out the service's settings, its `sslmode` above all",
+                "sslidentity" | "sslpassword" => "give `sslcert` and an unencrypted `sslkey`, both as PEM",
+                _ => "remove it; a setting of the server's goes in `options=-c name=value`",
+            };
+            self.note(format!("has the setting `{name}`, which Levee does not use"), help);
+        }
+        self.notes
+    }
+}
+
+/// `Err` lists the choices.
+pub fn choose<T: Copy>(name: &str, value: &str, choices: &[(&str, T)]) -> Result<T, String> {
+    let chosen = choices.iter().find(|(known, _)| plain(known) == plain(value)).map(|(_, choice)| *choice);
+    chosen.ok_or_else(|| {
+        format!("`{name}` must be one of: {}", Vec::from_iter(choices.iter().map(|(known, _)| *known)).join(", "))
+    })
+}
