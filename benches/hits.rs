@@ -13,7 +13,7 @@ use crate::{chart, paced, row};
 
 /// Every target in turn, round after round, so that a change in the machine's mood hits all.
 /// The others are stopped meanwhile, since even an idle one would take some of the core.
-fn interleave<T>(targets: &[Target<'_>], rounds: usize, measure: impl Fn(usize) -> T) -> Vec<Vec<T>> {
+pub fn interleave<T>(targets: &[Target<'_>], rounds: usize, measure: impl Fn(usize) -> T) -> Vec<Vec<T>> {
     let mut results: Vec<Vec<T>> = targets.iter().map(|_| Vec::new()).collect();
     for _ in 0..rounds {
         for (index, target) in targets.iter().enumerate() {
@@ -27,11 +27,11 @@ fn interleave<T>(targets: &[Target<'_>], rounds: usize, measure: impl Fn(usize) 
     results
 }
 
-fn cpu(rounds: &[Round]) -> f64 {
+pub fn cpu(rounds: &[Round]) -> f64 {
     median(rounds.iter().map(|round| round.cpu_us))
 }
 
-fn target(levee: &Levee, keys: usize, routes: usize) -> Target<'_> {
+pub fn target(levee: &Levee, keys: usize, routes: usize) -> Target<'_> {
     Target { process: &levee.process, port: levee.port, keys, routes }
 }
 

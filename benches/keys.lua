@@ -1,14 +1,16 @@
--- For wrk. Arguments: the number of keys, the number of routes, and optionally a header line.
-local keys, routes, tail
+-- For wrk. Arguments: the number of keys, the number of routes, and any header lines, of which each key gets one.
+local keys, routes, headers
 local prepared = {}
 
 local function build(key)
-  return "GET /doc" .. (key % routes) .. "/" .. key .. tail
+  local header = #headers > 0 and headers[key % #headers + 1] .. "\r\n" or ""
+  return "GET /doc" .. (key % routes) .. "/" .. key .. " HTTP/1.1\r\nHost: bench\r\n" .. header .. "\r\n"
 end
 
 function init(arguments)
   keys, routes = tonumber(arguments[1]), tonumber(arguments[2])
-  tail = " HTTP/1.1\r\nHost: bench\r\n" .. (arguments[3] and arguments[3] .. "\r\n" or "") .. "\r\n"
+  headers = {}
+  for index = 3, #arguments do headers[index - 2] = arguments[index] end
   for key = 1, math.min(keys, 1000) do prepared[key] = build(key) end
 end
 

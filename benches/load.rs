@@ -39,6 +39,7 @@ impl Target<'_> {
         self.round(on_core(1, tool("wrk")), ROUND, None)
     }
 
+    /// If `header` has several lines, each key gets one of them.
     pub fn round(&self, mut wrk: Command, length: Duration, header: Option<&str>) -> Round {
         wrk.args(["-t1", "--timeout", "10s", &format!("-c{CONNECTIONS}"), &format!("-d{}s", length.as_secs()), "-s"])
             .arg(repository("benches/keys.lua"));
@@ -48,7 +49,7 @@ impl Target<'_> {
             self.keys.to_string(),
             self.routes.to_string(),
         ])
-        .args(header);
+        .args(header.into_iter().flat_map(str::lines));
         let before = cpu_seconds(self.process);
         let output = run(&mut wrk);
         let cpu = cpu_seconds(self.process) - before;

@@ -16,12 +16,14 @@ mod peers;
 mod precision;
 mod report;
 mod throughput;
+mod tokens;
 mod trace;
 mod workload;
 
-const BENCHMARKS: [(&str, fn()); 19] = [
+const BENCHMARKS: [(&str, fn()); 20] = [
     ("hits", hits::beside_peers),
     ("scale", hits::at_scale),
+    ("tokens", tokens::cost_of_a_hit),
     ("throughput", throughput::beside_pgbench),
     ("freshness", changes::commit_to_fresh),
     ("strict", changes::a_million_strict_reads),
