@@ -46,3 +46,18 @@ fn it_follows_the_primary_through_a_failover_and_leaves_the_old_one_that_lives_o
     assert_eq!(levee.get_strict("/items/2").value(), "new");
     crate::wal::assert_follows(&levee, &new);
 }
+
+#[test]
+fn a_host_that_refuses_the_login_does_not_keep_it_from_the_others() {
+    let (good, refusing) = (Postgres::start(), Postgres::start());
+    refusing.as_superuser("alter role reader nologin");
+    let proxy = Proxy::to(good.port);
+    let levee = at(&good, &url([proxy.port, refusing.port], ""))
+        .set("postgres.breaker.open_for", "'50ms'")
+        .item("ttl = '0s'")
+        .serve();
+    proxy.cut();
+    assert_eq!(levee.get("/items/1").status, 503);
+    proxy.restore();
+    eventually("it is back", || levee.get("/items/1").status == 200);
+}

@@ -62,7 +62,8 @@ fn a_setting_is_named_if_it_is_not_used_and_refused_if_that_would_be_unsafe() {
         ("sslmode=require&sslrootcert=/missing", 0, "does not exist"),
         ("sslMode=hunter2", 1, "`sslmode` must be one of"),
         ("gssencmode=require", 1, "cannot honour its `gssencmode`"),
-        ("sslmode=require&sslrootcert=system", 1, "needs `sslmode=verify-full`"),
+        ("password=a&hunter2", 0, "a setting with no value"),
+        ("hunter2@host/db", 1, "a `?` in its password"),
         ("port=1,2", 1, "not of one length"),
     ] {
         let file = format!("postgres.url = 'postgres://reader:hunter2@127.0.0.1/x?{settings}'");

@@ -84,6 +84,12 @@ fn each_mode_connects_where_psql_does_and_as_safely() {
                 (verdict(&postgres, &bare(psql, &path)), by_levee(&postgres, &path, settings));
             if certificate == Some("old") && is_version_1 && settings.contains("=ca.crt") {
                 assert!(found == "refused" && message.contains("X.509 version 1"), "{message}");
+            } else if settings.starts_with("sslmode=prefer&") {
+                // psql gives up TLS where the check fails. Levee keeps it, and says that it checks nothing.
+                assert!(
+                    found == by_levee(&postgres, &path, "").0 && message.contains("lets any server pass"),
+                    "{message}"
+                );
             } else {
                 assert_eq!(found, expected, "{certificate:?}, {rules}, {more}, {settings}: {message}");
             }
@@ -104,10 +110,31 @@ fn demands_that_psql_may_not_know_are_kept_too() {
         ("sslrootcert=system", ["refused", "tls", "refused"]),
         ("sslMode=verify-full", ["refused", "tls", "refused"]),
         ("sslaccept=strict&sslcert=other.crt", ["refused", "refused", "tls"]),
+        ("sslmode=disable&ssl=on", ["refused", "tls", "tls"]),
+        ("sslmode=verify-full&ssl=false&sslrootcert=ca.crt", ["refused", "tls", "refused"]),
+        ("sslmode=disable&sslcrldir=.&requirepeer=x&sslcertmode=disable", ["plain"; 3]),
         ("require_auth=scram-sha-256", ["plain", "tls", "tls"]),
         ("require_auth=!scram-sha-256,!none", ["refused"; 3]),
     ] {
         assert_eq!(servers.each_ref().map(|postgres| by_levee(postgres, &path, settings).0), expected, "{settings}");
+    }
+}
+
+#[test]
+fn a_root_that_is_no_ca_vouches_only_for_itself_and_a_pss_signature_can_be_bound_to() {
+    let (_folder, path) = certificates();
+    issue(&path, "pinned", "-addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:false");
+    issue(&path, "child", &signed_by("pinned"));
+    let pss = "-newkey rsa:2048 -nodes -sha384 -sigopt rsa_padding_mode:pss -subj /CN=pss -keyout pss.key -out pss.crt";
+    openssl(&path, &format!("req -x509 {pss}"));
+    postgres::give_away(path.as_ref());
+    let pinned = "sslmode=verify-full&sslrootcert=pinned.crt";
+    for (certificate, settings, expected) in
+        [("pinned", pinned, "tls"), ("child", pinned, "refused"), ("pss", "channel_binding=require", "tls")]
+    {
+        let (found, message) =
+            by_levee(&server(&path, Some(certificate), SCRAM, "log_connections = on"), &path, settings);
+        assert_eq!(found, expected, "{certificate}: {message}");
     }
 }
 

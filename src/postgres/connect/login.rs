@@ -33,10 +33,9 @@ pub async fn log_in(host: &Host, security: &Security, parameters: &[(&str, &str)
         Ok::<_, Error>(wire)
     };
     // pg_hba.conf may have a line for only one of the two.
-    let is_about_encryption = |error: &Error| matches!(error, Error::Unsafe(_)) || error.code() == "28000";
     match (attempt(first).await, second) {
-        (Err(error), Some(second)) if is_about_encryption(&error) => {
-            attempt(second).await.map_err(|again| if is_about_encryption(&again) { error } else { again })
+        (Err(error), Some(second)) if error.code() == "28000" => {
+            attempt(second).await.map_err(|again| if again.code().is_empty() { error } else { again })
         }
         (result, _) => result,
     }

@@ -166,7 +166,11 @@ impl Connector {
                         return Ok(session);
                     }
                     Err(error) if error.is_transient() => last_error = error,
-                    Err(error) => return Err(error),
+                    Err(error) => {
+                        // Or the next search would end here too, however well the others are by then.
+                        self.first_tried.store((host + 1) % count, Ordering::Relaxed);
+                        return Err(error);
+                    }
                 }
             }
         }

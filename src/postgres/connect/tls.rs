@@ -10,17 +10,20 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, SubjectPublic
 use rustls::server::ParsedCertificate;
 use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 use sha2::{Digest, Sha256, Sha384, Sha512};
-use x509_cert::Certificate;
 use x509_cert::der::oid::AssociatedOid;
 use x509_cert::der::{Decode, Encode};
-use x509_cert::ext::pkix::{NameConstraints, SubjectAltName};
+use x509_cert::ext::pkix::{BasicConstraints, NameConstraints, SubjectAltName};
+use x509_cert::{AlgorithmIdentifier, Certificate};
 
 use super::target::{Roots, Security, SslMode};
+
+/// How the identifiers of SHA-256, -384 and -512 start, as DER.
+const SHA2: &[u8] = &[0x60, 0x86, 0x48, 1, 0x65, 3, 4, 2];
 
 /// It reads the files anew, so that renewed ones count from the next connection.
 pub fn client_config(security: &Security) -> Result<ClientConfig, String> {
     let provider = crate::crypto::provider();
-    let roots: Option<Vec<CertificateDer<'static>>> = match &security.roots {
+    let roots: Option<Vec<CertificateDer<'static>>> = match &security.certificates.roots {
         Roots::Unchecked => None,
         Roots::System => Some(rustls_native_certs::load_native_certs().certs),
         Roots::Own(pem) => Some(all_in(&pem.read()?, "sslrootcert")?),
@@ -31,7 +34,7 @@ pub fn client_config(security: &Security) -> Result<ClientConfig, String> {
         .with_protocol_versions(versions)
         .map_err(|error| error.to_string())?;
     let builder = builder.dangerous().with_custom_certificate_verifier(Arc::new(Verifier { trust, provider }));
-    let mut config = match &security.identity {
+    let mut config = match &security.certificates.identity {
         Some((chain, key)) => {
             let key =
                 PrivateKeyDer::from_pem_slice(&key.read()?).map_err(|_| "`sslkey` holds no unencrypted key as PEM")?;
@@ -54,9 +57,17 @@ fn all_in<T: PemObject>(pem: &[u8], setting: &str) -> Result<Vec<T>, String> {
 
 /// What SCRAM binds to: the certificate's hash, by the function that its signature uses (RFC 5929).
 pub fn end_point(der: &CertificateDer<'_>) -> Option<Vec<u8>> {
-    let algorithm = Certificate::from_der(der).ok()?.signature_algorithm().oid.to_string();
+    let certificate = Certificate::from_der(der).ok()?;
+    let AlgorithmIdentifier { oid, parameters } = certificate.signature_algorithm();
+    let algorithm = oid.to_string();
+    // RSA-PSS names its hash in its parameters, first of all.
+    let of_pss = parameters
+        .as_ref()
+        .and_then(|named| named.value().windows(SHA2.len() + 1).find_map(|part| part.strip_prefix(SHA2)));
     match (algorithm.strip_prefix("1.2.840.113549.1.1."), algorithm.strip_prefix("1.2.840.10045.4.")) {
-        (Some("4" | "5" | "11"), _) | (_, Some("1" | "3.2")) => Some(Sha256::digest(der).to_vec()),
+        (Some("10"), _) if of_pss == Some(&[2]) => Some(Sha384::digest(der).to_vec()),
+        (Some("10"), _) if of_pss == Some(&[3]) => Some(Sha512::digest(der).to_vec()),
+        (Some("4" | "5" | "10" | "11"), _) | (_, Some("1" | "3.2")) => Some(Sha256::digest(der).to_vec()),
         (Some("12"), _) | (_, Some("3.3")) => Some(Sha384::digest(der).to_vec()),
         (Some("13"), _) | (_, Some("3.4")) => Some(Sha512::digest(der).to_vec()),
         _ => None,
@@ -66,7 +77,8 @@ pub fn end_point(der: &CertificateDer<'_>) -> Option<Vec<u8>> {
 #[derive(Debug)]
 struct Trust {
     roots: Vec<CertificateDer<'static>>,
-    chains: Arc<WebPkiServerVerifier>,
+    /// `None` if none of the roots may sign.
+    chains: Option<Arc<WebPkiServerVerifier>>,
     checks_name: bool,
     has_revocations: bool,
 }
@@ -78,15 +90,18 @@ impl Trust {
         provider: &Arc<CryptoProvider>,
     ) -> Result<Self, String> {
         let mut store = RootCertStore::empty();
-        store.add_parsable_certificates(roots.iter().cloned());
-        let revoked = security.revoked.as_ref().map(|pem| all_in(&pem.read()?, "sslcrl")).transpose()?;
+        store.add_parsable_certificates(roots.iter().filter(|root| may_sign(root)).cloned());
+        let has_signers = !store.is_empty();
+        let revoked = security.certificates.revoked.as_ref().map(|pem| all_in(&pem.read()?, "sslcrl")).transpose()?;
         let builder = WebPkiServerVerifier::builder_with_provider(store.into(), provider.clone());
-        let chains = builder.with_crls(revoked.into_iter().flatten()).enforce_revocation_expiration().build();
+        let chains = has_signers
+            .then(|| builder.with_crls(revoked.into_iter().flatten()).enforce_revocation_expiration().build())
+            .transpose();
         Ok(Self {
             roots,
             chains: chains.map_err(|error| format!("`sslrootcert` or `sslcrl` cannot be used: {error}"))?,
             checks_name: security.mode == SslMode::VerifyFull,
-            has_revocations: security.revoked.is_some(),
+            has_revocations: security.certificates.revoked.is_some(),
         })
     }
 
@@ -98,7 +113,8 @@ impl Trust {
         now: UnixTime,
     ) -> Result<(), Error> {
         use CertificateError::{NotValidForName, NotValidForNameContext};
-        match self.chains.verify_server_cert(own, chain, name, &[], now) {
+        let verified = self.chains.as_ref().map(|chains| chains.verify_server_cert(own, chain, name, &[], now));
+        match verified.unwrap_or(Err(CertificateError::UnknownIssuer.into())) {
             Ok(_) => return Ok(()),
             // The name is looked at last.
             Err(Error::InvalidCertificate(NotValidForName | NotValidForNameContext { .. })) => {}
@@ -115,10 +131,10 @@ impl Trust {
     fn is_its_own_root(&self, der: &CertificateDer<'_>, now: UnixTime) -> bool {
         let Ok(certificate) = Certificate::from_der(der) else { return false };
         let fields = certificate.tbs_certificate();
-        let [from, until] =
-            [fields.validity().not_before, fields.validity().not_after].map(|time| time.to_unix_duration().as_secs());
-        let is_in_force = (from..=until).contains(&now.as_secs()) && !self.has_revocations;
-        self.roots.contains(der) && fields.subject() == fields.issuer() && is_in_force
+        self.roots.contains(der)
+            && fields.subject() == fields.issuer()
+            && is_in_force(&certificate, now)
+            && !self.has_revocations
     }
 
     /// Only where it has no other names. webpki does not hold that one to a CA's constraints, so there must be none.
@@ -133,6 +149,20 @@ impl Trust {
             && !may_have::<SubjectAltName>(der)
             && !issuers.any(may_have::<NameConstraints>)
     }
+}
+
+fn is_in_force(certificate: &Certificate, now: UnixTime) -> bool {
+    let validity = certificate.tbs_certificate().validity();
+    (validity.not_before.to_unix_duration().as_secs()..=validity.not_after.to_unix_duration().as_secs())
+        .contains(&now.as_secs())
+}
+
+/// Unlike OpenSSL, webpki looks at neither a root's dates nor whether it is a CA's.
+fn may_sign(root: &CertificateDer<'_>) -> bool {
+    let Ok(certificate) = Certificate::from_der(root) else { return true };
+    let is_no_ca =
+        matches!(certificate.tbs_certificate().get_extension(), Ok(Some((_, BasicConstraints { ca: false, .. }))));
+    is_in_force(&certificate, UnixTime::now()) && !is_no_ca
 }
 
 fn may_have<Extension: AssociatedOid>(der: &CertificateDer<'_>) -> bool {

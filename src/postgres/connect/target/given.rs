@@ -10,7 +10,7 @@ pub struct Given<'a> {
 }
 
 /// Drivers spell one name as `sslmode`, `sslMode` and `ssl-mode`.
-fn plain(name: &str) -> String {
+pub fn plain(name: &str) -> String {
     name.replace(['_', '-'], "").to_ascii_lowercase()
 }
 
@@ -43,7 +43,21 @@ impl<'a> Given<'a> {
 
     /// Adds a note for each setting that nobody asked for.
     pub fn finish(mut self) -> Vec<Note> {
-        for (name, _) in std::mem::take(&mut self.pairs) {
+        if self.variable("PGSERVICE").is_some() {
+            self.note(
+                "is not filled in from the service that PGSERVICE names",
+                "write out its settings, its `sslmode` above all",
+            );
+        }
+        for (name, value) in std::mem::take(&mut self.pairs) {
+            // It could be what follows a `&` in a password.
+            if value.is_empty() {
+                self.note(
+                    "has a setting with no value, which Levee does not use",
+                    "remove it, or write a `&` in a password as %26",
+                );
+                continue;
+            }
             let help = match plain(&name).as_str() {
                 "connectionlimit" | "poolsize" | "poolmaxconns" => "set `postgres.max_connections` instead",
                 "pooltimeout" => "set `postgres.max_wait` instead",

@@ -1,5 +1,6 @@
 //! What a connection string means. `docs/connecting.md` lists the forms and the settings.
 
+mod certificates;
 mod given;
 mod security;
 mod syntax;
@@ -12,7 +13,8 @@ use sqlx::ConnectOptions;
 use sqlx::postgres::{PgConnectOptions, PgSslMode};
 use url::Url;
 
-pub use security::{Binding, Roots, Security, SslMode};
+pub use certificates::Roots;
+pub use security::{Binding, Security, SslMode};
 
 use crate::postgres::{Note, quote};
 use given::{Given, choose};
@@ -96,6 +98,12 @@ impl Target {
         let mut given = Given::new(pairs, variable);
         let security = Security::read(&mut given, dialect)?;
         let hosts = read_hosts(&mut given, security.mode)?;
+        // libpq looks at it only on a socket.
+        if given.take_or(&["requirepeer"], "PGREQUIREPEER").is_some()
+            && hosts.iter().any(|host| host.folder().is_some())
+        {
+            return Err("Levee cannot honour its `requirepeer`, and would be less safe without it".into());
+        }
         let wanted = given.take_or(&["target_session_attrs", "targetServerType"], "PGTARGETSESSIONATTRS");
         let wanted = match wanted.map_or(Ok(Wanted::Any), |value| choose("target_session_attrs", &value, &WANTED)) {
             // With no choice, the primary's rows will do.
@@ -160,6 +168,10 @@ fn read_hosts(given: &mut Given<'_>, mode: SslMode) -> Result<Vec<Host>, String>
     let mut shared = given.take_all(|name| name == "options" || (name.starts_with("options[") && name.ends_with(']')));
     for names in [&["user", "username"][..], &["password"], &["dbname", "database"]] {
         shared.extend(given.take(names).map(|value| (names[0].to_owned(), value)));
+    }
+    // So that `.pgpass` is searched for the database that the server will choose.
+    if shared.iter().all(|(name, _)| name != "dbname") && given.variable("PGDATABASE").is_none() {
+        shared.extend(shared.iter().find(|(name, _)| name == "user").map(|(_, user)| ("dbname".into(), user.clone())));
     }
     let fallback_name = given.take(&["fallback_application_name"]).unwrap_or_else(|| "levee".into());
     shared

@@ -23,7 +23,7 @@ pub fn split(text: &str) -> Result<(Dialect, Pairs), &'static str> {
         ));
     };
     let dialect = match scheme.to_ascii_lowercase().as_str() {
-        "postgres" | "postgresql" => Dialect::Libpq,
+        "postgres" | "postgresql" | "postgis" | "pgsql" => Dialect::Libpq,
         "jdbc:postgresql" => Dialect::Jdbc,
         other if other.starts_with("postgresql+") || other.starts_with("postgres+") => Dialect::SqlAlchemy,
         _ => return Err("it must start with postgres:// or postgresql://"),
@@ -53,6 +53,9 @@ fn url(text: &str, dialect: Dialect) -> Result<Pairs, &'static str> {
     let mut host_in_query: Option<usize> = None;
     for pair in query.split('&').filter(|pair| !pair.is_empty()) {
         let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
+        if name.contains('@') {
+            return Err("it has a `?` in its password");
+        }
         let name = decode(name)?;
         // To libpq a `+` is itself, but where spaces are usual, many encoders write them so.
         let has_spaces = dialect != Dialect::Libpq || name.starts_with("options") || name == "application_name";
