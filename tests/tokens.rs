@@ -48,9 +48,12 @@ fn each_kind_of_key_verifies_its_own_tokens_and_no_others() {
             }
         }
     }
-    for (text, cause) in
-        [("{}", "holds no key"), ("-----BEGIN PRIVATE KEY-----", "a private key"), ("keys", "neither JSON nor PEM")]
-    {
+    for (text, cause) in [
+        ("{}", "holds no key"),
+        (r#"{"kty": "oct", "k": "YQ"}"#, "holds no key"),
+        ("-----BEGIN PRIVATE KEY-----", "a private key"),
+        ("keys", "neither JSON nor PEM"),
+    ] {
         assert!(with_file(text).run(&["check", "--offline"]).stderr.contains(cause), "{text}");
     }
 }

@@ -8,7 +8,7 @@ use super::reader::{Table, Value};
 use super::{Place, Secret};
 
 /// RFC 7518 asks for a key as long as the hash.
-const SHORTEST_SECRET: usize = 32;
+pub const SHORTEST_SECRET: usize = 32;
 
 #[derive(Clone, PartialEq)]
 pub enum KeySource {
@@ -28,7 +28,7 @@ pub struct JwtSettings {
 impl JwtSettings {
     /// A relative `jwks_file` is looked for in `folder`.
     pub(super) fn read(table: &mut Table<'_>, folder: &Path) -> Option<Self> {
-        let [issuer, audience] = ["issuer", "audience"].map(|key| table.get(key).and_then(|value| value.string()));
+        let [issuer, audience] = ["issuer", "audience"].map(|key| table.get(key).and_then(|value| read_one(&value)));
         let (source, value) = match (table.get("secret"), table.get("jwks_file"), table.get("jwks_url")) {
             (Some(value), None, None) => (read_secret(&value)?, value),
             (None, Some(value), None) => (KeySource::File(folder.join(value.string()?)), value),
@@ -39,6 +39,14 @@ impl JwtSettings {
             }
         };
         Some(Self { source, place: value.place(), issuer, audience })
+    }
+}
+
+fn read_one(value: &Value<'_>) -> Option<String> {
+    if value.is_list() {
+        value.reject("takes one value, not a list", "give the one that all of Levee's callers have")
+    } else {
+        value.string()
     }
 }
 

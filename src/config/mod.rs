@@ -19,7 +19,7 @@ use toml::de::{DeTable, DeValue};
 
 pub use backends::{BreakerSettings, LogSettings, LogStoreKind, PostgresSettings, Topology, ValkeySettings};
 pub use findings::{Findings, Place, suggest};
-pub use jwt::{JwtSettings, KeySource};
+pub use jwt::{JwtSettings, KeySource, SHORTEST_SECRET};
 pub use listeners::{AdminSettings, Origins, RateLimit, ServerSettings, TraceSettings};
 pub use params::ParamSpec;
 use policy::Callers;

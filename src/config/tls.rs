@@ -59,5 +59,5 @@ impl Tls {
 }
 
 fn lacks<T>(value: &Value<'_>, what: &str) -> Option<T> {
-    value.reject(format!("holds no {what}"), "give a PEM file")
+    value.reject(format!("holds no {what}"), "give a PEM file, and see that `cert` and `key` are not swapped")
 }

@@ -4,9 +4,12 @@ use jsonwebtoken::jwk::{AlgorithmParameters, EllipticCurve, Jwk, KeyOperations, 
 use jsonwebtoken::{Algorithm, DecodingKey, DecodingKeyKind};
 use serde_json::Value;
 
+use crate::config::SHORTEST_SECRET;
+
 const MOST_KEYS: usize = 256;
 /// 2,048 bits.
 const SHORTEST_MODULUS: usize = 256;
+const DER_AROUND_IT: usize = 12;
 
 pub struct Key {
     pub id: Option<String>,
@@ -54,7 +57,10 @@ impl Key {
             Algorithm::EdDSA => bytes.len() == 32,
             Algorithm::ES256 => bytes.len() == 65,
             Algorithm::ES384 => bytes.len() == 97,
-            Algorithm::HS256 | Algorithm::HS384 | Algorithm::HS512 => true,
+            Algorithm::HS256 | Algorithm::HS384 | Algorithm::HS512 => bytes.len() >= SHORTEST_SECRET,
+            _ if matches!(material.kind(), DecodingKeyKind::SecretOrDer(_)) => {
+                bytes.len() >= SHORTEST_MODULUS + DER_AROUND_IT
+            }
             _ => bytes.len() >= SHORTEST_MODULUS,
         };
         (has_its_length && material.family().algorithms().contains(&algorithm)).then_some(Self {
@@ -80,11 +86,14 @@ pub fn read(text: &[u8], may_be_secret: bool) -> Result<Vec<Key>, String> {
         Key::of_pem(text.as_bytes()).into_iter().collect()
     } else {
         let json: Value = serde_json::from_str(text).map_err(|_| "it is neither JSON nor PEM")?;
+        if json["jwks_uri"].is_string() {
+            return Err("it is a discovery document; give its `jwks_uri` instead".into());
+        }
         let listed = json["keys"].as_array().map_or(std::slice::from_ref(&json), Vec::as_slice);
         listed.iter().filter_map(|key| Key::of_jwk(key, may_be_secret)).collect()
     };
     match keys.len() {
-        0 => Err("it holds no key for signatures: RSA of 2,048 bits or more, P-256, or Ed25519".into()),
+        0 => Err("it holds no key for signatures: RSA of 2,048 bits or more, P-256, Ed25519, or in a file a secret of 32 bytes".into()),
         1..=MOST_KEYS => Ok(keys),
         _ => Err(format!("it holds more than {MOST_KEYS} keys")),
     }

@@ -42,7 +42,7 @@ pub enum Refusal {
     Expired,
     #[error("the token is not valid yet")]
     Early,
-    #[error("the token is not from the configured issuer")]
+    #[error("the token's `iss` is not the configured issuer, letter for letter")]
     Issuer,
     #[error("the token is not for the configured audience")]
     Audience,
@@ -145,10 +145,10 @@ mod tests {
 
         #[test]
         fn no_change_to_a_token_that_was_seen_is_accepted(place: prop::sample::Index, removed in 0..3usize, added in "[A-Za-z0-9_.= -]{0,2}") {
-            let source = KeySource::Secret(Secret("secret".into()));
+            let source = KeySource::Secret(Secret("s".repeat(32)));
             let ring = KeyRing::open(&source, &crate::telemetry::Metrics::new().unwrap()).unwrap();
             let verifier = Verifier::new(&JwtSettings { source, place: Place::START, issuer: None, audience: None }, ring);
-            let token = encode(&Header::default(), &serde_json::json!({"sub": "a"}), &EncodingKey::from_secret(b"secret").unwrap()).unwrap();
+            let token = encode(&Header::default(), &serde_json::json!({"sub": "a"}), &EncodingKey::from_secret(&[b's'; 32]).unwrap()).unwrap();
             prop_assert!(verifier.verify(token.as_bytes()).is_ok());
             let (mut changed, start) = (token.clone(), place.index(token.len()));
             changed.replace_range(start..(start + removed).min(token.len()), &added);

@@ -101,11 +101,9 @@ impl KeyRing {
         let (result, [worked, failed]) = (text.and_then(|text| self.take(&text)), &self.fetches);
         if result.is_ok() { worked } else { failed }.inc();
         if let Some(error) = result.as_ref().err().filter(|error| last_error.as_ref() != Some(error)) {
-            tracing::warn!(
-                error,
-                known = self.set.load().keys.len(),
-                "the keys for tokens cannot be fetched; the known ones stay in use"
-            );
+            let meanwhile =
+                if self.set.load().keys.is_empty() { "tokens get 503" } else { "the known keys stay in use" };
+            tracing::warn!(error, meanwhile, "the keys for tokens cannot be fetched");
         }
         *last_error = result.clone().err();
         result

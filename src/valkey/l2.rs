@@ -39,11 +39,11 @@ fn read_entry(key: &Key, value: Value) -> Option<SharedEntry> {
     entry_format::decode(key.bytes(), bytes.into(), Now::read())
 }
 
-fn write_claim(bid: Bid) -> Vec<u8> {
+fn write_bid(bid: Bid) -> Vec<u8> {
     [bid.token, bid.position.epoch, bid.position.number].map(u64::to_be_bytes).concat()
 }
 
-fn read_claim(value: &Value) -> Option<Bid> {
+fn read_bid(value: &Value) -> Option<Bid> {
     let Value::BulkString(bytes) = value else { return None };
     let ([token, epoch, number], []) = bytes.as_chunks::<8>() else { return None };
     Some(Bid {
@@ -75,10 +75,10 @@ impl L2 for Valkey {
         displace: Option<Bid>,
         lease: Duration,
     ) -> Result<(Bid, Option<SharedEntry>), L2Down> {
-        let arguments = [write_claim(bid), displace.map(write_claim).unwrap_or_default(), milliseconds(lease).into()];
+        let arguments = [write_bid(bid), displace.map(write_bid).unwrap_or_default(), milliseconds(lease).into()];
         let reply = self.with_lock(&LOCK, key, &arguments.each_ref().map(Vec::as_slice)).await?;
         let mut parts = reply.into_sequence().map_err(|_| L2Down)?.into_iter();
-        let holder = parts.next().as_ref().and_then(read_claim).ok_or(L2Down)?;
+        let holder = parts.next().as_ref().and_then(read_bid).ok_or(L2Down)?;
         Ok((holder, parts.next().and_then(|value| read_entry(key, value))))
     }
 
@@ -86,6 +86,6 @@ impl L2 for Valkey {
         let (bytes, keep) = entry
             .map(|(entry, keep)| (entry_format::encode(key.bytes(), &entry, Now::read()), milliseconds(keep)))
             .unwrap_or_default();
-        self.with_lock(&FINISH, key, &[&write_claim(bid), &bytes, keep.as_bytes()]).await.map(drop)
+        self.with_lock(&FINISH, key, &[&write_bid(bid), &bytes, keep.as_bytes()]).await.map(drop)
     }
 }

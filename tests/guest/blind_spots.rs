@@ -104,8 +104,10 @@ fn what_cannot_be_noticed_is_named() {
     postgres.sql(
         "create sequence counter; grant select on counter to reader;
          create function liar() returns bigint immutable language sql as 'select count(*) from item';
-         create function honest() returns bigint stable language sql as 'select 1';
-         create function wrapper() returns bigint immutable language sql as 'select honest()';
+         create function honest(n int) returns bigint stable language sql as 'select n';
+         create function today() returns date stable language sql as 'select current_date';
+         create function total() returns bigint stable language sql as 'select count(*) from item';
+         create function wrapper() returns bigint immutable language sql as 'select honest(1)';
          create function year_of(day date) returns int immutable language sql as 'select extract(year from day)'",
     );
     let warnings = |sql: &str| {
@@ -119,6 +121,8 @@ fn what_cannot_be_noticed_is_named() {
         ("select 'today'::date", "uses 'today'"),
         ("select id from item tablesample system (5)", "uses tablesample"),
         ("select liar()", "the function liar()"),
+        ("select today()", "uses current_date"),
+        ("select total()", "the function total()"),
         ("select wrapper()", "the function honest()"),
         ("select table_to_xml('item', true, true, '')", "the function table_to_xml()"),
     ] {

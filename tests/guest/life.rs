@@ -36,7 +36,7 @@ fn a_later_publication_is_named_and_then_left() {
 
     postgres.as_superuser("drop publication everything");
     config.run(&["migrate"]).succeeded();
-    assert_eq!(postgres.sql(logged), "4");
+    assert_eq!(postgres.sql(logged), "5");
     postgres.as_superuser("create publication listed for table levee.changes");
     assert!(config.run(&["migrate"]).stderr.contains("the publication listed lists a table"));
 }

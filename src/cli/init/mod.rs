@@ -12,6 +12,8 @@ use crate::service::remedy;
 use crate::telemetry::Metrics;
 
 const HEADER: &str = r#"# Written by `levee init`. Delete the routes that you do not want, then run `levee serve`.
+# Read each list of columns: secrets are only guessed from names, personal data is not hidden, and the
+# routes need no key until you add `[api_keys]` or `[jwt]`.
 
 [postgres]
 url = "${DATABASE_URL}"
@@ -118,7 +120,10 @@ fn route(table: &Table, is_asked_for: bool, taken: &mut Vec<String>) -> String {
         table.columns.iter().filter(|column| column.is_readable).partition(|column| looks_secret(column));
     let mut sql = format!("select {}\n", wrapped(&shown));
     for column in secret {
-        sql += &format!("  -- , {}  -- looks like a secret\n", column.sql_name.replace(char::is_control, "?"));
+        sql += &format!(
+            "  -- , {}  -- may be a secret, by its name or its table's\n",
+            column.sql_name.replace(char::is_control, "?")
+        );
     }
     sql += &format!("from {} where {}", table.sql_name, conditions.join(" and "));
     format!("[routes.{name}]\npath = \"/{name}{path}\"\nreturns = \"one\"\nsql = {}\n", multiline(&sql))

@@ -3,7 +3,7 @@
 use crate::postgres::TableColumn;
 
 /// These count as whole words, also with an `s` at the end.
-const WORDS: [&str; 29] = [
+const WORDS: &[&str] = &[
     "2fa",
     "auth",
     "bearer",
@@ -16,6 +16,7 @@ const WORDS: [&str; 29] = [
     "ha1b",
     "hash",
     "hashed",
+    "header",
     "hmac",
     "iban",
     "jwk",
@@ -24,18 +25,27 @@ const WORDS: [&str; 29] = [
     "nonce",
     "otp",
     "pass",
+    "passport",
     "pin",
     "psk",
     "pw",
     "pwd",
+    "refresh",
     "salt",
     "seed",
     "signature",
+    "sk",
     "ssn",
     "totp",
 ];
 /// These count anywhere in a name, whatever separates its words.
-const MARKS: [&str; 31] = [
+const MARKS: &[&str] = &[
+    "accountnumber",
+    "databaseurl",
+    "magiclink",
+    "passhash",
+    "routingnumber",
+    "taxid",
     "accesscode",
     "accesskey",
     "activationcode",
@@ -68,10 +78,21 @@ const MARKS: [&str; 31] = [
     "verif",
     "webhookurl",
 ];
-/// Tables of settings hold secrets under harmless names.
-const OF_SETTINGS: [&str; 6] = ["config", "configuration", "env", "option", "setting", "variable"];
-const SCHEMAS: [&str; 8] =
-    ["auth", "authentication", "identity", "keycloak", "pgsodium", "private", "security", "vault"];
+/// Such tables hold secrets under harmless names.
+const TABLES: &[&str] = &[
+    "config",
+    "configuration",
+    "env",
+    "integration",
+    "invitation",
+    "invite",
+    "option",
+    "setting",
+    "variable",
+    "webhook",
+];
+const SCHEMAS: &[&str] =
+    &["auth", "authentication", "identity", "keycloak", "pgsodium", "private", "security", "vault"];
 
 /// In lower case, split at separators and at capitals.
 fn words(name: &str) -> Vec<String> {
@@ -91,22 +112,22 @@ fn has_word(name: &str, wanted: &[&str]) -> bool {
 
 fn looks_secret(name: &str) -> bool {
     let joined = words(name).concat();
-    has_word(name, &WORDS) || MARKS.iter().any(|mark| joined.contains(mark))
+    has_word(name, WORDS) || MARKS.iter().any(|mark| joined.contains(mark))
 }
 
 pub fn may_fill(schema: &str) -> bool {
-    has_word(schema, &SCHEMAS) || looks_secret(schema)
+    has_word(schema, SCHEMAS) || looks_secret(schema)
 }
 
 pub fn may_be_in(table: &str, column: &TableColumn) -> bool {
-    let is_reference = words(&column.name).last().is_some_and(|word| word == "id");
-    // A flag, a time or the number of a row is none, whatever it is called.
-    if column.is_flag_or_time || (is_reference && column.is_number) {
+    let is_id_or_count =
+        words(&column.name).last().is_some_and(|word| matches!(word.as_str(), "id" | "count" | "tokens"));
+    // A flag, a time, a count or the number of a row is none, whatever it is called.
+    if column.is_flag_or_time || (is_id_or_count && column.is_number) {
         return false;
     }
-    let is_in_doubt = looks_secret(table)
-        || has_word(table, &["key"])
-        || (has_word(table, &OF_SETTINGS) && column.key_order.is_none());
+    let is_in_doubt =
+        looks_secret(table) || has_word(table, &["key"]) || (has_word(table, TABLES) && column.key_order.is_none());
     (is_in_doubt && !column.is_number)
         || looks_secret(&column.name)
         || (column.key_order.is_none() && has_word(&column.name, &["key"]))
@@ -143,6 +164,8 @@ mod tests {
             "sessions.id!",
             "site_settings.value",
             "user.APIKey",
+            "user.passhash",
+            "invitations.code",
         ] {
             assert!(hides(secret), "{secret}");
         }
@@ -155,6 +178,7 @@ mod tests {
             "page.keywords",
             "settings.key!",
             "user.id!",
+            "run.max_tokens#",
         ] {
             assert!(!hides(plain), "{plain}");
         }

@@ -162,5 +162,11 @@ fn resolve<'a>(
         None => route.bind_url(&segments, query),
     };
     // Here a claim is the call's own input, and no reason to forbid it.
-    Ok((route, key.map_err(|bad| BadParam { is_claim: false, ..bad })?))
+    Ok((
+        route,
+        key.map_err(|bad| {
+            let help = if bad.is_claim { "; only `/admin/entry` takes claims, as JSON in `claims`" } else { "" };
+            BadParam { is_claim: false, complaint: bad.complaint + help, ..bad }
+        })?,
+    ))
 }

@@ -277,8 +277,10 @@ fn reject(spec: &RouteSpec, sent: &str, error: Error, report: &mut Report<'_>) -
         }
         "42P18" | "42P08" | "42725" => "say the parameter's type with a cast, such as `:name::text`",
         "42704" if cause.contains('.') && cause.contains("configuration parameter") => {
-            "declare a parameter with that `setting`, such as `params.tenant = { claim = \"org\", setting = \"app.tenant\" }`"
+            "declare a parameter with that `setting`"
         }
+        "42883" if cause.contains('@') => "write `:name` for a parameter; `@` is an operator",
+        "42601" => "parameters are written `:name`, and stand only for values; try the statement in psql",
         "42501" => "grant this role SELECT on what the route reads",
         "42P01" => "check the name, its schema, and that the URL names the right database",
         _ => error.hint().unwrap_or("try the statement in psql as the same role"),

@@ -100,7 +100,7 @@ pub async fn review(
         report.warn(
             spec.sql_place,
             format!("reads the setting `{name}`, perhaps in a policy, and does not declare it"),
-            format!("add a parameter such as `params.tenant = {{ claim = \"sub\", setting = \"{name}\" }}`"),
+            format!("add `params.<name> = {{ claim = \"<the claim that holds it>\", setting = \"{name}\" }}`"),
         );
     }
     let may_be_read = |name: &str| is_bypassed || read.contains(&None) || read.contains(&Some(name.to_owned()));
@@ -137,7 +137,7 @@ fn warn_of_bypasses(spec: &RouteSpec, relations: &[Relation], report: &mut Repor
             }
             None if *is_bypassed => (
                 "this role".into(),
-                "connect as a role that is not its owner, no superuser, and without BYPASSRLS".into(),
+                "connect as a role that is not its owner, no superuser, and without BYPASSRLS; an owner is bound after `alter table ... force row level security`".into(),
             ),
             None => continue,
         };

@@ -39,6 +39,8 @@ pub async fn find(
                 "makes a limit or an offset negative",
             )
         }
+        // `:n / 0` fails for every caller.
+        "22012" => (inquiry.spoils_the_plan(|value| value.parse() == Ok(0.0)).await?, "must not be zero"),
         "22025" => (first_with(&|value| value.ends_with('\\')), "must not end in a backslash"),
         "22P05" => {
             (inquiry.first_to_fail("select $1::text").await?, "has a character that the database's encoding lacks")
@@ -47,7 +49,7 @@ pub async fn find(
         code if code.starts_with(DATA) || ABOUT_TEXT.contains(&code) => {
             let message = error.to_string().to_lowercase();
             let culprit = match first_with(&|value| quotes(&message, &value.to_lowercase())) {
-                None if code.starts_with(DATA) => inquiry.spoils_the_plan().await?,
+                None if code.starts_with(DATA) => inquiry.spoils_the_plan(|_| true).await?,
                 quoted => quoted,
             };
             (culprit, "has a value that the route's SQL cannot take")
@@ -93,15 +95,17 @@ impl Inquiry<'_> {
     }
 
     /// Planning works out whatever follows from the values alone, such as `:page * 10`. The culprit is
-    /// one without which that succeeds.
-    async fn spoils_the_plan(&mut self) -> Result<Option<usize>, Error> {
+    /// a suspect without which that succeeds.
+    async fn spoils_the_plan(&mut self, is_suspect: fn(&str) -> bool) -> Result<Option<usize>, Error> {
         let sql: Arc<str> = format!("explain {}", self.route.query.sql).into();
         if self.values.is_empty() || !self.fails_alike(Statement::Probe(&sql), self.values).await? {
             return Ok(None);
         }
         for index in 0..self.values.len() {
             let mut without = self.values.to_vec();
-            if without[index].take().is_some() && !self.fails_alike(Statement::Probe(&sql), &without).await? {
+            if without[index].take().is_some_and(|value| is_suspect(&value))
+                && !self.fails_alike(Statement::Probe(&sql), &without).await?
+            {
                 return Ok(Some(index));
             }
         }

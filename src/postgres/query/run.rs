@@ -60,8 +60,11 @@ pub async fn run(session: &mut Session, route: &Route, key: &Key, want: Want, pl
                     // A message about data can quote a claim, or a part of one.
                     let is_withheld = route.policy.allow == Allow::Token
                         && !matches!(error.code(), "42501" | "42703" | "42P01" | "42883");
-                    let error_text =
-                        if is_withheld { "withheld; see the server's log".into() } else { error.to_string() };
+                    let error_text = if is_withheld {
+                        "withheld, since it may quote a claim; see Postgres's log".into()
+                    } else {
+                        error.to_string()
+                    };
                     tracing::error!(
                         route = route.name,
                         code = error.code(),

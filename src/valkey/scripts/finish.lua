@@ -1,10 +1,10 @@
 -- Stores the entry, if there is one and room for it, and frees the lock if it is still ours.
 local entry_key, lock_key = KEYS[1], KEYS[2]
-local claim, entry, keep = ARGV[1], ARGV[2], ARGV[3]
+local bid, entry, keep = ARGV[1], ARGV[2], ARGV[3]
 
 if #entry > 0 then
   redis.pcall('SET', entry_key, entry, 'PX', keep)
 end
-if redis.call('GET', lock_key) == claim then
+if redis.call('GET', lock_key) == bid then
   redis.call('DEL', lock_key)
 end
