@@ -192,19 +192,34 @@ fn a_setting_can_come_from_any_part_of_the_request_and_stays_text() {
 }
 
 #[test]
-fn a_function_that_becomes_immutable_still_sees_each_callers_setting() {
+fn no_plan_carries_a_setting_to_the_next_query_though_a_function_claims_to_be_immutable() {
     let postgres = notes();
     postgres.sql(
-        "create function tenant() returns int language plpgsql stable as $$ begin return current_setting('app.tenant')::int; end $$;
+        "create function tenant() returns int language sql immutable as $$ select nullif(current_setting('app.tenant', true), '')::int $$;
+         create function mine() returns setof note language plpgsql stable as 'begin return query table note; end';
          alter policy own on note using (tenant = tenant())",
     );
-    let config = Config::new(&postgres).with_tokens().set("postgres.max_connections", "1");
-    let config = config.route("/whose", "select min(tenant) from note", &format!("returns = 'value'\n{TENANT}"));
-    let levee = config.serve();
-    postgres.sql("alter function tenant immutable");
-    (1..=12).for_each(|tenant| assert_eq!(levee.get_as(&of(tenant), "/whose").json(), tenant));
-    let refused = config.run(&["check"]);
-    assert!(refused.code == 1 && refused.stderr.contains("alter function tenant stable"), "{}", refused.stderr);
+    let (_pooler, port) = crate::pooler::start_pooler_as(&postgres, "reader", "");
+    let config = Config::new(&postgres).with_tokens().set("postgres.max_connections", "1").set("defaults.ttl", "'0s'");
+    let config = config
+        .route("/direct", "select min(tenant) from note", &format!("returns = 'value'\n{TENANT}"))
+        .route("/inside", "select min(tenant) from mine()", &format!("returns = 'value'\n{TENANT}"))
+        .route("/nobodys", "select tenant from mine()", "allow = 'public'");
+    for levee in [config.serve(), config.postgres_port(port).serve()] {
+        for tenant in 1..=12 {
+            assert_eq!(["/direct", "/inside"].map(|path| levee.get_as(&of(tenant), path).json()), [tenant; 2]);
+            assert_eq!(levee.get("/nobodys").text(), "[]");
+        }
+    }
+}
+
+#[test]
+fn a_policy_that_fails_is_not_blamed_on_another_parameter() {
+    let postgres = notes();
+    let sql = "select :q::text is null or exists (select from note where body = :q)";
+    let levee =
+        Config::new(&postgres).with_tokens().route("/r", sql, &TENANT.replace(" }", ", optional = true }")).serve();
+    assert_eq!([json!({}), json!({"org": ""})].map(|claims| levee.get_as(&token(claims), "/r?q=x").status), [500, 403]);
 }
 
 #[test]

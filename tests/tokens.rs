@@ -276,7 +276,11 @@ fn a_claim_comes_from_the_token_alone_and_is_part_of_the_key() {
 fn neither_tokens_nor_claims_reach_the_log_the_metrics_or_the_hot_keys() {
     let postgres = Postgres::start();
     let config = Config::new(&postgres).with_tokens();
-    let config = config.route("/fails", "select (value || :name)::int from item", "params.name.claim = 'sub'");
+    let config = config.route(
+        "/fails",
+        "select table_to_xml((value || :name)::regclass, true, true, '') from item",
+        "params.name.claim = 'sub'",
+    );
     let mut command = levee::binary();
     command.env("LEVEE_LOG", "debug");
     let (levee, token) = (Levee::launch(&config.text(), command).ready(), token(json!({"sub": "hunter2"})));
@@ -285,7 +289,7 @@ fn neither_tokens_nor_claims_reach_the_log_the_metrics_or_the_hot_keys() {
         .map(|path| levee.admin("GET", path, "").text().to_owned())
         .concat();
     let seen = seen + &levee.process.log();
-    assert!(seen.contains("22P02") && !seen.contains("hunter2") && !seen.contains(&token[40..]));
+    assert!(seen.contains("42P01") && !seen.contains("hunter2") && !seen.contains(&token[40..]));
 }
 
 #[test]

@@ -143,6 +143,7 @@ fn a_setting_counts_as_its_parameter_only_where_it_is_sure_to_be_that() {
         "author = coalesce((select uid() where false), 1)",
         "title = current_setting('app.who')::int::text",
         "title = current_setting('app.who')::char(1)",
+        "title = coalesce(current_setting('app.who'), 'none'::folded)",
         "author = guarded()",
         "author = looping()",
     ] {

@@ -192,7 +192,6 @@ impl Compiler {
         session.run("savepoint catalog").await?;
         let mut found = relations::load(session, &ids).await?;
         pitfalls::warn(session, spec, &found, report).await?;
-        let setting_uses = settings::review(session, spec, &found, report).await?;
         session.run("rollback to catalog").await?;
         let sources =
             spec.watch.iter().flat_map(|watch| &watch.sources).chain(spec.bloom.iter().map(|bloom| &bloom.key));
@@ -224,6 +223,7 @@ impl Compiler {
             found = relations::load(session, &ids).await?;
         }
 
+        let setting_uses = settings::review(session, spec, &found, report).await?;
         let bloom =
             spec.bloom.as_ref().and_then(|bloom| relations::bloom(bloom, &found, params, spec.watch.is_some(), report));
         let plan = settings::explain(session, name, params).await?;

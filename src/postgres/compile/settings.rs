@@ -21,7 +21,6 @@ const STAND_INS: [&str; 3] = ["00000000000000000000000000000000", "{}", ""];
 struct Function {
     name: String,
     body: String,
-    is_immutable: bool,
     /// Its result's class, if it has no argument, no namesake and no setting of its own but a search path.
     plain_result: Option<Class>,
 }
@@ -40,7 +39,7 @@ pub fn sql(params: &[ParamSpec]) -> Option<String> {
         Some(format!("pg_catalog.set_config({name}, coalesce(${}, ''), true)", index + 1))
     };
     let calls: Vec<String> = params.iter().enumerate().filter_map(call).collect();
-    // A kept plan could hold what a function that claims to be immutable made of another caller's setting.
+    // The plan is used once, so it may as well fit the values.
     let plan_anew = "pg_catalog.set_config('plan_cache_mode', 'force_custom_plan', true)";
     (!calls.is_empty()).then(|| format!("select {}, {plan_anew}", calls.join(", ")))
 }
@@ -92,32 +91,27 @@ pub async fn review(
     for text in texts {
         let names = settings_read(text);
         // As in Supabase's functions, which take a claim from either of two settings.
-        let has_alternatives = names.iter().any(is_declared) && text.to_ascii_lowercase().contains("coalesce");
-        lacking.extend(names.iter().filter(|name| !is_declared(name) && !has_alternatives).cloned());
+        let after_coalesce = text.to_ascii_lowercase().split_once("coalesce").map(|(_, rest)| settings_read(rest));
+        let alternatives = after_coalesce.filter(|names| names.iter().any(is_declared)).unwrap_or_default();
+        lacking.extend(names.iter().filter(|name| !is_declared(name) && !alternatives.contains(name)).cloned());
         read.extend(names);
     }
     for name in without_a_value(session, lacking.iter().flatten().filter(|name| name.contains('.'))).await? {
         report.warn(
             spec.sql_place,
             format!("reads the setting `{name}`, perhaps in a policy, and does not declare it"),
-            format!("add `params.<name> = {{ claim = \"<the claim that holds it>\", setting = \"{name}\" }}`"),
+            format!("add `params.<name> = {{ claim = \"<the claim that holds it>\", setting = \"{name}\" }}`; without, it may read as NULL or as ''"),
         );
     }
-    let may_be_read = |name: &str| is_bypassed || read.contains(&None) || read.contains(&Some(name.to_owned()));
+    // A table that a function reads may have a policy, and is known only if the `watch` list names it.
+    let may_hide_policies = functions.iter().any(|function| function.body.to_ascii_lowercase().contains("from"));
+    let may_be_read =
+        |name: &str| is_bypassed || may_hide_policies || read.contains(&None) || read.contains(&Some(name.to_owned()));
     for name in declared.iter().filter(|name| !may_be_read(name)) {
         report.warn(
             spec.sql_place,
             format!("sets `{name}`, which neither its SQL nor a policy reads, so every caller may get the same rows"),
             "check the name, and that the table has `enable row level security` and a policy for this role",
-        );
-    }
-    for name in falsely_immutable(&functions, |name| !declared.is_empty() && (name.is_none() || is_declared(name))) {
-        report.error(
-            spec.sql_place,
-            format!(
-                "calls {name}(), which reads a setting but is declared immutable, so one caller's could reach the next"
-            ),
-            format!("run `alter function {name} stable`"),
         );
     }
     let plain = |function: Function| Some((function.name, (function.body, function.plain_result?)));
@@ -185,20 +179,6 @@ async fn functions_reached(session: &mut Session, texts: &[&str]) -> Result<Vec<
         }
     }
     Ok(functions)
-}
-
-/// Those that claim to be immutable, though they or their callees read a setting that passes the test.
-fn falsely_immutable(functions: &[Function], test: impl Fn(&Option<String>) -> bool) -> BTreeSet<&str> {
-    let mut readers: BTreeSet<&str> = BTreeSet::new();
-    for _ in 0..DEEPEST_CALL {
-        let reads = |function: &&Function| {
-            settings_read(&function.body).iter().any(&test)
-                || calls_in(&function.body).iter().any(|name| readers.contains(name.as_str()))
-        };
-        readers = functions.iter().filter(reads).map(|function| function.name.as_str()).collect();
-    }
-    readers.retain(|name| functions.iter().any(|function| function.name == *name && function.is_immutable));
-    readers
 }
 
 /// The role, the database or the URL may give a setting one value for all.

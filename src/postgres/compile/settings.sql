@@ -2,7 +2,6 @@
 select coalesce(json_agg(json_build_object(
     'name', proname,
     'body', coalesce(pg_get_function_sqlbody(p.oid), prosrc),
-    'is_immutable', provolatile = 'i',
     'plain_result', case
         when pronargs > 0 or proretset or lanname not in ('sql', 'plpgsql')
             or exists (select from unnest(proconfig) line where not starts_with(line, 'search_path='))

@@ -11,6 +11,7 @@ type Values<'a> = [Option<Cow<'a, str>>];
 
 /// The class of errors about data.
 const DATA: &str = "22";
+const OUT_OF_RANGE: &str = "22003";
 /// Besides those: bad syntax in a text search, and unknown names of objects or units.
 const ABOUT_TEXT: [&str; 4] = ["42601", "42602", "42704", "0A000"];
 
@@ -48,8 +49,14 @@ pub async fn find(
         "2201B" => (inquiry.first_to_fail("select ('' ~ $1::text)::text").await?, "is not a valid regular expression"),
         code if code.starts_with(DATA) || ABOUT_TEXT.contains(&code) => {
             let message = error.to_string().to_lowercase();
-            let culprit = match first_with(&|value| quotes(&message, &value.to_lowercase())) {
-                None if code.starts_with(DATA) => inquiry.spoils_the_plan(|_| true).await?,
+            // Rows hold empty text too.
+            let is_quoted = |(index, value): &(usize, &str)| {
+                (!value.is_empty() || route.params[*index].setting.is_some()) && quotes(&message, &value.to_lowercase())
+            };
+            // A policy that fails on a setting would seem to be the fault of any value without which its table is not read.
+            let is_telling = code == OUT_OF_RANGE || (code.starts_with(DATA) && route.query.settings_sql.is_none());
+            let culprit = match given().find(is_quoted).map(|(index, _)| index) {
+                None if is_telling => inquiry.spoils_the_plan(|_| true).await?,
                 quoted => quoted,
             };
             (culprit, "has a value that the route's SQL cannot take")

@@ -18,6 +18,11 @@ const SURPLUS_ROWS: usize = 1000;
 /// sqlx's buffers grow to fit the largest row, and otherwise stay that size.
 const KEPT_BUFFER_BYTES: usize = 64 << 10;
 
+/// A kept plan, also one inside a function, can hold what a function that claims to be immutable made of
+/// another caller's setting. Behind a pooler that caller, or the next, need not be ours.
+const FORGET_PLANS: &str = "; discard plans";
+const WITHHELD: &str = "withheld, since it may quote a claim; see Postgres's log";
+
 /// What Postgres answered, and whether the connection can serve another query.
 pub struct Reply {
     pub result: Result<Loaded, Failure>,
@@ -57,14 +62,8 @@ pub async fn run(session: &mut Session, route: &Route, key: &Key, want: Want, pl
                     route.suspect();
                 }
                 if route.metrics.query_log.allows() {
-                    // A message about data can quote a claim, or a part of one.
-                    let is_withheld = route.policy.allow == Allow::Token
-                        && !matches!(error.code(), "42501" | "42703" | "42P01" | "42883");
-                    let error_text = if is_withheld {
-                        "withheld, since it may quote a claim; see Postgres's log".into()
-                    } else {
-                        error.to_string()
-                    };
+                    let is_withheld = route.policy.allow == Allow::Token;
+                    let error_text = if is_withheld { WITHHELD.into() } else { error.to_string() };
                     tracing::error!(
                         route = route.name,
                         code = error.code(),
@@ -135,10 +134,10 @@ pub async fn send(
         return collect(session, route, sql, values).await;
     }
     // Whatever is set in this transaction ends with it, or with its connection.
+    let forget_plans = if settings_sql.is_some() { FORGET_PLANS } else { "" };
     let in_transaction = async {
-        session
-            .run(format!("{}; set local statement_timeout = {}", session.begin_reading(), limit.as_millis()))
-            .await?;
+        let begin = session.begin_reading();
+        session.run(format!("{begin}; set local statement_timeout = {}{forget_plans}", limit.as_millis())).await?;
         if let Some(settings_sql) = settings_sql {
             with_values(session, settings_sql, values).execute(&mut session.connection).await?;
         }
@@ -146,7 +145,7 @@ pub async fn send(
     };
     let reply = Box::pin(in_transaction).await;
     if reply.as_ref().map_or_else(|error| !error.is_outage(), |reply| reply.reusable) {
-        insist(session, "rollback").await?;
+        insist(session, &format!("rollback{forget_plans}")).await?;
     }
     reply
 }

@@ -50,7 +50,8 @@ pub fn proves(occurrences: &Occurrences, facts: &Facts, relation: usize, matches
     let chooser = Chooser { occurrences, facts, settled: vec![None; occurrences.all.len()] };
     let is_matched = |(column, draft): &(usize, Draft)| {
         matches.iter().any(|(name, param)| {
-            facts.relations[relation].columns[*column].name == *name && *draft == Draft::Param(*param)
+            facts.relations[relation].columns[*column].name == *name
+                && matches!(draft, Draft::Param(own) | Draft::Setting(own, Class::Text) if own == param)
         })
     };
     let is_within = |choice: &Choice| {

@@ -2,7 +2,7 @@
 
 use std::ops::ControlFlow;
 
-use sqlparser::ast::{Expr, Function, Query, SelectItem, SetExpr, Value, visit_expressions, visit_relations};
+use sqlparser::ast::{BinaryOperator, DataType, Expr, Function, Query, SelectItem, SetExpr, Value, visit_expressions};
 
 use super::Resolver;
 use crate::sql::{Class, parse};
@@ -71,15 +71,21 @@ fn string(expr: &Expr) -> Option<&str> {
     }
 }
 
+/// No column, and nothing of a user's type, whose collation could change what is equal.
 fn reads_nothing(expr: &Expr) -> bool {
     let is_plain = |expr: &Expr| match expr {
-        Expr::Identifier(_) | Expr::CompoundIdentifier(_) | Expr::QualifiedWildcard(..) | Expr::Collate { .. } => {
-            ControlFlow::Break(())
+        Expr::Value(_)
+        | Expr::Nested(_)
+        | Expr::BinaryOp { op: BinaryOperator::Arrow | BinaryOperator::LongArrow, .. } => true,
+        Expr::Cast { data_type, .. } => !matches!(data_type, DataType::Custom(..)),
+        Expr::Function(function) => {
+            parse::arguments(function).is_some()
+                && matches!(&*parse::path(&function.name).concat(), "current_setting" | "nullif" | "coalesce")
         }
-        Expr::Function(function) if parse::arguments(function).is_none() => ControlFlow::Break(()),
-        _ => ControlFlow::Continue(()),
+        _ => false,
     };
-    visit_expressions(expr, is_plain).is_continue() && visit_relations(expr, |_| ControlFlow::Break(())).is_continue()
+    visit_expressions(expr, |expr| if is_plain(expr) { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
+        .is_continue()
 }
 
 /// Of `select x` with no other clause, which would make its text longer.
