@@ -11,7 +11,7 @@ use fastrand::Rng;
 use serde_json::Value;
 
 use crate::support::*;
-use queries::Generator;
+use queries::{Generator, TRAPS};
 
 const ROUTES: usize = 40;
 const WRITES: usize = 100;
@@ -66,7 +66,8 @@ fn compare_on_one_schema(postgres: &Postgres, valkey: &Valkey, seed: u64, tally:
     let url = format!("'{}?options=-c%20search_path%3Drandom,public'", postgres.url_as("reader"));
     let (mut config, mut reads) = (Config::new(postgres).set("postgres.url", url).valkey(valkey), Vec::new());
     for number in 0..ROUTES {
-        let sql = Generator::new(&mut random).statement();
+        let generator = Generator::new(&mut random);
+        let sql = if number < TRAPS { generator.trap(number) } else { generator.statement() };
         let keys: Vec<Read> = (0..3).map(|_| read_of(number, &sql, &mut random)).collect();
         reader.run(&keys[0].sql);
         let optional = if sql.contains(":opt") { "params.opt = { optional = true }" } else { "" };

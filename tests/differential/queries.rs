@@ -4,6 +4,8 @@ use fastrand::Rng;
 
 use super::schema::{KEYLESS, TABLES, VIEWS, number, pick, text};
 
+/// The kinds that few writes expose count several times.
+pub const TRAPS: usize = 12;
 const NUMBERS: [&str; 4] = ["id", "a", "b", "v"];
 
 /// Something in FROM.
@@ -28,27 +30,24 @@ impl<'a> Generator<'a> {
     }
 
     pub fn statement(mut self) -> String {
-        if self.one_in(4) {
-            return self.trap();
-        }
         let depth = pick(self.random, &[0, 1, 1, 1, 2]);
         self.query(depth, &[])
     }
 
     /// A filter that looks as if it narrowed a table, and does not. In a larger statement some other
-    /// dependency usually hides such a mistake.
-    fn trap(&mut self) -> String {
+    /// dependency usually hides such a mistake. Every schema gets each of the `TRAPS` kinds.
+    pub fn trap(self, kind: usize) -> String {
         let [table, other] = [(); 2].map(|()| pick(self.random, &TABLES));
         let [key, order, link] = [(); 3].map(|()| pick(self.random, &NUMBERS));
         let inside = |query: String| format!("select * from ({query}) x where x.k = :num::int");
         let beside = |test: String| format!("select x.id, {test} as test from {table} x where x.{key} = :num::int");
         let unless = |test: String| format!("select x.id from {table} x where x.{key} = :num::int and {test}");
-        match self.random.u8(..9) {
-            0 | 1 => inside(format!("select {key} k, {order} o from {table} order by 2 desc, 1 limit 4")),
-            2 => inside(format!("select {key} k, count(*) over (partition by {order}) from {table}")),
-            3 => inside(format!("select distinct on (2) {key} k, {order} o from {table} order by 2, 1")),
-            4 | 5 => unless(format!("x.{order} not in (select {link} from {other} where {link} is not null)")),
-            6 | 7 => unless(format!("not exists (select from {other} y where y.{link} = x.{order} and x.{link} = 1)")),
+        match kind {
+            0..=2 => inside(format!("select {key} k, {order} o from {table} order by 2 desc, 1 limit 4")),
+            3 => inside(format!("select {key} k, count(*) over (partition by {order}) from {table}")),
+            4 => inside(format!("select distinct on (2) {key} k, {order} o from {table} order by 2, 1")),
+            5..=8 => unless(format!("x.{order} not in (select {link} from {other} where {link} is not null)")),
+            9 | 10 => unless(format!("not exists (select from {other} y where y.{link} = x.{order} and x.{link} = 1)")),
             _ => beside(format!("x.{order} in (select {link} from {other})")),
         }
     }
