@@ -93,6 +93,21 @@ tests:
               summary: a cannot reach postgres
               runbook: docs/monitoring.md#leveebreakeropen
 
+  - name: a Valkey that keeps refusing, but not one failover or one dead sentinel
+    interval: 1m
+    input_series:
+      - {series: 'levee_valkey_errors_total{job="levee",instance="a",reason="denied"}', values: 0+120x10}
+      - {series: 'levee_valkey_errors_total{job="levee",instance="a",reason="replica"}', values: 0 0 0 0 0 0 0 0 9 9 9}
+      - {series: 'levee_valkey_errors_total{job="levee",instance="a",reason="unreachable"}', values: 0+120x10}
+    alert_rule_test:
+      - alertname: LeveeValkeyRefuses
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: levee, instance: a, reason: denied}
+            exp_annotations:
+              summary: "Valkey keeps failing a: denied"
+              runbook: docs/monitoring.md#leveevalkeyrefuses
+
   - name: lasting shedding, but not one burst
     interval: 1m
     input_series:

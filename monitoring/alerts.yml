@@ -50,6 +50,14 @@ groups:
           summary: "{{ $labels.instance }} cannot reach {{ $labels.backend }}"
           runbook: docs/monitoring.md#leveebreakeropen
 
+      - alert: LeveeValkeyRefuses
+        expr: sum by (job, instance, reason) (rate(levee_valkey_errors_total{reason!="unreachable"}[2m])) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Valkey keeps failing {{ $labels.instance }}: {{ $labels.reason }}"
+          runbook: docs/monitoring.md#leveevalkeyrefuses
+
       - alert: LeveeShedding
         expr: sum by (job, route) (rate(levee_shed_total[2m])) > 0
         for: 5m

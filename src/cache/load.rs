@@ -123,8 +123,26 @@ impl Load {
         Some(Outcome::Loaded(entry, Source::L2))
     }
 
+    /// A copy, and then the entry itself. A copy that was of no use is written again.
+    async fn look_in_l2(&mut self, l2: &dyn L2) -> Result<Option<Outcome>, L2Down> {
+        let copies = self.route.policy.l2_copies;
+        if copies == 1 {
+            return Ok(self.adopt(self.entry_from_l2(l2.get(&self.flight.key).await?)));
+        }
+        let copy = l2.get_copy(&self.flight.key, copies).await.unwrap_or_default();
+        if let Some(outcome) = self.adopt(self.entry_from_l2(copy)) {
+            return Ok(Some(outcome));
+        }
+        let shared = l2.get(&self.flight.key).await?;
+        let outcome = self.adopt(self.entry_from_l2(shared.clone()));
+        if let (Some(Outcome::Loaded(entry, _)), Some(shared)) = (&outcome, shared) {
+            l2.put_copies(&self.flight.key, copies, &shared, entry.useful_for(&self.route.policy)).await;
+        }
+        Ok(outcome)
+    }
+
     async fn wait_for_turn(&mut self, l2: &dyn L2) -> Result<Turn, L2Down> {
-        if let Some(outcome) = self.adopt(self.entry_from_l2(l2.get(&self.flight.key).await?)) {
+        if let Some(outcome) = self.look_in_l2(l2).await? {
             return Ok(Turn::Done(outcome));
         }
         if let Some((former, key)) = self.route.former.as_ref().zip(self.route.former_key(&self.flight.key)) {
@@ -203,7 +221,13 @@ impl Load {
             }
             _ => None,
         };
-        let _ = l2.finish(key, bid, shared).await;
+        let copies = self.route.policy.l2_copies;
+        let copied = async {
+            if let Some((entry, keep)) = shared.as_ref().filter(|_| copies > 1) {
+                l2.put_copies(key, copies, entry, *keep).await;
+            }
+        };
+        let _ = tokio::join!(l2.finish(key, bid, shared.clone()), copied);
         outcome
     }
 

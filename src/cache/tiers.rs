@@ -118,6 +118,12 @@ pub trait L2: Send + Sync {
     /// An unreadable entry is `None`.
     async fn get(&self, key: &Key) -> Result<Option<SharedEntry>, L2Down>;
 
+    /// Reads one of the entry's copies at random. It may be older than the entry, or missing.
+    async fn get_copy(&self, key: &Key, copies: u8) -> Result<Option<SharedEntry>, L2Down>;
+
+    /// Stores all but the first copy, which is the entry that `finish` stores.
+    async fn put_copies(&self, key: &Key, copies: u8, entry: &SharedEntry, keep: Duration);
+
     /// Takes or renews the lock for `lease` if it is free, ours, or held by `displace`.
     /// Returns its holder afterwards, and the entry as of that moment.
     async fn lock(

@@ -9,6 +9,7 @@ use crate::http::{admin_document, public_document};
 use crate::postgres::Connector;
 use crate::route::Route;
 use crate::service::{cannot_stream, require_stream, unreachable_database};
+use crate::valkey::Trouble;
 
 pub async fn check(path: PathBuf, offline: bool) -> Result<(), Fatal> {
     let mut project = Project::open(path)?;
@@ -27,14 +28,13 @@ pub async fn check(path: PathBuf, offline: bool) -> Result<(), Fatal> {
             let help = "check the URL; until Levee has the keys, a request with a token gets 503";
             project.findings.warn(jwt.place, format!("the keys for tokens cannot be fetched: {error}"), help);
         }
-        if let Some(valkey) = valkey
-            && let Err(error) = valkey.ping().await
-        {
-            project.findings.warn(
-                project.config.valkey_place,
-                format!("Valkey cannot be reached: {error}"),
-                "check its address and credentials; Levee serves without it meanwhile",
-            );
+        if let Some(valkey) = valkey {
+            for Trouble { cause, help } in valkey.checkup().await {
+                project.findings.warn(project.config.valkey_place, cause, help);
+            }
+            if let Some(server) = valkey.log_server() {
+                print(&format!("log: in Valkey, on {server}\n"))?;
+            }
         }
     }
     project.report()?;

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::{Fatal, note};
-use crate::config::{Config, Findings, Secret};
+use crate::config::{Config, Findings, LogStoreKind, Secret};
 use crate::identity::KeyRing;
 use crate::postgres::{Connector, Note};
 use crate::service::{Compilation, compile, open_key_ring, unreachable_database};
@@ -48,7 +48,7 @@ impl Project {
 
     pub fn valkey(&mut self) -> Option<Valkey> {
         let settings = self.config.valkey.as_ref()?;
-        Valkey::new(settings, self.metrics.connections_opened("valkey"))
+        Valkey::new(settings, self.config.log.store == LogStoreKind::Valkey, &self.metrics)
             .map_err(|error| {
                 self.findings.error(
                     self.config.valkey_place,

@@ -34,6 +34,16 @@ pub enum Topology {
     Standalone(Secret),
     Cluster(Vec<Secret>),
     Sentinel { urls: Vec<Secret>, name: String },
+    Ring(Vec<Secret>),
+}
+
+impl Topology {
+    pub fn urls(&self) -> &[Secret] {
+        match self {
+            Self::Standalone(url) => std::slice::from_ref(url),
+            Self::Cluster(urls) | Self::Sentinel { urls, .. } | Self::Ring(urls) => urls,
+        }
+    }
 }
 
 #[derive(Clone, PartialEq)]
@@ -146,10 +156,11 @@ fn read_topology(table: &mut Table<'_>) -> Option<Topology> {
         urls if urls.is_empty() => value.reject("is empty", "list at least one URL"),
         urls => urls.iter().map(read_url).collect::<Vec<_>>().into_iter().collect(),
     };
-    match (table.get("url"), table.get("cluster"), table.get("sentinel")) {
-        (Some(url), None, None) => read_url(&url).map(Topology::Standalone),
-        (None, Some(urls), None) => several(&urls).map(Topology::Cluster),
-        (None, None, Some(sentinel)) => {
+    match (table.get("url"), table.get("cluster"), table.get("sentinel"), table.get("ring")) {
+        (Some(url), None, None, None) => read_url(&url).map(Topology::Standalone),
+        (None, Some(urls), None, None) => several(&urls).map(Topology::Cluster),
+        (None, None, None, Some(urls)) => several(&urls).map(Topology::Ring),
+        (None, None, Some(sentinel), None) => {
             let mut sentinel = sentinel.table()?;
             let urls = sentinel.require("urls", "[\"valkey://10.0.0.1:26379\"]").and_then(|urls| several(&urls));
             let name = sentinel.require("name", "\"main\"").and_then(|name| name.string());
@@ -157,7 +168,7 @@ fn read_topology(table: &mut Table<'_>) -> Option<Topology> {
             Some(Topology::Sentinel { urls: urls?, name: name? })
         }
         _ => table.value().reject(
-            "needs exactly one of `url`, `cluster` and `sentinel`",
+            "needs exactly one of `url`, `cluster`, `sentinel` and `ring`",
             "for one server, write `url = \"valkey://127.0.0.1:6379\"`",
         ),
     }

@@ -43,6 +43,7 @@ impl<'a> PolicySpec<'a> {
         table.set("stale_if_error", &mut policy.stale_if_error, Value::duration);
         table.set("not_found_ttl", &mut policy.not_found_ttl, |value| value.duration().map(Some));
         table.set("l1_ttl", &mut policy.l1_ttl, |value| value.duration().map(Some));
+        table.set("l2_copies", &mut policy.l2_copies, |value| value.number(1..=16));
         table.set("timeout", &mut policy.timeout, |value| {
             value.duration_within(Duration::from_millis(1)..=Duration::from_secs(3600))
         });

@@ -160,7 +160,7 @@ fn hot_shard(nodes: &[NodeStatus]) -> Option<Advice> {
             AdviceKind::HotShard,
             &busiest.address,
             finding,
-            "Let L1 hold the hot keys, or rebalance the slots.",
+            "Let L1 hold the hot keys, raise their route's `l2_copies`, or rebalance the slots.",
             &[("share", share)],
         )
     })

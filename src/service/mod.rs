@@ -30,7 +30,7 @@ use crate::invalidation::{Log, LogStore, MemoryLog, TagIndex};
 use crate::postgres::{Connector, Database, Error, PostgresLog, WalLog};
 use crate::route::RouteTable;
 use crate::telemetry::{Metrics, Tracer};
-use crate::valkey::{NodeStatus, Valkey, ValkeyLog};
+use crate::valkey::{NodeStatus, Trouble, Valkey, ValkeyLog};
 use crate::workers::Workers;
 
 const RETRY_START_EVERY: Duration = Duration::from_millis(500);
@@ -130,10 +130,10 @@ impl Service {
             return Err(findings);
         }
         self.log_findings(&findings);
-        if let Some(valkey) = &self.valkey
-            && let Err(error) = valkey.ping().await
-        {
-            tracing::warn!(error, "Valkey cannot be reached; serving without it");
+        if let Some(valkey) = &self.valkey {
+            for Trouble { cause, help } in valkey.checkup().await {
+                tracing::warn!(help, "{cause}");
+            }
         }
         if let Some(verifier) = &self.credentials.load_full().verifier {
             verifier.ring.start().await;

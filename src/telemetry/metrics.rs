@@ -26,6 +26,7 @@ pub struct Metrics {
     connections_opened: IntCounterVec,
     refused: IntCounterVec,
     key_fetches: IntCounterVec,
+    pub valkey_errors: IntCounterVec,
     pub l1_evictions: IntCounter,
     pub invalidations: IntCounter,
 }
@@ -133,6 +134,11 @@ impl Metrics {
                 "levee_jwt_key_fetches_total",
                 &["outcome"],
                 "Reads of the keys that verify tokens.",
+            )?,
+            valkey_errors: counters(
+                "levee_valkey_errors_total",
+                &["reason"],
+                "Calls to Valkey that failed or were refused.",
             )?,
             l1_evictions: register(
                 &registry,

@@ -6,7 +6,7 @@ use super::Valkey;
 use super::client::Script;
 use super::node::Lane;
 
-static CENSUS: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/census.lua")));
+pub static CENSUS: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/census.lua")));
 
 impl Valkey {
     pub async fn count_instances(&self, instance: &str) -> Option<u32> {

@@ -9,13 +9,16 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
-use prometheus::IntCounter;
-use redis::io::tcp::TcpSettings;
-use redis::{Client, Cmd, ConnectionAddr, ConnectionInfo, IntoConnectionInfo, TlsCertificates, Value};
+use redis::{Cmd, ConnectionInfo, Value};
 use tokio::sync::Notify;
 
-use super::node::{Error, Lane, Node};
-use crate::config::{Secret, Topology, ValkeySettings};
+use super::access::Access;
+use super::error::{Error, Failures};
+use super::node::{Lane, Node, Shared};
+use super::ring::{self, Home};
+use super::sentinel::Newest;
+use crate::config::{Topology, ValkeySettings};
+use crate::telemetry::Metrics;
 
 pub const SLOTS: u16 = 16_384;
 const MAX_REDIRECTS: usize = 3;
@@ -29,17 +32,20 @@ pub struct Valkey {
     pub settings: ValkeySettings,
     /// The servers that the file lists.
     pub(super) seeds: Vec<Arc<Node>>,
-    /// How to reach a primary, but for its address.
-    template: ConnectionInfo,
+    pub(super) holds_log: bool,
+    pub(super) shared: Arc<Shared>,
+    access: Access,
     nodes: Mutex<BTreeMap<String, Arc<Node>>>,
+    /// On a ring, only the log goes by these.
     pub(super) owners: ArcSwap<Owners>,
+    pub(super) newest_epoch: Mutex<Option<Newest>>,
+    pub(super) home: Mutex<Option<Home>>,
     outdated: Notify,
-    opened: IntCounter,
 }
 
 /// Lua, sent by its hash unless the server does not know it.
 pub struct Script {
-    source: &'static str,
+    pub source: &'static str,
     hash: String,
 }
 
@@ -51,95 +57,129 @@ impl Script {
 
 impl Valkey {
     /// Connects to nothing yet.
-    pub fn new(settings: &ValkeySettings, opened: IntCounter) -> Result<Self, Error> {
-        let urls = match &settings.topology {
-            Topology::Standalone(url) => std::slice::from_ref(url),
-            Topology::Cluster(urls) | Topology::Sentinel { urls, .. } => urls,
-        };
-        let is_sentinel = matches!(settings.topology, Topology::Sentinel { .. });
-        let infos = urls.iter().map(|url| connection_info(url, settings)).collect::<Result<Vec<_>, _>>()?;
-        let template = with_credentials(infos.first().ok_or(Error::Unreachable("no URL".into()))?.clone(), settings);
-        // A sentinel has its own credentials, and no numbered databases.
-        let for_seed = |info: ConnectionInfo| {
-            if is_sentinel {
-                info.clone().set_redis_settings(info.redis_settings().clone().set_db(0))
-            } else {
-                with_credentials(info, settings)
+    pub fn new(settings: &ValkeySettings, holds_log: bool, metrics: &Metrics) -> Result<Self, Error> {
+        let access = Access::new(settings)?;
+        let shared = Arc::new(Shared {
+            settings: settings.clone(),
+            opened: metrics.connections_opened("valkey"),
+            failures: Failures::new(metrics.valkey_errors.clone()),
+        });
+        let listed = |info: &ConnectionInfo| Node::new(std::slice::from_ref(info), &shared);
+        let seeds: Vec<Arc<Node>> = access.listed.iter().map(listed).collect::<Result<_, _>>()?;
+        let by_address: BTreeMap<String, Arc<Node>> =
+            seeds.iter().map(|node| (node.address.clone(), node.clone())).collect();
+        let (owners, nodes) = match settings.topology {
+            Topology::Ring(_) if by_address.len() < seeds.len() => {
+                return Err(Error::Unreachable("`ring` lists a server twice".into()));
             }
+            Topology::Standalone(_) => (all_slots(seeds[0].clone()), by_address),
+            Topology::Cluster(_) | Topology::Ring(_) => (Owners::new(), by_address),
+            Topology::Sentinel { .. } => Default::default(),
         };
-        let seeds: Vec<Arc<Node>> =
-            infos.into_iter().map(|info| Node::new(for_seed(info), settings, &opened)).collect::<Result<_, _>>()?;
-        let owners = if matches!(settings.topology, Topology::Standalone(_)) {
-            vec![(0..=SLOTS - 1, seeds[0].clone())]
-        } else {
-            Vec::new()
-        };
-        let nodes = seeds.iter().filter(|_| !is_sentinel).map(|node| (node.address.clone(), node.clone())).collect();
         Ok(Self {
             settings: settings.clone(),
             seeds,
-            template,
+            holds_log,
+            shared,
+            access,
             nodes: Mutex::new(nodes),
             owners: ArcSwap::from_pointee(owners),
+            newest_epoch: Mutex::default(),
+            home: Mutex::default(),
             outdated: Notify::new(),
-            opened,
         })
     }
 
     pub(super) fn node_at(&self, host: &str, port: u16) -> Result<Arc<Node>, Error> {
-        let address = match self.template.addr().clone() {
-            ConnectionAddr::TcpTls { insecure, tls_params, .. } => {
-                ConnectionAddr::TcpTls { host: host.into(), port, insecure, tls_params }
-            }
-            _ => ConnectionAddr::Tcp(host.into(), port),
-        };
         let mut nodes = self.nodes.lock();
-        if let Some(known) = nodes.get(&address.to_string()) {
+        if let Some(known) = nodes.get(&self.access.address(host, port).to_string()) {
             return Ok(known.clone());
         }
-        let node = Node::new(self.template.clone().set_addr(address), &self.settings, &self.opened)?;
+        let node = Node::new(&self.access.ways_to(host, port), &self.shared)?;
         nodes.insert(node.address.clone(), node.clone());
         Ok(node)
     }
 
+    pub(super) fn is_ring(&self) -> bool {
+        matches!(self.settings.topology, Topology::Ring(_))
+    }
+
     pub(super) fn primaries(&self) -> Vec<Arc<Node>> {
+        if self.is_ring() {
+            return self.seeds.clone();
+        }
         let by_address: BTreeMap<String, Arc<Node>> =
             self.owners.load().iter().map(|(_, node)| (node.address.clone(), node.clone())).collect();
         by_address.into_values().collect()
     }
 
+    fn can_change(&self) -> bool {
+        match self.settings.topology {
+            Topology::Standalone(_) => false,
+            Topology::Ring(_) => self.holds_log,
+            Topology::Sentinel { .. } | Topology::Cluster(_) => true,
+        }
+    }
+
     /// Learns the topology once.
     pub async fn discover(&self) -> Result<(), Error> {
         let owners = match &self.settings.topology {
-            Topology::Standalone(_) => return Ok(()),
-            Topology::Sentinel { name, .. } => vec![(0..=SLOTS - 1, self.ask_sentinels(name).await?)],
-            Topology::Cluster(_) => self.ask_cluster(None).await?,
+            Topology::Sentinel { name, .. } => self.ask_sentinels(name).await.map(all_slots),
+            Topology::Cluster(_) => self.ask_cluster([self.primaries(), self.seeds.clone()].concat()).await,
+            Topology::Ring(_) if self.holds_log => self.find_home().await.map(all_slots),
+            Topology::Ring(_) | Topology::Standalone(_) => return Ok(()),
         };
-        self.owners.store(Arc::new(owners));
+        self.owners.store(Arc::new(owners.map_err(|error| self.no_primary(format!("no primary is known: {error}")))?));
         self.nodes.lock().retain(|_, node| Arc::strong_count(node) > 1);
         Ok(())
     }
 
+    fn no_primary(&self, cause: String) -> Error {
+        let error = Error::NoPrimary(cause);
+        self.shared.failures.count("", &error);
+        error
+    }
+
     /// Keeps the topology up to date. Runs for the life of the process.
     pub async fn follow_topology(&self) {
-        if matches!(self.settings.topology, Topology::Standalone(_)) {
-            return;
-        }
-        let mut failing = false;
-        loop {
-            let result = self.discover().await;
-            if let (Err(error), false) = (&result, std::mem::replace(&mut failing, result.is_err())) {
-                tracing::warn!(%error, "Valkey's topology cannot be read");
-            }
+        while self.can_change() {
+            // A failure has been counted and logged.
+            let _ = self.discover().await;
             tokio::time::sleep(DISCOVER_AT_MOST_EVERY).await;
             let _ = tokio::time::timeout(DISCOVER_EVERY - DISCOVER_AT_MOST_EVERY, self.outdated.notified()).await;
         }
     }
 
+    /// A primary that is being replaced takes writes for a while, and then loses them. So after
+    /// a write that matters, somebody else must say that `node` is still the key's primary.
+    pub(super) async fn confirm_primary(&self, node: &Arc<Node>, key: &str) -> Result<(), Error> {
+        let is_confirmed = match &self.settings.topology {
+            Topology::Standalone(_) | Topology::Ring(_) => true,
+            Topology::Sentinel { name, .. } => self.sentinels_confirm(name, node).await?,
+            Topology::Cluster(_) => self.cluster_confirms(node, key).await?,
+        };
+        is_confirmed.then_some(()).ok_or_else(|| Error::Unreachable("Valkey is failing over or resharding".into()))
+    }
+
+    pub(super) fn node_for(&self, lane: Lane, key: &str) -> Result<Arc<Node>, Error> {
+        if self.is_ring() && matches!(lane, Lane::Entries | Lane::Control) {
+            return ring::living(&self.seeds, key).first().map(|node| Arc::clone(node)).ok_or(Error::BreakerOpen);
+        }
+        owner(&self.owners.load(), key).ok_or_else(|| self.no_primary("no Valkey primary is known for the key".into()))
+    }
+
     /// Also returns the server that answered.
     pub(super) async fn call(&self, lane: Lane, key: &str, command: &Cmd) -> Result<(Value, Arc<Node>), Error> {
-        let mut node = owner(&self.owners.load(), key)
-            .ok_or_else(|| Error::Unreachable("no Valkey primary is known for the key".into()))?;
+        self.call_at(self.node_for(lane, key)?, lane, command).await
+    }
+
+    /// Follows a Cluster's redirects from there.
+    pub(super) async fn call_at(
+        &self,
+        mut node: Arc<Node>,
+        lane: Lane,
+        command: &Cmd,
+    ) -> Result<(Value, Arc<Node>), Error> {
         let (mut asking, mut redirects) = (false, 0);
         loop {
             let error = match node.call(lane, command, asking).await {
@@ -149,11 +189,11 @@ impl Valkey {
             if error.is_fault() || error.code() == "MOVED" {
                 self.outdated.notify_one();
             }
-            let Some((host, port)) = redirect(&error, &node)
-                .filter(|_| redirects < MAX_REDIRECTS && matches!(self.settings.topology, Topology::Cluster(_)))
-            else {
+            let Some((host, port)) = redirect(&error, &node) else { return Err(error) };
+            if redirects == MAX_REDIRECTS || !matches!(self.settings.topology, Topology::Cluster(_)) {
+                self.shared.failures.count(&node.address, &error);
                 return Err(error);
-            };
+            }
             (node, asking, redirects) = (self.node_at(&host, port)?, error.code() == "ASK", redirects + 1);
         }
     }
@@ -178,6 +218,10 @@ impl Valkey {
     }
 }
 
+fn all_slots(node: Arc<Node>) -> Owners {
+    vec![(0..=SLOTS - 1, node)]
+}
+
 pub fn owner(owners: &Owners, key: &str) -> Option<Arc<Node>> {
     let tagged = key
         .split_once('{')
@@ -199,28 +243,4 @@ fn redirect(error: &Error, asked: &Node) -> Option<(String, u16)> {
     let Error::Refused(error) = error else { return None };
     let (host, port) = error.redirect_node()?.0.rsplit_once(':')?;
     Some((host_or_same(host, asked), port.parse().ok()?))
-}
-
-fn connection_info(url: &Secret, settings: &ValkeySettings) -> Result<ConnectionInfo, Error> {
-    let info = url.0.as_str().into_connection_info()?.set_tcp_settings(TcpSettings::default().set_nodelay(true));
-    let Some(pem) = settings.ca_certificates.clone() else { return Ok(info) };
-    if !matches!(info.addr(), ConnectionAddr::TcpTls { .. }) {
-        return Err(Error::Unreachable(
-            "`ca_file` is set, but the URL does not start with valkeys:// or rediss://".into(),
-        ));
-    }
-    Ok(Client::build_with_tls(info, TlsCertificates { client_tls: None, root_cert: Some(pem) })?
-        .get_connection_info()
-        .clone())
-}
-
-fn with_credentials(info: ConnectionInfo, settings: &ValkeySettings) -> ConnectionInfo {
-    let mut credentials = info.redis_settings().clone();
-    if let Some(username) = &settings.username {
-        credentials = credentials.set_username(username);
-    }
-    if let Some(password) = settings.password.as_ref().filter(|password| !password.0.is_empty()) {
-        credentials = credentials.set_password(&password.0);
-    }
-    info.set_redis_settings(credentials)
 }

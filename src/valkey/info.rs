@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 use futures_util::future::join_all;
 
 use super::Valkey;
-use super::node::{Lane, Node};
+use super::node::Node;
 use crate::breaker::Guarded;
 
 #[derive(Clone, Default, serde::Serialize, utoipa::ToSchema)]
@@ -42,22 +42,10 @@ impl Valkey {
     pub async fn survey(&self) -> Vec<NodeStatus> {
         join_all(self.primaries().into_iter().map(status)).await
     }
-
-    /// Whether every primary can be reached and takes our credentials.
-    pub async fn ping(&self) -> Result<(), String> {
-        self.discover().await.map_err(|error| error.to_string())?;
-        for node in self.primaries() {
-            node.call(Lane::Control, &redis::cmd("PING"), false)
-                .await
-                .map_err(|error| format!("{}: {error}", node.address))?;
-        }
-        Ok(())
-    }
 }
 
 async fn status(node: Arc<Node>) -> NodeStatus {
-    let reply = node.call(Lane::Control, &redis::cmd("INFO"), false).await.ok();
-    let info = reply.and_then(|reply| redis::from_redis_value::<redis::InfoDict>(reply).ok()).map(|info| NodeInfo {
+    let info = node.info().await.map(|info| NodeInfo {
         used_memory: info.get("used_memory").unwrap_or_default(),
         max_memory: info.get("maxmemory").unwrap_or_default(),
         eviction_policy: info.get("maxmemory_policy").unwrap_or_default(),

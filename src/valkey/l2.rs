@@ -4,24 +4,36 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use futures_util::future::join_all;
 use redis::Value;
 
 use super::Valkey;
 use super::client::Script;
+use super::copies::Place;
 use super::entry_format::{self, Now};
 use super::node::Lane;
+use crate::breaker::Guarded;
 use crate::cache::{Bid, L2, L2Down, SharedEntry};
 use crate::invalidation::Position;
 use crate::route::Key;
 
-static LOCK: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/lock.lua")));
-static FINISH: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/finish.lua")));
+pub static LOCK: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/lock.lua")));
+pub static FINISH: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/finish.lua")));
 
 impl Valkey {
     /// Hashed, so that callers' values neither show in Valkey nor choose its slot. The braces
     /// keep the entry on one Cluster shard with its lock.
     fn entry_name(&self, key: &Key) -> String {
         [&self.settings.prefix, ":entry:{", &blake3::hash(key.bytes()).to_hex()[..32], "}"].concat()
+    }
+
+    async fn get_at(&self, key: &Key, Place { node, name }: Place) -> Result<Option<SharedEntry>, L2Down> {
+        let mut command = redis::Cmd::with_capacity(2, name.len() + 3);
+        match self.call_at(node, Lane::Entries, command.arg("GET").arg(&name)).await {
+            Ok((value, _)) => Ok(read_entry(key, value)),
+            Err(error) if error.code() == "WRONGTYPE" => Ok(None),
+            Err(_) => Err(L2Down),
+        }
     }
 
     async fn with_lock(&self, script: &Script, key: &Key, arguments: &[&[u8]]) -> Result<Value, L2Down> {
@@ -60,12 +72,26 @@ fn milliseconds(duration: Duration) -> String {
 impl L2 for Valkey {
     async fn get(&self, key: &Key) -> Result<Option<SharedEntry>, L2Down> {
         let name = self.entry_name(key);
-        let mut command = redis::Cmd::with_capacity(2, name.len() + 3);
-        match self.call(Lane::Entries, &name, command.arg("GET").arg(&name)).await {
-            Ok((value, _)) => Ok(read_entry(key, value)),
-            Err(error) if error.code() == "WRONGTYPE" => Ok(None),
-            Err(_) => Err(L2Down),
+        let node = self.node_for(Lane::Entries, &name).map_err(|_| L2Down)?;
+        self.get_at(key, Place { node, name }).await
+    }
+
+    async fn get_copy(&self, key: &Key, copies: u8) -> Result<Option<SharedEntry>, L2Down> {
+        let mut places = self.places(&self.entry_name(key), copies);
+        places.retain(|place| !place.node.breaker().is_open());
+        self.get_at(key, fastrand::choice(places).ok_or(L2Down)?).await
+    }
+
+    async fn put_copies(&self, key: &Key, copies: u8, entry: &SharedEntry, keep: Duration) {
+        let (bytes, keep) = (entry_format::encode(key.bytes(), entry, Now::read()), milliseconds(keep));
+        let mut writes = Vec::new();
+        for Place { node, name } in self.places(&self.entry_name(key), copies).into_iter().skip(1) {
+            let mut command = redis::cmd("SET");
+            command.arg(name).arg(&bytes).arg("PX").arg(&keep);
+            writes.push(async move { self.call_at(node, Lane::Entries, &command).await });
         }
+        // A failure is counted, and the next reader who misses that copy writes it again.
+        join_all(writes).await;
     }
 
     async fn lock(

@@ -7,10 +7,11 @@ use redis::{Value, from_redis_value};
 
 use super::Valkey;
 use super::client::Script;
-use super::node::{Error, Lane};
+use super::error::Error;
+use super::node::Lane;
 use crate::invalidation::{Invalidation, LogError, LogStore, Page, Position, Record, Tag};
 
-static LOG: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/log.lua")));
+pub static LOG: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/log.lua")));
 
 const PAGE_RECORDS: usize = 256;
 /// A stream id is milliseconds and a counter; a position packs both.
@@ -24,7 +25,7 @@ pub struct ValkeyLog {
 
 impl ValkeyLog {
     pub fn new(valkey: Arc<Valkey>) -> Self {
-        Self { name: format!("{}:log", valkey.settings.prefix), valkey }
+        Self { name: name(&valkey), valkey }
     }
 
     async fn try_append(&self, invalidation: &Invalidation) -> Result<(), Error> {
@@ -34,7 +35,7 @@ impl ValkeyLog {
             .valkey
             .eval(Lane::Append, &LOG, &[&self.name], &[fresh_epoch().as_bytes(), b"append", kind, &tags])
             .await?;
-        // A failover promotes the replica that is furthest ahead, so one is enough.
+        // Among replicas of one priority, a failover promotes the one that is furthest ahead.
         if replicas != Value::Int(0)
             && node.call(Lane::Append, redis::cmd("WAIT").arg(1).arg(REPLICA_WAIT_MS), false).await? == Value::Int(0)
         {
@@ -42,6 +43,10 @@ impl ValkeyLog {
         }
         self.valkey.confirm_primary(&node, &self.name).await
     }
+}
+
+pub fn name(valkey: &Valkey) -> String {
+    format!("{}:log", valkey.settings.prefix)
 }
 
 fn fresh_epoch() -> String {
@@ -80,7 +85,7 @@ impl LogStore for ValkeyLog {
 fn read_page(reply: Value) -> Option<Page> {
     let [Value::Int(has_gap), Value::Array(records)] = reply.as_sequence()? else { return None };
     let records: Vec<Record> = records.iter().map(read_record).collect::<Option<_>>()?;
-    Some(Page { has_gap: *has_gap != 0, has_more: records.len() == PAGE_RECORDS, records, ..Page::default() })
+    Some(Page { has_gap: *has_gap != 0, has_more: records.len() >= PAGE_RECORDS, records, ..Page::default() })
 }
 
 fn read_record(record: &Value) -> Option<Record> {

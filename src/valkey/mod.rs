@@ -1,14 +1,22 @@
 //! All that speaks to Valkey: its topologies, L2 with the fleet lock, and the log store.
 
+mod access;
 mod census;
+mod checkup;
 mod client;
-mod discovery;
+mod cluster;
+mod copies;
 mod entry_format;
+mod error;
 mod info;
 mod l2;
 mod log;
+mod names;
 mod node;
+mod ring;
+mod sentinel;
 
+pub use checkup::Trouble;
 pub use client::Valkey;
 pub use info::NodeStatus;
 pub use log::ValkeyLog;

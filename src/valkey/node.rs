@@ -4,15 +4,17 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use deadpool_redis::{Manager, Pool, Runtime};
+use deadpool_redis::{Manager, Pool, PoolError, Runtime};
 use futures_util::FutureExt;
-use futures_util::future::{BoxFuture, Shared};
+use futures_util::future::{self, BoxFuture};
 use parking_lot::Mutex;
 use prometheus::IntCounter;
 use redis::aio::MultiplexedConnection;
-use redis::{AsyncConnectionConfig, Cmd, ConnectionInfo, RedisError, Value};
-use tokio::time::timeout;
+use redis::{AsyncConnectionConfig, Cmd, ConnectionAddr, ConnectionInfo, InfoDict, Value};
+use tokio::time::{Instant, timeout};
 
+use super::error::{Error, Failures};
+use super::names::Resolver;
 use crate::breaker::{Breaker, Guarded};
 use crate::config::ValkeySettings;
 
@@ -20,6 +22,7 @@ use crate::config::ValkeySettings;
 const PATIENCE: Duration = Duration::from_secs(1);
 /// For the ping that decides whether a connection that timed out is still good.
 const RECYCLE_TIMEOUT: Duration = Duration::from_millis(200);
+const RETRY_INFO_AFTER: Duration = Duration::from_secs(600);
 
 /// Each kind of work has its own connection, so that none queues behind another.
 #[derive(Clone, Copy, PartialEq)]
@@ -32,40 +35,20 @@ pub enum Lane {
     Control,
 }
 
-#[derive(Debug, Clone, thiserror::Error)]
-pub enum Error {
-    #[error("{0}")]
-    Unreachable(String),
-    #[error("{0}")]
-    Refused(RedisError),
+/// What all servers of an instance share.
+pub struct Shared {
+    pub settings: ValkeySettings,
+    pub opened: IntCounter,
+    pub failures: Failures,
 }
 
-impl Error {
-    pub fn code(&self) -> &str {
-        match self {
-            Self::Refused(error) => error.code().unwrap_or_default(),
-            Self::Unreachable(_) => "",
-        }
-    }
-
-    /// A full server, a redirect or a bad key is no fault of the server's health.
-    pub fn is_fault(&self) -> bool {
-        matches!(self.code(), "" | "LOADING" | "BUSY" | "CLUSTERDOWN" | "MASTERDOWN" | "READONLY" | "NOAUTH")
-    }
-}
-
-impl From<RedisError> for Error {
-    fn from(error: RedisError) -> Self {
-        if error.code().is_some() { Self::Refused(error) } else { Self::Unreachable(error.to_string()) }
-    }
-}
-
-type Connecting = Shared<BoxFuture<'static, Result<MultiplexedConnection, Error>>>;
+type Connecting = future::Shared<BoxFuture<'static, Result<MultiplexedConnection, Error>>>;
 
 /// Callers share clones of one multiplexed connection. A checkout from the pool costs a ping,
 /// so it happens only after a failure: the pool then tests the connection and replaces it.
 struct Link {
-    pool: Pool,
+    /// One for each way to connect.
+    pools: Vec<Pool>,
     /// With a count of replacements, so that many failures of one connection cause one.
     current: Mutex<(u64, Option<Connecting>)>,
 }
@@ -74,13 +57,8 @@ impl Link {
     fn connection(&self) -> (u64, Connecting) {
         let (generation, current) = &mut *self.current.lock();
         let connecting = current.get_or_insert_with(|| {
-            let pool = self.pool.clone();
             // In a task, so that a caller's short timeout does not undo a slow handshake.
-            let checkout =
-                tokio::spawn(
-                    async move { pool.get().await.map(|held| (*held).clone()).map_err(|error| error.to_string()) },
-                );
-            checkout
+            tokio::spawn(check_out(self.pools.clone()))
                 .map(|joined| joined.unwrap_or_else(|error| Err(error.to_string())).map_err(Error::Unreachable))
                 .boxed()
                 .shared()
@@ -93,9 +71,21 @@ impl Link {
         if current.0 == generation && current.1.as_ref().is_some_and(|connecting| connecting.peek().is_some()) {
             *current = (generation + 1, None);
             // A demoted primary answers pings. Its name may by now lead to the new one.
-            self.pool.retain(|_, _| error.code() != "READONLY");
+            self.pools.iter().for_each(|pool| _ = pool.retain(|_, _| error.code() != "READONLY"));
         }
     }
+}
+
+async fn check_out(pools: Vec<Pool>) -> Result<MultiplexedConnection, String> {
+    let mut first_error = None;
+    for pool in pools {
+        match pool.get().await {
+            Ok(held) => return Ok((*held).clone()),
+            Err(error @ PoolError::Timeout(_)) => return Err(error.to_string()),
+            Err(error) => _ = first_error.get_or_insert(error.to_string()),
+        }
+    }
+    Err(first_error.unwrap_or_default())
 }
 
 pub struct Node {
@@ -105,14 +95,22 @@ pub struct Node {
     links: Vec<Link>,
     breaker: Breaker,
     timeout: Duration,
+    shared: Arc<Shared>,
+    no_info_until: Mutex<Instant>,
 }
 
 impl Node {
-    pub fn new(info: ConnectionInfo, settings: &ValkeySettings, opened: &IntCounter) -> Result<Arc<Self>, Error> {
-        let link = |_| {
+    /// The first of `ways` has the server's own address.
+    pub fn new(ways: &[ConnectionInfo], shared: &Arc<Shared>) -> Result<Arc<Self>, Error> {
+        let (address, settings) = (ways[0].addr(), &shared.settings);
+        let resolver = Resolver::of(match address {
+            ConnectionAddr::Tcp(host, _) | ConnectionAddr::TcpTls { host, .. } => host,
+            _ => "",
+        });
+        let pool = |way: &ConnectionInfo| {
             let config = AsyncConnectionConfig::new().set_response_timeout(None).set_connection_timeout(None);
-            let opened = opened.clone();
-            let pool = Pool::builder(Manager::new_with_config(info.clone(), config)?)
+            let opened = shared.opened.clone();
+            Pool::builder(Manager::new_with_config(way.clone(), config.set_dns_resolver(resolver.clone()))?)
                 .max_size(1)
                 .runtime(Runtime::Tokio1)
                 .create_timeout(Some(PATIENCE.max(settings.timeout)))
@@ -122,31 +120,57 @@ impl Node {
                     Ok(())
                 }))
                 .build()
-                .map_err(|error| Error::Unreachable(error.to_string()))?;
-            Ok(Link { pool, current: Mutex::default() })
+                .map_err(|error| Error::Unreachable(error.to_string()))
         };
-        let links = (0..=Lane::Control as usize).map(link).collect::<Result<_, Error>>()?;
+        let link =
+            |_| Ok(Link { pools: ways.iter().map(pool).collect::<Result<_, Error>>()?, current: Mutex::default() });
         Ok(Arc::new(Self {
-            address: info.addr().to_string(),
+            address: address.to_string(),
             commands: 0.into(),
             bytes: 0.into(),
-            links,
+            links: (0..=Lane::Control as usize).map(link).collect::<Result<_, Error>>()?,
             breaker: Breaker::new(settings.breaker),
             timeout: settings.timeout,
+            shared: shared.clone(),
+            no_info_until: Mutex::new(Instant::now()),
         }))
     }
 
     /// `asking` is for a key that is on its way to this node in a reshard.
     pub async fn call(self: &Arc<Self>, lane: Lane, command: &Cmd, asking: bool) -> Result<Value, Error> {
-        if lane != Lane::Entries {
-            return self.send(lane, command, asking, PATIENCE.max(self.timeout)).await;
+        let is_guarded = lane == Lane::Entries;
+        if is_guarded && self.breaker.is_open() {
+            return Err(Error::BreakerOpen);
         }
-        if self.breaker.is_open() {
-            return Err(Error::Unreachable(String::new()));
+        let limit = if is_guarded { self.timeout } else { PATIENCE.max(self.timeout) };
+        let result = self.send(lane, command, asking, limit).await;
+        if is_guarded {
+            self.record(!result.as_ref().is_err_and(Error::is_fault));
         }
-        let result = self.send(lane, command, asking, self.timeout).await;
-        self.record(!result.as_ref().is_err_and(Error::is_fault));
-        result
+        // The caller answers these by asking again.
+        result.inspect_err(|error| {
+            if !matches!(error.code(), "MOVED" | "ASK" | "NOSCRIPT") {
+                self.shared.failures.count(&self.address, error);
+            }
+        })
+    }
+
+    /// A proxy may hang up on `INFO`, and is then left alone for a while.
+    pub async fn info(self: &Arc<Self>) -> Option<InfoDict> {
+        if Instant::now() < *self.no_info_until.lock() {
+            return None;
+        }
+        let ask =
+            async |name: &str| self.send(Lane::Control, &redis::cmd(name), false, PATIENCE.max(self.timeout)).await;
+        let mut reply = ask("INFO").await;
+        if matches!(reply, Err(Error::Unreachable(_))) && ask("PING").await.is_ok() {
+            reply = ask("INFO").await;
+            if matches!(reply, Err(Error::Unreachable(_))) {
+                *self.no_info_until.lock() = Instant::now() + RETRY_INFO_AFTER;
+                return None;
+            }
+        }
+        redis::from_redis_value(reply.inspect_err(|error| self.shared.failures.count(&self.address, error)).ok()?).ok()
     }
 
     async fn send(&self, lane: Lane, command: &Cmd, asking: bool, limit: Duration) -> Result<Value, Error> {

@@ -126,6 +126,13 @@ impl L2 for SharedTier {
         Ok(self.entries.lock().get(key).cloned())
     }
 
+    /// The worst that a copy can be: the oldest entry of the key.
+    async fn get_copy(&self, key: &Key, _: u8) -> Result<Option<SharedEntry>, L2Down> {
+        Ok(self.ever_written.lock().iter().find(|(written, _)| written == key).map(|(_, entry)| entry.clone()))
+    }
+
+    async fn put_copies(&self, _: &Key, _: u8, _: &SharedEntry, _: Duration) {}
+
     async fn lock(
         &self,
         key: &Key,

@@ -12,6 +12,14 @@ local function newest_up_to(id)
   return record and { id = record[1], epoch = record[2][4], server = record[2][6] }
 end
 
+-- A replica that is cut off would answer every poll with nothing new. Without INFO, a write
+-- that changes nothing gives it away.
+local replication = info('replication')
+local trial = replication == '' and redis.pcall('XTRIM', log, 'MAXLEN', 1000000000)
+if replication:find('role:slave') or (type(trial) == 'table' and trial.err:find('READONLY')) then
+  return redis.error_reply('READONLY this server is a replica')
+end
+
 local server = string.match(info('server'), 'run_id:(%x+)') or ''
 
 local function add(epoch, kind, tags)
@@ -25,7 +33,7 @@ local is_lost = not head or head.server ~= server
 
 if action == 'append' then
   add(is_lost and fresh_epoch or head.epoch, ARGV[3], ARGV[4])
-  local _, replicas = string.gsub(info('replication'), 'state=online', '')
+  local _, replicas = string.gsub(replication, 'state=online', '')
   return replicas
 end
 
@@ -41,4 +49,10 @@ local is_rolled_back = anchor and not is_exact and (not is_known or head.epoch =
 if is_lost or is_rolled_back then
   add(fresh_epoch, 'hard', '')
 end
-return { is_exact and 0 or 1, redis.call('XRANGE', log, is_known and '(' .. anchor.id or '-', '+', 'COUNT', ARGV[5]) }
+
+-- Redis 6.0 has no exclusive ranges.
+local records = redis.call('XRANGE', log, is_known and anchor.id or '-', '+', 'COUNT', ARGV[5] + (is_known and 1 or 0))
+if is_known and records[1] and records[1][1] == anchor.id then
+  table.remove(records, 1)
+end
+return { is_exact and 0 or 1, records }

@@ -1,0 +1,106 @@
+//! Tries Levee's real commands on every primary, for `levee check` and at the start.
+
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+
+use super::Valkey;
+use super::client::{SLOTS, Script, owner};
+use super::error::Error;
+use super::node::{Lane, Node};
+use super::{census, l2, log};
+use crate::config::Topology;
+
+const OLDEST_MAJOR_VERSION: u32 = 6;
+
+pub struct Trouble {
+    pub cause: String,
+    pub help: &'static str,
+}
+
+impl Trouble {
+    fn of(server: &str, error: &Error) -> Self {
+        let what = if error.code().is_empty() { "cannot be reached" } else { "refuses Levee's commands" };
+        Self { cause: format!("Valkey {what}: {server}{error}"), help: error.remedy() }
+    }
+}
+
+impl Valkey {
+    /// Uses keys of its own, and removes them.
+    pub async fn checkup(&self) -> Vec<Trouble> {
+        if let Err(error) = self.discover().await {
+            return vec![Trouble::of("", &error)];
+        }
+        let primaries = self.primaries();
+        let found = join_all(primaries.iter().map(|node| self.examine(node)).collect::<Vec<_>>()).await;
+        let mut troubles: Vec<Trouble> = found.into_iter().flatten().collect();
+        if let Topology::Sentinel { name, .. } = &self.settings.topology
+            && self.holds_log
+            && self.replicas_differ_in_priority(name).await
+        {
+            troubles.push(Trouble {
+                cause: "Valkey's replicas differ in priority, so the one that is promoted may lack a purge".into(),
+                help: "give all the same `replica-priority`, or set `log.store = \"postgres\"`",
+            });
+        }
+        troubles
+    }
+
+    /// The address of the server that holds the log, once that is known.
+    pub fn log_server(&self) -> Option<String> {
+        owner(&self.owners.load(), &log::name(self)).filter(|_| self.holds_log).map(|node| node.address.clone())
+    }
+
+    async fn examine(&self, node: &Arc<Node>) -> Option<Trouble> {
+        let failed = |error: Error| Some(Trouble::of(&format!("{}: ", node.address), &error));
+        if let Err(error) = node.call(Lane::Control, &redis::cmd("PING"), false).await {
+            return failed(error);
+        }
+        let version = node.info().await.and_then(|info| info.get::<String>("redis_version"));
+        let major = version.as_ref().and_then(|version| version.split('.').next()?.parse::<u32>().ok());
+        if let Some(major @ ..OLDEST_MAJOR_VERSION) = major {
+            let cause = format!("{} is Redis {major}, which Levee does not support", node.address);
+            return Some(Trouble { cause, help: "use Valkey, or Redis 6.0 or later" });
+        }
+        if let Err(error) = self.try_commands(node).await {
+            return failed(error);
+        }
+        (self.holds_log && version.is_none()).then(|| Trouble {
+            cause: format!("{} does not answer INFO, so Levee cannot tell when its log is lost", node.address),
+            help: "allow `+info`; behind a proxy, set `log.store = \"postgres\"`",
+        })
+    }
+
+    async fn try_commands(&self, node: &Arc<Node>) -> Result<(), Error> {
+        let key = self.spare_key_on(node);
+        let lock = format!("{key}:lock");
+        let run = async |script: &Script, keys: &[&str], arguments: &[&str]| {
+            let mut command = redis::cmd("EVAL");
+            command.arg(script.source).arg(keys.len()).arg(keys).arg(arguments);
+            self.call_at(node.clone(), Lane::Control, &command).await.map(drop)
+        };
+        let mut remove = redis::cmd("DEL");
+        remove.arg(&key);
+        let clear = async || self.call_at(node.clone(), Lane::Control, &remove).await.map(drop);
+
+        run(&l2::LOCK, &[&key, &lock], &["bid", "", "1000"]).await?;
+        run(&l2::FINISH, &[&key, &lock], &["bid", "entry", "1000"]).await?;
+        clear().await?;
+        run(&census::CENSUS, &[&key], &["instance"]).await?;
+        clear().await?;
+        if !self.holds_log {
+            return Ok(());
+        }
+        run(&log::LOG, &[&key], &["0", "append", "soft", ""]).await?;
+        let read = run(&log::LOG, &[&key], &["0", "read", "", "", "1"]).await;
+        read.and(clear().await)
+    }
+
+    fn spare_key_on(&self, node: &Node) -> String {
+        let draw = || format!("{}:check:{{{:x}}}", self.settings.prefix, fastrand::u64(..));
+        let owners = self.owners.load();
+        let is_there =
+            |key: &String| self.is_ring() || owner(&owners, key).is_some_and(|it| it.address == node.address);
+        std::iter::repeat_with(draw).take(SLOTS.into()).find(is_there).unwrap_or_else(draw)
+    }
+}
