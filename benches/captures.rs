@@ -9,7 +9,7 @@ use crate::load::{ROUND, Target};
 use crate::precision::writes;
 use crate::report::{median, ms, rounds, table, times};
 use crate::row;
-use crate::support::{Config, Levee, Postgres, Valkey, eventually, strict_check, tool};
+use crate::support::{Config, Levee, Postgres, Valkey, strict_check, tool};
 use crate::throughput::pgbench;
 use crate::workload::{SQL, fill, warm};
 
@@ -157,7 +157,11 @@ pub fn a_large_transaction() {
     let (before, began) = (peak_mib(), Instant::now());
     postgres.sql("insert into item select n, 'new' from generate_series(101, 10000100) n");
     let committed = Instant::now();
-    eventually("the instance has it", || levee.get_strict("/items/1").summary() == "old from db");
+    // The server decodes more slowly than it inserts.
+    while levee.get_strict("/items/1").summary() != "old from db" {
+        assert!(committed.elapsed() < Duration::from_secs(600), "the instance never caught up");
+        std::thread::sleep(Duration::from_millis(100));
+    }
     table(
         "A transaction of 10,000,000 rows",
         &["It took, s", "Applied after, s", "As", "Peak memory before and after, MiB", "Spilled, bytes", "Streams"],
