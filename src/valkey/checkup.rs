@@ -11,7 +11,8 @@ use super::node::{Lane, Node};
 use super::{census, l2, log};
 use crate::config::Topology;
 
-const OLDEST_MAJOR_VERSION: u32 = 6;
+/// Valkey reports the version of Redis that it stands in for.
+const OLDEST_VERSION: [u32; 2] = [6, 2];
 
 pub struct Trouble {
     pub cause: String,
@@ -57,10 +58,10 @@ impl Valkey {
             return failed(error);
         }
         let version = node.info().await.and_then(|info| info.get::<String>("redis_version"));
-        let major = version.as_ref().and_then(|version| version.split('.').next()?.parse::<u32>().ok());
-        if let Some(major @ ..OLDEST_MAJOR_VERSION) = major {
-            let cause = format!("{} is Redis {major}, which Levee does not support", node.address);
-            return Some(Trouble { cause, help: "use Valkey, or Redis 6.0 or later" });
+        let numbers = |version: &str| Vec::from_iter(version.split('.').filter_map(|part| part.parse::<u32>().ok()));
+        if let Some(version) = version.as_ref().filter(|version| numbers(version)[..] < OLDEST_VERSION[..]) {
+            let cause = format!("{} is Redis {version}, which Levee does not support", node.address);
+            return Some(Trouble { cause, help: "use Valkey, or Redis 6.2 or later" });
         }
         if let Err(error) = self.try_commands(node).await {
             return failed(error);

@@ -100,7 +100,7 @@ mod tests {
 
     #[test]
     fn the_stored_forms_are_pinned() {
-        assert_eq!(score("10.0.0.1:6379", "levee:fleet"), 0);
+        assert_eq!(score("10.0.0.1:6379", "levee:fleet"), 8_424_399_332_586_199_366);
         assert_eq!(Home { moves: 2, address: "10.0.0.1:6379".into() }.text(), "1 2 10.0.0.1:6379");
     }
 

@@ -22,14 +22,19 @@ struct State {
 }
 
 pub struct Proxy {
+    host: &'static str,
     pub port: u16,
     state: Arc<Mutex<State>>,
 }
 
 impl Proxy {
     pub fn to(target: u16) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let proxy = Self { port: listener.local_addr().unwrap().port(), state: Arc::default() };
+        Self::at(("127.0.0.1", 0), target)
+    }
+
+    pub fn at(address: (&'static str, u16), target: u16) -> Self {
+        let listener = TcpListener::bind(address).unwrap();
+        let proxy = Self { host: address.0, port: listener.local_addr().unwrap().port(), state: Arc::default() };
         let state = proxy.state.clone();
         std::thread::spawn(move || {
             for client in listener.incoming().flatten() {
@@ -133,6 +138,6 @@ impl Drop for Proxy {
         self.restore();
         self.cut();
         self.state.lock().unwrap().is_closed = true;
-        let _ = TcpStream::connect(("127.0.0.1", self.port));
+        let _ = TcpStream::connect((self.host, self.port));
     }
 }

@@ -73,34 +73,53 @@ impl Valkey {
         self.call("KEYS *:entry:*}")
     }
 
+    /// Since the last `CONFIG RESETSTAT`, those inside scripts included.
+    pub fn calls(&self, command: &str) -> usize {
+        self.info(&format!("cmdstat_{command}")).split(['=', ',']).nth(1).map_or(0, |count| count.parse().unwrap())
+    }
+
     pub fn info(&self, field: &str) -> String {
         self.call::<redis::InfoDict>("INFO everything").get(field).unwrap_or_default()
     }
 }
 
-/// A primary, a replica and three sentinels, under the name `main`.
+/// A primary, its replicas and three sentinels, under the name `main`.
 pub struct SentinelGroup {
-    pub servers: [Valkey; 2],
+    pub servers: Vec<Valkey>,
     pub sentinels: [Valkey; 3],
 }
 
 impl SentinelGroup {
     pub fn start() -> Self {
-        let primary = Valkey::start();
-        let replica = Valkey::start_with(&format!("replicaof 127.0.0.1 {}", primary.port));
-        eventually("the replica is in step", || {
-            replica.info("master_link_status") == "up" && primary.info("slave0").contains("state=online")
+        Self::start_with(1, ["127.0.0.1"; 3])
+    }
+
+    /// `hosts` is what each sentinel calls the primary.
+    pub fn start_with(replicas: usize, hosts: [&str; 3]) -> Self {
+        let mut servers = vec![Valkey::start()];
+        for number in 0..replicas {
+            let replica = Valkey::start_with(&format!("replicaof 127.0.0.1 {}", servers[0].port));
+            eventually("the replica is in step", || {
+                replica.info("master_link_status") == "up"
+                    && servers[0].info(&format!("slave{number}")).contains("state=online")
+            });
+            servers.push(replica);
+        }
+        let sentinels = hosts.map(|host| {
+            let names = if host == "localhost" { "yes" } else { "no" };
+            let settings = format!(
+                "sentinel resolve-hostnames yes\nsentinel announce-hostnames {names}\nsentinel monitor main {host} {} 2\n\
+                 sentinel down-after-milliseconds main 1500\nsentinel failover-timeout main 3000",
+                servers[0].port
+            );
+            Valkey::start_program("valkey", &settings, &["--sentinel"])
         });
-        let settings = format!(
-            "sentinel monitor main 127.0.0.1 {} 2\nsentinel down-after-milliseconds main 1500\nsentinel \
-             failover-timeout main 3000",
-            primary.port
-        );
-        let sentinels = [(); 3].map(|()| Valkey::start_program("valkey", &settings, &["--sentinel"]));
         eventually("the sentinels know each other", || {
-            sentinels.iter().all(|sentinel| sentinel.info("master0").ends_with("slaves=1,sentinels=3"))
+            sentinels
+                .iter()
+                .all(|sentinel| sentinel.info("master0").ends_with(&format!("slaves={replicas},sentinels=3")))
         });
-        Self { servers: [primary, replica], sentinels }
+        Self { servers, sentinels }
     }
 
     pub fn setting(&self) -> String {

@@ -50,7 +50,7 @@ if is_lost or is_rolled_back then
   add(fresh_epoch, 'hard', '')
 end
 
--- Redis 6.0 has no exclusive ranges.
+-- Before 6.2, Redis has no exclusive ranges.
 local records = redis.call('XRANGE', log, is_known and anchor.id or '-', '+', 'COUNT', ARGV[5] + (is_known and 1 or 0))
 if is_known and records[1] and records[1][1] == anchor.id then
   table.remove(records, 1)

@@ -1,16 +1,7 @@
 //! Sentinel and Cluster.
 
+use super::{config, patient};
 use crate::support::*;
-
-fn config(postgres: &Postgres, topology: &str, setting: String) -> Config {
-    Config::new(postgres)
-        .set(&format!("valkey.{topology}"), setting)
-        .set("valkey.timeout", "'300ms'")
-        .set("valkey.breaker", "{ failures = 3, open_for = '200ms' }")
-        .set("l1.size", "0")
-        .item("")
-        .one("/echo/{n}", "select :n::int", "")
-}
 
 fn traffic(instances: &[Levee; 2]) -> Traffic {
     Traffic::paced(&instances.each_ref(), 2, std::time::Duration::from_millis(10), |n| format!("/echo/{}", n % 60))
@@ -151,12 +142,54 @@ fn a_node_that_knows_only_some_slots_does_not_make_levee_forget_the_rest() {
     eventually("L2 is in use", || levee.get("/echo/1").source() == "l2");
 
     nodes.iter().for_each(|node| node.run("CONFIG RESETSTAT"));
-    let times_asked = |node: &Valkey| {
-        let calls = node.info("cmdstat_cluster|slots");
-        calls.split(['=', ',']).nth(1).map_or(0, |count| count.parse().unwrap())
-    };
     eventually("the ignorant nodes are asked again", || {
         assert_eq!(levee.get("/echo/1").source(), "l2");
-        nodes[1..].iter().map(times_asked).sum::<u32>() >= 3
+        nodes[1..].iter().map(|node| node.calls("cluster|slots")).sum::<usize>() >= 3
     });
+}
+
+#[test]
+fn a_forced_failover_with_two_replicas_expires_the_cache_once() {
+    let (postgres, group) = (Postgres::start(), SentinelGroup::start_with(2, ["127.0.0.1"; 3]));
+    let levee = patient(&postgres, "sentinel", group.setting()).serve();
+    levee.purge_path("/items/1");
+    let before = group.sentinels[0].info("master0");
+    eventually("a failover begins", || group.sentinels[0].try_call::<()>("SENTINEL FAILOVER main").is_ok());
+    let address = |text: String| text.split(',').find(|field| field.starts_with("address=")).unwrap().to_owned();
+    purge_throughout(&levee, || {
+        group.sentinels.iter().all(|it| address(it.info("master0")) != address(before.clone()))
+    });
+    assert_eq!(levee.process.log().matches("a gap or a new epoch").count(), 1);
+}
+
+#[test]
+fn sentinels_may_spell_the_primary_in_different_ways_and_one_may_be_down() {
+    let (postgres, mut group) =
+        (Postgres::start(), SentinelGroup::start_with(1, ["127.0.0.1", "localhost", "localhost"]));
+    let levee = patient(&postgres, "sentinel", group.setting()).serve();
+    levee.purge_path("/items/1");
+    group.sentinels[2].process.kill();
+    levee.purge_path("/items/1");
+    group.sentinels[1].process.kill();
+    assert_eq!(levee.try_purge(r#"{"all": true}"#).status, 503);
+}
+
+#[test]
+fn a_cluster_primary_cannot_confirm_its_own_purge_under_another_name() {
+    let (postgres, cluster) = (Postgres::start(), Cluster::start(600_000));
+    let levee = config(&postgres, "cluster", cluster.setting().replace("127.0.0.1", "localhost")).serve();
+    eventually("a purge succeeds", || levee.try_purge(r#"{"all": true}"#).status == 200);
+    let holder = cluster.log_holder();
+    (0..6).filter(|index| index % 3 != holder).for_each(|index| cluster.0[index].process.freeze());
+    assert_eq!(levee.try_purge(r#"{"all": true}"#).status, 503);
+}
+
+#[test]
+fn check_warns_of_a_replica_that_confirms_purges_and_is_never_promoted() {
+    let (postgres, group) = (Postgres::start(), SentinelGroup::start_with(2, ["127.0.0.1"; 3]));
+    let config = patient(&postgres, "sentinel", group.setting());
+    assert!(!config.run(&["check"]).succeeded().stderr.contains("Valkey"));
+    group.servers[2].run("CONFIG SET replica-priority 0");
+    group.sentinels[0].run("SENTINEL RESET main");
+    eventually("the sentinel has heard of it", || config.run(&["check"]).stderr.contains("differ in priority"));
 }
