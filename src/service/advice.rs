@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use bytesize::ByteSize;
 use humantime::format_duration;
 
 use super::HotKey;
@@ -197,7 +198,7 @@ fn usage(nodes: &[NodeStatus], requests: u64) -> Option<Advice> {
         |figure: fn(&NodeStatus) -> u64| nodes.iter().map(figure).sum::<u64>() as f64 * 1000.0 / requests as f64;
     (!nodes.is_empty() && requests > 0).then(|| {
         let (commands, bytes) = (per_thousand(|node| node.commands), per_thousand(|node| node.bytes));
-        let finding = format!("Entries cost {commands:.1} commands and {bytes:.0} bytes per 1,000 requests.");
+        let finding = format!("Entries cost {commands:.0} commands and {} per 1,000 requests.", ByteSize(bytes as u64));
         let fix = "To price a deployment, multiply by your traffic, and add one command per `poll_every` for each \
                    instance if the log is in Valkey.";
         advice(

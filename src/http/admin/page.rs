@@ -18,4 +18,5 @@ pub fn router() -> Router<Admin> {
         .route("/status.css", file("text/css; charset=utf-8", include_str!("page/status.css")))
         .route("/status.js", file("text/javascript; charset=utf-8", include_str!("page/status.js")))
         .route("/charts.js", file("text/javascript; charset=utf-8", include_str!("page/charts.js")))
+        .route("/units.js", file("text/javascript; charset=utf-8", include_str!("page/units.js")))
 }

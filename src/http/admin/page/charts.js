@@ -1,9 +1,11 @@
 // @ts-check
 // Small SVG charts, and the one way in which this page makes elements.
 
+import { number } from "./units.js";
+
 /** How many seconds a chart shows at most. */
 export const HISTORY = 120;
-const [WIDTH, HEIGHT, LEFT, TOP, BOTTOM] = [400, 160, 42, 8, 20];
+const [WIDTH, HEIGHT, LEFT, TOP, BOTTOM] = [400, 160, 54, 8, 20];
 
 /**
  * Strings become text nodes, so callers' text can never become markup.
@@ -19,11 +21,6 @@ export function element(name, attributes = {}, ...children) {
   return made;
 }
 
-const compact = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
-
-/** @param {number} value */
-export const number = (value) => (Number.isFinite(value) ? compact.format(value) : "–");
-
 /** @param {number} value The nearest of 1, 2, 3, 5 and 10 times a power of ten that is not below it. */
 function roundUp(value) {
   const unit = 10 ** Math.floor(Math.log10(value));
@@ -33,9 +30,9 @@ function roundUp(value) {
 /**
  * @param {Element} container
  * @param {{label: string, colour: string, values: number[]}[]} series One value a second, oldest first.
- * @param {{stacked?: boolean, least: number}} options `least` is the lowest top of the scale.
+ * @param {{stacked?: boolean, least: number, format?: (value: number) => string}} options `least` is the lowest top of the scale.
  */
-export function draw(container, series, { stacked = false, least }) {
+export function draw(container, series, { stacked = false, least, format = number }) {
   const count = series[0].values.length;
   let below = new Array(count).fill(0);
   const bands = series.map(({ colour, values }) => {
@@ -51,7 +48,7 @@ export function draw(container, series, { stacked = false, least }) {
 
   const scale = [0, highest / 2, highest].flatMap((value) => [
     element("line", { x1: LEFT, x2: WIDTH, y1: y(value), y2: y(value) }),
-    element("text", { x: LEFT - 6, y: y(value) + 4, "text-anchor": "end" }, number(value)),
+    element("text", { x: LEFT - 6, y: y(value) + 4, "text-anchor": "end" }, format(value)),
   ]);
   const times = [
     element("text", { x: LEFT, y: HEIGHT - 3 }, `${span} s ago`),
@@ -62,7 +59,7 @@ export function draw(container, series, { stacked = false, least }) {
     return element("path", { class: stacked ? `area ${colour}` : colour, d: count ? `M${outline.join("L")}` : "" });
   });
   const legend = series.map(({ label, colour, values }) =>
-    element("li", { class: colour }, element("span", {}, `${label} ${number(values.at(-1) ?? Number.NaN)}`)),
+    element("li", { class: colour }, element("span", {}, `${label} ${format(values.at(-1) ?? Number.NaN)}`)),
   );
   container.replaceChildren(
     element("svg", { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, "aria-hidden": "true" }, ...scale, ...times, ...paths),

@@ -1,7 +1,8 @@
 // @ts-check
 // Polls the admin API once a second and shows what it says.
 
-import { draw, element, HISTORY, number } from "./charts.js";
+import { draw, element, HISTORY } from "./charts.js";
+import { duration, number, percent, size } from "./units.js";
 
 /** @typedef {Record<string, any>} Json A shape from openapi/admin.json. */
 /** @typedef {{at: number, counts: Record<string, number>, latency: number[]}} Totals */
@@ -10,11 +11,6 @@ const TIERS = { l1: "L1", l2: "L2", bloom: "Bloom", db: "Postgres", other: "Othe
 
 const byId = (/** @type {string} */ id) => /** @type {HTMLInputElement} */ (document.getElementById(id));
 const sum = (/** @type {number[]} */ values) => values.reduce((a, b) => a + b, 0);
-const percent = (/** @type {number} */ share) => (Number.isFinite(share) ? `${(share * 100).toFixed(1)}%` : "–");
-const size = (/** @type {number} */ bytes) => {
-  const power = Math.min(3, Math.floor(Math.log2(bytes || 1) / 10));
-  return `${number(bytes / 1024 ** power)} ${["B", "KiB", "MiB", "GiB"][power]}`;
-};
 const hits = (/** @type {Json} */ counts) => counts.l1 + counts.l2 + counts.bloom;
 const hitRatio = (/** @type {Json} */ counts) => percent(hits(counts) / (hits(counts) + counts.db));
 
@@ -62,12 +58,12 @@ function totals(status) {
   };
 }
 
-/** In milliseconds, from cumulative counts. @param {number[]} bounds @param {number[]} counts @param {number} share */
+/** In seconds, from cumulative counts. @param {number[]} bounds @param {number[]} counts @param {number} share */
 function quantile(bounds, counts, share) {
   const rank = share * counts[bounds.length];
   const bucket = counts.findIndex((count) => count >= rank);
   const [low, before] = [bounds[bucket - 1] ?? 0, counts[bucket - 1] ?? 0];
-  return 1000 * (low + (((bounds[bucket] ?? low) - low) * (rank - before)) / (counts[bucket] - before));
+  return low + (((bounds[bucket] ?? low) - low) * (rank - before)) / (counts[bucket] - before);
 }
 
 /** @param {Json} status */
@@ -110,7 +106,7 @@ function showOverview({ version, uptime_seconds, ready, breakers, log, l1, l2, b
     ["Queries", number(last.queries), budget.share ? `of ${number(budget.share)} a second` : "per second, unlimited"],
     ["Connections busy", `${budget.connections_in_use} / ${budget.max_connections}`, `${budget.queued} queries waiting`],
     ["L1", size(l1.bytes), `of ${size(l1.max_bytes)}`],
-    ["Log lag", `${number(Math.round(log.lag_seconds * 1000))} ms`, "since the last poll"],
+    ["Log lag", duration(log.lag_seconds), "since the last poll"],
   ];
   byId("figures").replaceChildren(
     ...figures.map(([name, value, note]) =>
@@ -126,7 +122,7 @@ function showCharts() {
     values: samples.map((sample) => sample[name]),
   });
   draw(byId("traffic"), Object.entries(TIERS).map(([name, label]) => series(name, label)), { stacked: true, least: 10 });
-  draw(byId("latency"), [series("p50", "p50", "l1"), series("p99", "p99", "db")], { least: 0.1 });
+  draw(byId("latency"), [series("p50", "p50", "l1"), series("p99", "p99", "db")], { least: 0.0001, format: duration });
   draw(byId("database"), [series("queries", "Sent", "db"), series("shed", "Shed", "bad")], { least: 10 });
 }
 
@@ -156,7 +152,7 @@ function describeDependency({ table, rows, changes }) {
 function freshness({ watches, watch_broken, strict, bloom, ttl_seconds }) {
   if (watch_broken) return element("span", { class: "bad" }, "trigger missing: run levee migrate");
   const guard = bloom && (bloom.ready ? `Bloom ${percent(bloom.fill)} full` : "Bloom building");
-  const notes = [ttl_seconds ? `ttl ${ttl_seconds} s` : "uncached", watches.length && "watched", strict && "strict", guard];
+  const notes = [ttl_seconds ? `ttl ${duration(ttl_seconds)}` : "uncached", watches.length && "watched", strict && "strict", guard];
   return element("span", { title: watches.join("\n") }, notes.filter(Boolean).join(" · "));
 }
 
@@ -173,7 +169,7 @@ function showRoutes(routes) {
       ["Hit ratio", "number", (route) => hitRatio(route.figures.requests)],
       ["Stale", "number", (route) => number(route.figures.stale)],
       ["Queries", "number", (route) => number(route.figures.queries)],
-      ["Query time", "number", (route) => `${(route.figures.mean_query_seconds * 1000).toFixed(2)} ms`],
+      ["Query time", "number", (route) => duration(route.figures.mean_query_seconds || Number.NaN)],
       ["Errors", "number", (route) => alarm(route.figures.errors)],
     ],
     routes,
@@ -207,7 +203,7 @@ async function inspect() {
   const describe = (/** @type {Json | null} */ copy) => {
     if (!copy) return "Not there.";
     const by = copy.invalidated_by.length ? ` (by ${copy.invalidated_by.join(", ")})` : "";
-    return `${copy.freshness.replaceAll("_", " ")}: ${copy.reason}${by}. Status ${copy.status}, ${copy.bytes} bytes, ${number(copy.age_seconds)} s old.`;
+    return `${copy.freshness.replaceAll("_", " ")}: ${copy.reason}${by}. Status ${copy.status}, ${size(copy.bytes)}, ${duration(copy.age_seconds)} old.`;
   };
   const lines = await call(`entry?path=${encodeURIComponent(byId("inspect-path").value.trim())}`).then(
     (entry) => [
