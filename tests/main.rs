@@ -20,6 +20,7 @@ mod lifecycle;
 mod limits;
 mod loads;
 mod migrate;
+mod on_change;
 mod openapi;
 mod params;
 mod pooler;

@@ -49,10 +49,17 @@ impl Content {
         self.compressed.as_ref().zip(encoding).map_or(&self.plain, |(forms, encoding)| &forms[encoding as usize])
     }
 
+    /// With its quotes.
+    pub fn plain_etag(&self) -> [u8; 34] {
+        let mut text = [b'"'; 34];
+        uuid::Uuid::from_bytes(self.digest).simple().encode_lower(&mut text[1..33]);
+        text
+    }
+
     /// Spelling it out for each answer costs less than fetching a stored one from memory.
     pub fn etag(&self, encoding: Option<Encoding>) -> HeaderValue {
         let mut text = [b'"'; 39];
-        uuid::Uuid::from_bytes(self.digest).simple().encode_lower(&mut text[1..33]);
+        text[..34].copy_from_slice(&self.plain_etag());
         if let Some(encoding) = encoding {
             text[33] = b'-';
             text[34..38].copy_from_slice(encoding.name().as_bytes());

@@ -21,7 +21,11 @@ pub struct Entry {
     stamp: AtomicU64,
     /// The age, in milliseconds, before which no hit may start a refresh.
     refresh_from: AtomicU64,
+    /// The age, in milliseconds, before which a use is no news to the reloader.
+    report_use_from: AtomicU64,
     l1_hits: AtomicU8,
+    /// L1's round in which moka last saw it used.
+    pub l1_round: AtomicU8,
     has_left_l1: AtomicBool,
 }
 
@@ -35,7 +39,9 @@ impl Entry {
             predecessor: None,
             stamp: AtomicU64::new(stamp.0),
             refresh_from: AtomicU64::new(0),
+            report_use_from: AtomicU64::new(0),
             l1_hits: AtomicU8::new(0),
+            l1_round: AtomicU8::new(0),
             has_left_l1: AtomicBool::new(false),
         }
     }
@@ -92,6 +98,13 @@ impl Entry {
 
     pub fn allow_refresh_in(&self, pause: Duration) {
         self.refresh_from.store(self.age_in_ms(pause), Ordering::Relaxed);
+    }
+
+    /// True for its first use, and then once in each `period`.
+    pub fn claim_report_of_use(&self, period: Duration) -> bool {
+        let age = self.age_in_ms(Duration::ZERO);
+        let next = |from: u64| (from <= age).then_some(age + period.as_millis() as u64);
+        self.report_use_from.fetch_update(Ordering::Relaxed, Ordering::Relaxed, next).is_ok()
     }
 
     fn age_in_ms(&self, after: Duration) -> u64 {

@@ -23,6 +23,8 @@ pub enum Need {
     Fresh,
     /// This entry is to be replaced, and nobody waits.
     Refresh(Arc<Entry>),
+    /// The entry was invalidated, and nobody waits.
+    Reload,
 }
 
 #[derive(Clone)]
@@ -60,7 +62,7 @@ impl Flight {
     pub const UNSENT: Stamp = Stamp(u64::MAX);
 
     pub fn new(key: Key, tags: Tags, need: Need, stamp: Stamp) -> Self {
-        let urgency = Urgency::new(!matches!(need, Need::Refresh(_)));
+        let urgency = Urgency::new(!matches!(need, Need::Refresh(_) | Need::Reload));
         Self { key, tags, need, urgency, stamp: AtomicU64::new(stamp.0), outcome: SetOnce::new() }
     }
 

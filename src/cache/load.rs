@@ -86,7 +86,7 @@ impl Load {
         let freshness = self.cache.judge(&self.route, entry).freshness;
         match &self.flight.need {
             Need::Servable => freshness <= Freshness::StaleWhileRevalidate,
-            Need::Fresh => freshness == Freshness::Fresh,
+            Need::Fresh | Need::Reload => freshness == Freshness::Fresh,
             Need::Refresh(old) => {
                 let is_newer = entry.timing.read_at > old.timing.read_at + CLOCK_SLACK
                     || old.standing(self.cache.index()) != Standing::Current;

@@ -9,6 +9,7 @@ mod guard;
 mod l1;
 mod load;
 mod read;
+mod reloader;
 #[cfg(test)]
 mod simulation;
 mod tiers;
@@ -40,6 +41,7 @@ pub struct Cache {
     l2: Option<Arc<dyn L2>>,
     origin: Arc<dyn Origin>,
     flights: Flights,
+    uses: reloader::Uses,
     verifications: Arc<Semaphore>,
     dropping_mismatch: Mutex<()>,
 }
@@ -54,6 +56,7 @@ impl Cache {
             l2,
             origin,
             flights: Flights::default(),
+            uses: reloader::Uses::new(),
             verifications: Arc::new(Semaphore::new(verify::AT_ONCE)),
             dropping_mismatch: Mutex::default(),
         }

@@ -47,6 +47,8 @@ pub enum Demand {
     Plain { expired: Option<Arc<Entry>> },
     /// All that was committed before it arrived, or an error.
     Strict(Hint),
+    /// The same, after a poll that began since it arrived and that it shares with others.
+    StrictAfterPoll { hint: Hint, has_succeeded: bool },
 }
 
 impl Cache {
@@ -65,21 +67,11 @@ impl Cache {
         }
         let expired_in_l1 = match demand {
             Demand::Plain { expired } => expired,
-            Demand::Strict(hint) => {
-                if !self.log.confirm().await {
-                    return Err(Failure::Unconfirmed);
-                }
-                match route.sight() {
-                    Some(Sight::Clear) => {}
-                    Some(Sight::Outdated) => return self.ask_database(route, key).await,
-                    Some(Sight::Blind) | None => return Err(Failure::Unconfirmed),
-                }
-                if let Lookup::Hit(answer) = self.look_in_l1(Freshness::Fresh, route, key.bytes(), hint, Instant::now())
-                {
-                    return Ok(answer);
-                }
-                return self.load(route, &key, Need::Fresh, Polled::SinceArrival).await.map_err(|failed| failed.cause);
+            Demand::Strict(hint) if self.log.confirm().await => return self.read_confirmed(route, key, hint).await,
+            Demand::StrictAfterPoll { hint, has_succeeded: true } => {
+                return self.read_confirmed(route, key, hint).await;
             }
+            Demand::Strict(_) | Demand::StrictAfterPoll { .. } => return Err(Failure::Unconfirmed),
         };
 
         let mut loaded = self.load(route, &key, Need::Servable, Polled::NotYet).await;
@@ -90,6 +82,19 @@ impl Cache {
             loaded = self.load(route, &key, Need::Servable, Polled::SinceArrival).await;
         }
         loaded.or_else(|failed| self.stand_in(route, failed, expired_in_l1))
+    }
+
+    /// A strict read, once the log has been read to its end.
+    async fn read_confirmed(self: &Arc<Self>, route: &Arc<Route>, key: Key, hint: Hint) -> Result<Answer, Failure> {
+        match route.sight() {
+            Some(Sight::Clear) => {}
+            Some(Sight::Outdated) => return self.ask_database(route, key).await,
+            Some(Sight::Blind) | None => return Err(Failure::Unconfirmed),
+        }
+        if let Lookup::Hit(answer) = self.look_in_l1(Freshness::Fresh, route, key.bytes(), hint, Instant::now()) {
+            return Ok(answer);
+        }
+        self.load(route, &key, Need::Fresh, Polled::SinceArrival).await.map_err(|failed| failed.cause)
     }
 
     fn look_in_l1(
@@ -109,6 +114,7 @@ impl Cache {
             return Lookup::Miss(Some(entry));
         }
         self.after_hit(route, key, &entry, verdict);
+        self.uses.report(route, key, &entry);
         Lookup::Hit(Answer::Entry { entry, source: Source::L1, verdict })
     }
 
@@ -164,6 +170,7 @@ impl Cache {
             } else if screening.matched() && entry.content.is_none() {
                 route.metrics.bloom_false_positives.inc();
             }
+            self.uses.report(route, key.bytes(), &entry);
             return Ok(Answer::Entry { entry, source, verdict });
         }
     }
@@ -226,7 +233,7 @@ impl Cache {
         }
     }
 
-    fn board(self: &Arc<Self>, route: &Arc<Route>, key: Key, tags: Tags, need: Need) -> Boarding {
+    pub(super) fn board(self: &Arc<Self>, route: &Arc<Route>, key: Key, tags: Tags, need: Need) -> Boarding {
         let boarding = self.flights.board(Flight::new(key, tags, need, self.index().applied()), self.index());
         if let Boarding::Started(flight) = &boarding {
             Load::spawn(self.clone(), route.clone(), flight.clone());

@@ -3,6 +3,7 @@
 mod backends;
 mod findings;
 mod jwt;
+mod l1;
 mod listeners;
 mod params;
 mod policy;
@@ -20,6 +21,7 @@ use toml::de::{DeTable, DeValue};
 pub use backends::{BreakerSettings, LogSettings, LogStoreKind, PostgresSettings, Topology, ValkeySettings};
 pub use findings::{Findings, Place, suggest};
 pub use jwt::{JwtSettings, KeySource, SHORTEST_SECRET};
+pub use l1::{Eviction, L1Settings};
 pub use listeners::{AdminSettings, Origins, RateLimit, ServerSettings, TraceSettings};
 pub use params::ParamSpec;
 use policy::Callers;
@@ -40,7 +42,7 @@ pub struct Config {
     pub jwt: Option<JwtSettings>,
     pub postgres: PostgresSettings,
     pub postgres_url_place: Place,
-    pub l1_size: u64,
+    pub l1: L1Settings,
     pub valkey: Option<ValkeySettings>,
     pub valkey_place: Place,
     pub log: LogSettings,
@@ -101,8 +103,8 @@ impl Config {
             );
             (PostgresSettings::at(Secret::default()), Place::START)
         });
-        let mut l1_size = 256 << 20;
-        root.section("l1", |table| table.set("size", &mut l1_size, Value::size));
+        let mut l1 = L1Settings::of(256 << 20);
+        root.section("l1", |table| l1.read(table));
         let mut valkey_place = Place::START;
         let valkey = root.section("valkey", |table| {
             valkey_place = table.value().place();
@@ -128,7 +130,7 @@ impl Config {
             jwt: jwt.flatten(),
             postgres,
             postgres_url_place,
-            l1_size,
+            l1,
             valkey: valkey.flatten(),
             valkey_place,
             log,
@@ -144,7 +146,7 @@ impl Config {
             ("admin.listen", self.admin.listen != other.admin.listen),
             ("admin.tls", self.admin.tls != other.admin.tls),
             ("postgres", self.postgres != other.postgres),
-            ("l1", self.l1_size != other.l1_size),
+            ("l1", self.l1 != other.l1),
             ("valkey", self.valkey != other.valkey),
             ("log", self.log != other.log),
             ("traces", self.traces != other.traces),

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::WatchSpec;
 use super::findings::suggest;
 use super::reader::{Table, Value};
-use crate::route::{Allow, Policy};
+use crate::route::{Allow, OnChange, Policy};
 
 /// The ways in which callers can say who they are.
 #[derive(Clone, Copy)]
@@ -54,8 +54,8 @@ impl<'a> PolicySpec<'a> {
         table.set("client_max_age", &mut policy.client_max_age, |value| value.duration().map(Some));
         table.set("allow", &mut policy.allow, |value| read_allow(value, self.callers.key_names));
         table.set("watch", &mut self.watch, WatchSpec::read);
-        table.set("on_change", &mut policy.refresh_on_change, |value| {
-            value.choice(&[("drop", false), ("refresh", true)])
+        table.set("on_change", &mut policy.on_change, |value| {
+            value.choice(&[("drop", OnChange::Drop), ("refresh", OnChange::Refresh), ("reload", OnChange::Reload)])
         });
         table.set("strict", &mut policy.strict, Value::flag);
         table.set("verify", &mut policy.verify, |value| value.number(0.0..=1.0));

@@ -56,7 +56,8 @@ impl Route {
             Returns::Many => "many",
             Returns::Value => "value",
         };
-        let on_change = if self.policy.refresh_on_change { "refresh" } else { "drop" };
+        // A reloaded entry is the same as one that a caller loaded.
+        let on_change = if self.policy.on_change == super::OnChange::Refresh { "refresh" } else { "drop" };
         let mut hasher = blake3::Hasher::new();
         let mut add = |text: &str| _ = hasher.update(text.as_bytes()).update(&[0]);
         [database_identity, &self.name, &self.query.sql, returns, on_change].into_iter().for_each(&mut add);

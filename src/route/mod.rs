@@ -28,7 +28,7 @@ pub use fingerprint::Former;
 pub use headers::ResponseHeaders;
 pub use key::{Bound, Fingerprint, Key, KeyBuffer};
 pub use param::{Absent, BadParam, Given, Location, MAX_ARRAY_LENGTH, Param};
-pub use policy::{Allow, Policy};
+pub use policy::{Allow, OnChange, Policy};
 pub use table::{RESERVED_PATHS, RouteTable};
 pub use template::{PathTemplate, Template};
 pub use value::Type;

@@ -12,6 +12,16 @@ pub enum Allow {
     Token,
 }
 
+/// What a change in the database does to the entries that it touches.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum OnChange {
+    Drop,
+    /// They only expire.
+    Refresh,
+    /// They are dropped, and those in recent use are loaded again.
+    Reload,
+}
+
 #[derive(Debug, Clone, PartialEq)]
 pub struct Policy {
     pub ttl: Duration,
@@ -26,7 +36,7 @@ pub struct Policy {
     pub max_body: usize,
     pub client_max_age: Option<Duration>,
     pub allow: Allow,
-    pub refresh_on_change: bool,
+    pub on_change: OnChange,
     pub strict: bool,
     pub strict_on_request: bool,
     pub verify: f64,
@@ -49,7 +59,7 @@ impl Default for Policy {
             max_body: 8 << 20,
             client_max_age: None,
             allow: Allow::Public,
-            refresh_on_change: false,
+            on_change: OnChange::Drop,
             strict: false,
             strict_on_request: true,
             verify: 0.0,

@@ -81,7 +81,7 @@ impl Service {
             _ => Arc::new(MemoryLog::new(fastrand::u64(..))),
         };
         let log = Arc::new(Log::new(store, TagIndex::new(TagIndex::BUCKETS)));
-        let l1 = L1::new(config.l1_size, metrics.l1_evictions.clone());
+        let l1 = L1::new(config.l1, metrics.l1_evictions.clone());
         let cache = Cache::new(l1, valkey.clone().map(|valkey| valkey as Arc<dyn L2>), database.clone(), log);
         Box::leak(Box::new(Self {
             routes,

@@ -92,7 +92,7 @@ impl Service {
             version: env!("CARGO_PKG_VERSION").into(),
             ready: self.is_ready(),
             uptime_seconds: self.started_at.elapsed().as_secs_f64(),
-            l1: L1Status { entries, bytes, max_bytes: self.config.l1_size },
+            l1: L1Status { entries, bytes, max_bytes: self.config.l1.size },
             l2: self.valkey.as_ref().map(|_| self.valkey_nodes.load().to_vec()),
             breakers: Breakers {
                 postgres_open: !self.database.is_available(),

@@ -32,6 +32,7 @@ impl Service {
         tokio::spawn(self.database.admission.refill());
         tokio::spawn(self.follow_schema());
         tokio::spawn(self.tidy());
+        tokio::spawn(self.cache.keep_reloading(&self.routes));
         if self.config.log.store == LogStoreKind::Postgres {
             tokio::spawn(self.trim());
         }

@@ -17,6 +17,7 @@ pub struct Metrics {
     pub(super) collapsed: IntCounterVec,
     pub(super) refreshes: IntCounterVec,
     pub(super) reloads: IntCounterVec,
+    pub(super) reloads_forgone: IntCounterVec,
     pub(super) needless_drops: IntCounterVec,
     pub(super) witness_failures: IntCounterVec,
     pub(super) shed: IntCounterVec,
@@ -93,11 +94,15 @@ impl Metrics {
             )?,
             query_seconds: register(&registry, HistogramVec::new(query_seconds, &["route"]))?,
             collapsed: by_route("levee_loads_collapsed_total", "Requests that joined another caller's load.")?,
-            refreshes: by_route("levee_loads_refreshed_total", "Loads started behind a hit.")?,
+            refreshes: by_route("levee_loads_refreshed_total", "Loads started behind a hit, or by a change.")?,
             reloads: counters(
                 "levee_reloads_total",
                 &["route", "reason"],
                 "Queries that replaced an entry: invalidated, or expired and found changed or unchanged.",
+            )?,
+            reloads_forgone: by_route(
+                "levee_reloads_forgone_total",
+                "Uses of a key that there was no room to remember for a reload.",
             )?,
             needless_drops: by_route(
                 "levee_needless_drops_total",

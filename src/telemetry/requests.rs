@@ -16,7 +16,7 @@ use super::metrics::Readings;
 pub const LATENCY_BOUNDS: [f64; 14] =
     [0.000_01, 0.000_025, 0.000_1, 0.000_25, 0.001, 0.002_5, 0.01, 0.025, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0];
 
-static STATUSES: [StatusCode; 10] = [
+static STATUSES: [StatusCode; 11] = [
     StatusCode::OK,
     StatusCode::NOT_MODIFIED,
     StatusCode::NOT_FOUND,
@@ -24,6 +24,7 @@ static STATUSES: [StatusCode; 10] = [
     StatusCode::UNAUTHORIZED,
     StatusCode::FORBIDDEN,
     StatusCode::METHOD_NOT_ALLOWED,
+    StatusCode::PAYLOAD_TOO_LARGE,
     StatusCode::INTERNAL_SERVER_ERROR,
     StatusCode::SERVICE_UNAVAILABLE,
     StatusCode::GATEWAY_TIMEOUT,

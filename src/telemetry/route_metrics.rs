@@ -19,6 +19,7 @@ pub struct RouteMetrics {
     pub refreshes: IntCounter,
     /// unchanged, changed, invalidated.
     pub reloads: [IntCounter; 3],
+    pub reloads_forgone: IntCounter,
     pub needless_drops: IntCounter,
     pub witness_failures: IntCounter,
     pub shed: IntCounter,
@@ -68,6 +69,7 @@ impl Metrics {
             refreshes: self.refreshes.with_label_values(&route),
             reloads: ["unchanged", "changed", "invalidated"]
                 .map(|reason| self.reloads.with_label_values(&[name, reason])),
+            reloads_forgone: self.reloads_forgone.with_label_values(&route),
             needless_drops: self.needless_drops.with_label_values(&route),
             witness_failures: self.witness_failures.with_label_values(&route),
             shed: self.shed.with_label_values(&route),

@@ -4,27 +4,31 @@ mod shortcuts;
 
 use std::hash::BuildHasher;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use foldhash::quality::RandomState;
 use moka::Expiry;
 use moka::notification::RemovalCause;
+use moka::policy::EvictionPolicy;
 use prometheus::IntCounter;
 
 pub use shortcuts::Hint;
 
 use super::Entry;
+use crate::config::{Eviction, L1Settings};
 use crate::route::{Key, Policy};
 
 /// What an entry costs beyond its key, body and tags: our structs, moka's, and the allocator's
 /// rounding. `scripts/bench memory` checks it against the resident size.
 const ENTRY_OVERHEAD: usize = 760;
 
-/// moka counts a key's popularity up to 15, so further hits tell it little. Past that, an entry
-/// may get a shortcut.
+/// From then on an entry may get a shortcut. TinyLFU counts a key's popularity only up to 15.
 const HOT_AFTER_HITS: u8 = 16;
-/// One hit in this many still goes through moka, to keep the entry there.
+/// One hit in this many still goes through moka, which would otherwise think the entry unused.
 const SAMPLE_ONE_IN: u8 = 32;
+/// So does an entry's first hit in each round. A round lasts until about this part of L1 is filled anew.
+const ROUNDS_PER_FILL: u64 = 8;
 
 #[derive(Clone)]
 struct Slot {
@@ -51,11 +55,18 @@ pub struct L1 {
     /// `None` when L1 is off.
     cache: Option<moka::sync::Cache<Key, Slot, RandomState>>,
     hasher: RandomState,
+    bytes_ever_put: AtomicU64,
+    /// A round is two to this power in bytes.
+    round_bits: u32,
 }
 
 impl L1 {
-    pub fn new(bytes: u64, evictions: IntCounter) -> Self {
+    pub fn new(L1Settings { size: bytes, eviction }: L1Settings, evictions: IntCounter) -> Self {
         let builder = moka::sync::Cache::builder()
+            .eviction_policy(match eviction {
+                Eviction::Lru => EvictionPolicy::lru(),
+                Eviction::TinyLfu => EvictionPolicy::tiny_lfu(),
+            })
             .max_capacity(bytes)
             .weigher(|key: &Key, slot: &Slot| weight(key, &slot.entry))
             .expire_after(Stay)
@@ -68,6 +79,8 @@ impl L1 {
         Self {
             cache: (bytes > 0).then(|| builder.build_with_hasher(RandomState::default())),
             hasher: RandomState::default(),
+            bytes_ever_put: AtomicU64::new(0),
+            round_bits: (bytes / ROUNDS_PER_FILL).max(1).ilog2(),
         }
     }
 
@@ -79,10 +92,15 @@ impl L1 {
     pub fn get(&self, key: &[u8], hint: Hint) -> Option<Arc<Entry>> {
         let cache = self.cache.as_ref()?;
         let is_sampled = fastrand::u8(..SAMPLE_ONE_IN) == 0;
-        if !is_sampled && let Some(entry) = hint.get(key) {
+        let round = (self.bytes_ever_put.load(Ordering::Relaxed) >> self.round_bits) as u8;
+        if !is_sampled
+            && let Some(entry) = hint.get(key)
+            && entry.l1_round.load(Ordering::Relaxed) == round
+        {
             return Some(entry);
         }
         let Slot { entry, may_have_shortcut, .. } = cache.get(key)?;
+        entry.l1_round.store(round, Ordering::Relaxed);
         if entry.count_hit_up_to(HOT_AFTER_HITS) && is_sampled && may_have_shortcut {
             hint.set(key, &entry);
         }
@@ -104,6 +122,7 @@ impl L1 {
         {
             return;
         }
+        self.bytes_ever_put.fetch_add(weight(key, entry).into(), Ordering::Relaxed);
         match entry.useful_for(policy).min(policy.l1_ttl.unwrap_or(Duration::MAX)) {
             Duration::ZERO => cache.invalidate(key),
             stay => cache
@@ -133,7 +152,7 @@ mod tests {
     use crate::invalidation::{Stamp, Tags};
 
     fn empty() -> L1 {
-        L1::new(1 << 20, IntCounter::new("evictions", "unused").unwrap())
+        L1::new(L1Settings::of(1 << 20), IntCounter::new("evictions", "unused").unwrap())
     }
 
     fn entry(life: u64) -> Arc<Entry> {
@@ -153,6 +172,20 @@ mod tests {
         }
         l1.put(&key, &entry(0), &policy);
         assert!((0..100).all(|_| l1.get(key.bytes(), hint).is_none()));
+    }
+
+    #[test]
+    fn hits_through_a_shortcut_keep_an_entry_while_new_keys_pour_in() {
+        let (l1, hot, policy) = (empty(), Key::from(&[1; 20][..]), Policy::default());
+        let hint = l1.hint(hot.bytes());
+        l1.put(&hot, &entry(60), &policy);
+        assert!((0..1000).all(|_| l1.get(hot.bytes(), hint).is_some()));
+        for round in 0..100u32 {
+            // Over a third of L1 each time.
+            (0..500).for_each(|n| l1.put(&Key::from(&(round * 500 + n).to_be_bytes()[..]), &entry(60), &policy));
+            l1.usage();
+            assert!(l1.get(hot.bytes(), hint).is_some(), "{round}");
+        }
     }
 
     /// As after a reload that changes a route's SQL.

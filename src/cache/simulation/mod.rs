@@ -90,7 +90,8 @@ async fn run(steps: Vec<Step>, l1_sizes: [u64; 2], index_buckets: usize) -> Vec<
     let second = Duration::from_secs(1);
     // The early refresh and the fleet lock draw random numbers.
     fastrand::seed(1);
-    let policy = Policy { ttl: second, stale_while_revalidate: second, ..Policy::default() };
+    let l2_copies = 1 + steps.len() as u8 % 2;
+    let policy = Policy { l2_copies, ttl: second, stale_while_revalidate: second, ..Policy::default() };
     let is_joined = steps.iter().any(|step| matches!(step, Step::GiveAway { .. } | Step::RenameOwner(_)));
     let route = Arc::new(if is_joined { joined_route(policy) } else { crate::testing::route(policy) });
     let key_of = |key: usize| route.bind(&[&key.to_string()], "", &Default::default(), None).unwrap().to_key();
@@ -100,7 +101,10 @@ async fn run(steps: Vec<Step>, l1_sizes: [u64; 2], index_buckets: usize) -> Vec<
         let (store, floors) =
             (Arc::new(SlowLog { log: log.clone(), polls: Held::default() }), Arc::<Floors>::default());
         let follower = Arc::new(Log::new(store.clone(), TagIndex::new(index_buckets)));
-        let l1 = L1::new(l1_size, prometheus::IntCounter::new("evictions", "unused").unwrap());
+        let l1 = L1::new(
+            crate::config::L1Settings::of(l1_size),
+            prometheus::IntCounter::new("evictions", "unused").unwrap(),
+        );
         let (cache, listener) =
             (Arc::new(Cache::new(l1, Some(l2.clone()), database.clone(), follower.clone())), floors.clone());
         tokio::spawn(async move { follower.follow(Duration::from_millis(1), &*listener, Default::default()).await });
