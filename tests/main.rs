@@ -3,6 +3,7 @@
 pub mod support;
 
 mod access;
+mod batches;
 mod bloom;
 mod budget;
 mod clients;

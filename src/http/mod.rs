@@ -1,6 +1,7 @@
 //! The two ports: public routes and the admin API.
 
 mod admin;
+mod json_body;
 mod openapi;
 mod problem;
 mod public;

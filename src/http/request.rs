@@ -7,7 +7,7 @@ use super::problem::Problem;
 use crate::cache::Encoding;
 use crate::telemetry::TraceParent;
 
-const MAX_URL_BYTES: usize = 8 << 10;
+pub const MAX_URL_BYTES: usize = 8 << 10;
 const MAX_HEADER_BYTES: usize = 16 << 10;
 const MAX_REQUEST_ID_BYTES: usize = 128;
 
@@ -67,11 +67,7 @@ impl Wishes {
 
     pub fn past_a_limit(&self) -> Option<Problem> {
         if self.url_bytes > MAX_URL_BYTES {
-            return Some(Problem::new(
-                StatusCode::URI_TOO_LONG,
-                "url_too_long",
-                format!("the URL is longer than {MAX_URL_BYTES} bytes"),
-            ));
+            return Some(url_too_long());
         }
         (self.header_bytes > MAX_HEADER_BYTES).then(|| {
             let detail = format!("the headers are larger than {MAX_HEADER_BYTES} bytes");
@@ -79,16 +75,20 @@ impl Wishes {
         })
     }
 
-    pub fn already_has(&self, etag: &HeaderValue) -> bool {
+    pub fn already_has(&self, etag: &[u8]) -> bool {
         self.if_none_match
             .iter()
             .flat_map(items)
-            .any(|item| item == "*" || item.strip_prefix("W/").unwrap_or(item) == etag)
+            .any(|item| item == "*" || item.strip_prefix("W/").unwrap_or(item).as_bytes() == etag)
     }
 }
 
+pub fn url_too_long() -> Problem {
+    Problem::new(StatusCode::URI_TOO_LONG, "url_too_long", format!("the URL is longer than {MAX_URL_BYTES} bytes"))
+}
+
 /// The trace's id, so that one search finds both; or 64 random bits.
-pub fn new_request_id(trace: Option<TraceParent>) -> HeaderValue {
+fn new_request_id(trace: Option<TraceParent>) -> HeaderValue {
     let (number, digits) = trace.map_or_else(|| (fastrand::u64(..).into(), 16), |trace| (trace.trace_id, 32));
     let mut buffer = [0; 32];
     let hex = uuid::Uuid::from_u128(number).simple().encode_lower(&mut buffer);
@@ -138,7 +138,7 @@ mod tests {
         fn an_etag_matches_anywhere_in_the_list(tags in prop::collection::vec(("(W/)?", "[ab]{1,2}"), 1..4)) {
             let header = tags.iter().map(|(weak, tag)| format!("{weak}\"{tag}\"")).collect::<Vec<_>>().join(" , ");
             prop_assert_eq!(
-                wishes(IF_NONE_MATCH, &header).already_has(&HeaderValue::from_static("\"a\"")),
+                wishes(IF_NONE_MATCH, &header).already_has(b"\"a\""),
                 tags.iter().any(|(_, tag)| tag == "a")
             );
         }

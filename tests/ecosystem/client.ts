@@ -19,11 +19,14 @@ const page = await shop.GET("/categories/{id}/products", {
 // @ts-expect-error The parameter is an enum in Postgres, and so in the client.
 const refused = await shop.GET("/categories/{id}/products", { params: { path: { id: 1 }, query: { availability: "soon" } } });
 
+const batch = await shop.GET("/_batch", { params: { query: { path: ["/products/3", "/products/-1"] } } });
+
 console.log(
   JSON.stringify({
     price,
     status: response.headers.get("cache-status"),
     availability: page.data?.map((row) => row.availability),
+    batch: batch.data?.map((part) => part.status),
     errors: [(await product(-1)).error?.code, refused.error?.code],
   }),
 );

@@ -21,12 +21,19 @@ def test_a_generated_python_client_reads_and_purges(tmp_path):
     import shop
     from admin.api.admin import invalidate, status
     from admin.models import InvalidateRequest
+    from shop.api.batch import get_batch, post_batch
     from shop.api.default import offer, product, reviews
+    from shop.models import BatchRequest
 
     client, operator = shop.Client(SHOP), admin.AuthenticatedClient(ADMIN, token=TOKEN)
     assert product.sync(2, client=client).added.isoformat() == sql("select added from products where id = 2")
     assert [review.written_at.year >= 2025 for review in reviews.sync(2, client=client, limit=2)] == [True, True]
     assert product.sync(-1, client=client).code == "not_found"
+
+    paths = ["/products/2", "/products/-1", "/products/2/reviews?limit=1"]
+    for parts in [get_batch.sync(client=client, path=paths), post_batch.sync(client=client, body=BatchRequest(paths))]:
+        assert [part.status for part in parts] == [200, 404, 200]
+        assert (parts[0].source, parts[0].body["id"], len(parts[2].body)) == ("l1", 2, 1)
 
     offer.sync(2, client=client)
     sql("update products set price = 12.5 where id = 2")
@@ -58,6 +65,7 @@ def test_a_generated_typescript_client_compiles_and_runs(node_project):
         "price": float(sql("select price from products where id = 3")),
         "status": "levee; fwd=uri-miss; stored; detail=db",
         "availability": ["backorder"] * 3,
+        "batch": [200, 404],
         "errors": ["not_found", "bad_parameter"],
     }
 

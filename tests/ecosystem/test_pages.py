@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 
 import httpx
@@ -58,6 +59,8 @@ def test_traffic_shows_and_a_key_can_be_inspected_and_purged(page):
     assert len({point.split(",")[1] for point in outline.split("L")}) > 1, "the chart of L1 hits is flat"
 
     expect(page.locator("#entry")).to_contain_text("fresh: none of its tags was invalidated")
+    expect(page.locator("#entry")).to_contain_text(re.compile(r"200, \d{1,3} B, [\d.]{1,3} m?s old"))
+    expect(page.locator("#latency")).to_contain_text(re.compile(r"\d [µm]s"))
     page.locator("#purge-kind").select_option("tags")
     page.locator("#purge-target").fill("product:77")
     page.get_by_role("button", name="Purge").click()
@@ -84,7 +87,7 @@ def test_it_follows_the_light_or_dark_preference(page):
 
 def test_the_docs_page_lists_the_routes_offline(page):
     page.goto(f"{SHOP}/docs")
-    expect(page.locator(".opblock")).to_have_count(6)
+    expect(page.locator(".opblock")).to_have_count(8)
 
 
 def test_the_status_page_passes_its_type_check_and_linter(node_project):

@@ -6,13 +6,10 @@ mod manage;
 mod page;
 mod probes;
 
-use std::time::Duration;
-
 use axum::body::Body;
 use axum::extract::{FromRequest, Request, State};
 use axum::middleware::{self, Next};
 use axum::response::IntoResponse;
-use http::StatusCode;
 use serde::de::DeserializeOwned;
 use tower::ServiceExt;
 use utoipa::openapi::security::SecurityRequirement;
@@ -24,12 +21,10 @@ use super::openapi::{bearer_scheme, problem_response};
 use super::problem::Problem;
 use super::request::{REQUEST_ID, Wishes};
 use super::transport::{Reply, RequestBodies};
-use super::{Listener, Response};
+use super::{Listener, Response, json_body};
 use crate::route::{BadParam, Claim, KeyBuffer, Route, RouteTable};
 use crate::service::Service;
 
-const MAX_BODY_BYTES: usize = 1 << 20;
-const BODY_TIMEOUT: Duration = Duration::from_secs(5);
 const TOKEN_SCHEME: &str = "admin_token";
 
 #[derive(Clone, Copy)]
@@ -128,21 +123,7 @@ impl<T: DeserializeOwned> FromRequest<Admin> for JsonBody<T> {
     type Rejection = Problem;
 
     async fn from_request(request: Request, _: &Admin) -> Result<Self, Problem> {
-        let bytes = tokio::time::timeout(BODY_TIMEOUT, axum::body::to_bytes(request.into_body(), MAX_BODY_BYTES)).await;
-        let bytes = bytes.map_err(|_| {
-            Problem::new(StatusCode::REQUEST_TIMEOUT, "body_timeout", "the body did not arrive within 5 seconds")
-        })?;
-        let bytes = bytes.map_err(|_| {
-            Problem::new(
-                StatusCode::PAYLOAD_TOO_LARGE,
-                "body_too_large",
-                format!("the body is larger than {MAX_BODY_BYTES} bytes, or was cut off"),
-            )
-        })?;
-        let json = bytes.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(&bytes);
-        serde_json::from_slice(json)
-            .map(Self)
-            .map_err(|error| Problem::bad_request(format!("the body is not what this call takes: {error}")))
+        json_body::read(request.into_body()).await.map(Self)
     }
 }
 

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use http::{HeaderMap, StatusCode};
+use http::StatusCode;
 
 use crate::http::problem::Problem;
-use crate::identity::{KeyRing, Refusal, Token};
-use crate::route::Allow;
-use crate::service::{Caller, Service};
+use crate::identity::{KeyRing, Refusal};
+use crate::route::{Allow, Claim};
+use crate::service::{Caller, Credentials};
 
 const SEND_A_KEY: &str = "send an API key as `Authorization: Bearer <key>`";
 
@@ -23,15 +23,22 @@ impl From<Problem> for Denial {
     }
 }
 
-/// Returns the caller's token, if it needed one and has one.
-pub fn check(service: &Service, allow: &Allow, headers: &HeaderMap) -> Result<Option<Arc<Token>>, Denial> {
-    if *allow == Allow::Public {
-        return Ok(None);
-    }
-    let credentials = service.credentials.load();
-    let problem = match (credentials.caller(headers), allow) {
+/// The ring whose newer keys might let this caller in.
+pub fn lacking_keys(credentials: &Credentials, caller: &Caller<'_>) -> Option<Arc<KeyRing>> {
+    let lacks_keys = matches!(caller, Caller::Refused(Refusal::NoKeys | Refusal::UnknownKey));
+    credentials.verifier.as_ref().filter(|_| lacks_keys).map(|verifier| verifier.ring.clone())
+}
+
+/// Returns the caller's claims, if it needed a token and has one.
+pub fn check<'a>(
+    credentials: &Credentials,
+    caller: &'a Caller<'_>,
+    allow: &Allow,
+) -> Result<Option<&'a Claim>, Denial> {
+    let problem = match (caller, allow) {
+        (_, Allow::Public) => return Ok(None),
         (Caller::Token(_), Allow::Keys(_)) => Problem::forbidden("this route takes only API keys"),
-        (Caller::Token(token), _) => return Ok(Some(token)),
+        (Caller::Token(token), _) => return Ok(Some(&token.claims)),
         (Caller::ApiKey(_) | Caller::Unknown, Allow::Token) => {
             Problem::unauthorized("send a token as `Authorization: Bearer <token>`")
         }
@@ -49,9 +56,7 @@ pub fn check(service: &Service, allow: &Allow, headers: &HeaderMap) -> Result<Op
                 }
                 _ => Problem::unauthorized(&refusal.to_string()),
             };
-            let lacks_keys = matches!(refusal, Refusal::NoKeys | Refusal::UnknownKey);
-            let lacking = credentials.verifier.as_ref().filter(|_| lacks_keys).map(|verifier| verifier.ring.clone());
-            return Err(Denial { problem, lacking });
+            return Err(Denial { problem, lacking: lacking_keys(credentials, caller) });
         }
     };
     Err(problem.into())

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use axum::response::IntoResponse;
+use bytes::Bytes;
 use http::header::{AGE, CACHE_CONTROL, CACHE_STATUS, CONTENT_ENCODING, CONTENT_TYPE, ETAG, VARY};
 use http::{HeaderMap, HeaderValue, StatusCode};
 
@@ -23,9 +24,10 @@ pub fn respond(
     route: &Route,
     result: Result<Answer, Failure>,
     wishes: &Wishes,
+    is_strict: bool,
 ) -> AnsweredBy {
     let fixed = HeaderValue::from_static;
-    let (answered_by, cache_status) = match (result, &route.fallback) {
+    let (answered_by, cache_status) = match (result, fallback(route, is_strict)) {
         (Ok(Answer::Entry { entry, source, verdict }), _) => {
             let is_fresh = verdict.freshness == Freshness::Fresh;
             from_entry(response, route, entry, is_fresh, wishes);
@@ -50,7 +52,7 @@ pub fn respond(
             no_row(response, route);
             (AnsweredBy::Bloom, fixed("levee; hit; detail=bloom"))
         }
-        (Err(failure), Some(fallback)) if failure.is_outage() && !wishes.is_strict => {
+        (Err(failure), Some(fallback)) if failure.is_outage() => {
             *response.body_mut() = PublicBody::Other(fallback.clone().into());
             response.headers_mut().extend([(CONTENT_TYPE, JSON), (CACHE_CONTROL, fixed("no-store"))]);
             (AnsweredBy::Fallback, fixed("levee; detail=fallback"))
@@ -62,6 +64,11 @@ pub fn respond(
     };
     response.headers_mut().insert(CACHE_STATUS, cache_status);
     answered_by
+}
+
+/// What stands in during an outage. A strict read gets the truth or an error.
+pub fn fallback(route: &Route, is_strict: bool) -> Option<&Bytes> {
+    route.fallback.as_ref().filter(|_| !is_strict)
 }
 
 /// For a request that no tier was asked about.
@@ -99,7 +106,7 @@ fn from_entry(response: &mut PublicResponse, route: &Route, entry: Arc<Entry>, i
     let is_compressed = content.compressed.is_some();
     let encoding = wishes.encoding.filter(|_| is_compressed);
     let (etag, fixed, headers) = (content.etag(encoding), &route.headers, response.headers_mut());
-    let is_unchanged = wishes.already_has(&etag);
+    let is_unchanged = wishes.already_has(etag.as_bytes());
     headers.insert(ETAG, etag);
     headers.insert(CACHE_CONTROL, if is_fresh { &fixed.cache_control } else { &fixed.no_cache }.clone());
     if let Some(vary) = if is_compressed { Some(&fixed.vary_with_encoding) } else { fixed.vary.as_ref() } {

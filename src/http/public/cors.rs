@@ -19,7 +19,7 @@ pub fn layer(origins: &Origins) -> CorsLayer {
     };
     CorsLayer::new()
         .allow_origin(allowed)
-        .allow_methods([Method::GET, Method::HEAD])
+        .allow_methods([Method::GET, Method::HEAD, Method::POST])
         // A `*` would not cover `Authorization`.
         .allow_headers(AllowHeaders::mirror_request())
         .expose_headers([AGE, CACHE_STATUS, ETAG, REQUEST_ID, RETRY_AFTER, WWW_AUTHENTICATE])

@@ -7,19 +7,20 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use axum::body::Body;
+use governor::clock::Clock;
 use governor::middleware::NoOpMiddleware;
 use http::header::RETRY_AFTER;
-use http::{HeaderMap, Request, StatusCode};
+use http::{HeaderMap, Request};
 use ipnet::IpNet;
-use tower_governor::governor::GovernorConfigBuilder;
+use prometheus::IntCounter;
+use tower_governor::governor::{GovernorConfig, GovernorConfigBuilder};
 use tower_governor::key_extractor::KeyExtractor;
 use tower_governor::{GovernorError, GovernorLayer};
 
-use super::answer::refuse;
+use super::answer::{PublicResponse, refuse};
 use super::body::PublicBody;
 use crate::config::RateLimit;
 use crate::http::problem::Problem;
-use crate::http::request::{REQUEST_ID, new_request_id};
 use crate::service::{Caller, Service};
 
 /// While more callers than this are tracked, addresses and subjects share 65,536 limits by hash.
@@ -34,10 +35,10 @@ pub fn with_peer<B>(peer: IpAddr, mut request: Request<B>) -> Request<B> {
     request
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Account {
-    ApiKey(String),
-    /// A hash, so that its size is fixed.
+    /// A hash of the name, as the next is of the subject, so that its size is fixed.
+    ApiKey(u64),
     Subject(u64),
     Address(IpAddr),
     Crowd(u16),
@@ -53,29 +54,31 @@ pub struct Callers {
 impl KeyExtractor for Callers {
     type Key = Account;
 
-    /// A made-up key or token counts against its address, so new ones buy no new allowance.
     fn extract<T>(&self, request: &Request<T>) -> Result<Account, GovernorError> {
-        let account = match self.service.credentials.load().caller(request.headers()) {
-            Caller::ApiKey(name) => return Ok(Account::ApiKey(name.to_owned())),
-            Caller::Token(ref token) if let Some(subject) = token.claims.field("sub") => {
+        let Peer(peer) = request.extensions().get().ok_or(GovernorError::UnableToExtractKey)?;
+        Ok(self.account(&self.service.credentials.load().caller(request.headers()), *peer, request.headers()))
+    }
+}
+
+impl Callers {
+    /// A made-up key or token counts against its address, so new ones buy no new allowance.
+    pub fn account(&self, caller: &Caller<'_>, peer: IpAddr, headers: &HeaderMap) -> Account {
+        let account = match caller {
+            Caller::ApiKey(name) => return Account::ApiKey(self.hasher.hash_one(name)),
+            Caller::Token(token) if let Some(subject) = token.claims.field("sub") => {
                 Account::Subject(self.hasher.hash_one(subject.text()))
             }
-            _ => {
-                let Peer(peer) = request.extensions().get().ok_or(GovernorError::UnableToExtractKey)?;
-                Account::Address(
-                    match client_address(*peer, request.headers(), &self.service.config.server.trusted_proxies) {
-                        // One subscriber usually has a whole /64.
-                        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
-                        address => address,
-                    },
-                )
-            }
+            _ => match client_address(peer, headers, &self.service.config.server.trusted_proxies) {
+                // One subscriber usually has a whole /64.
+                IpAddr::V6(address) => Account::Address(Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into()),
+                address => Account::Address(address),
+            },
         };
-        Ok(if self.is_crowded.load(Ordering::Relaxed) {
+        if self.is_crowded.load(Ordering::Relaxed) {
             Account::Crowd(self.hasher.hash_one(account) as u16)
         } else {
             account
-        })
+        }
     }
 }
 
@@ -95,36 +98,60 @@ fn client_address(peer: IpAddr, headers: &HeaderMap, trusted: &[IpNet]) -> IpAdd
     client
 }
 
-pub fn layer(service: &'static Service, limit: RateLimit) -> Option<GovernorLayer<Callers, NoOpMiddleware, Body>> {
-    let is_crowded = Arc::new(AtomicBool::new(false));
-    let callers = Callers { service, is_crowded: is_crowded.clone(), hasher: Default::default() };
-    // The builder's `per_second(n)` would mean one request every n seconds.
-    let config = GovernorConfigBuilder::default()
-        .period(Duration::from_secs(1) / limit.per_second)
-        .burst_size(limit.burst)
-        .key_extractor(callers)
-        .finish()?;
-    let limiter = config.limiter().clone();
-    tokio::spawn(async move {
-        loop {
-            tokio::time::sleep(SWEEP_EVERY).await;
-            limiter.retain_recent();
-            limiter.shrink_to_fit();
-            is_crowded.store(limiter.len() > MAX_TRACKED, Ordering::Relaxed);
-        }
-    });
-    let refused = service.metrics.refused("rate_limit");
-    Some(GovernorLayer::new(config).error_handler(move |error| {
-        let GovernorError::TooManyRequests { wait_time, .. } = error else {
-            return refuse(Problem::internal()).map(PublicBody::boxed);
-        };
-        refused.inc();
-        let mut response =
-            refuse(Problem::new(StatusCode::TOO_MANY_REQUESTS, "rate_limited", "this caller is past its rate limit"));
-        // `wait_time` is rounded down, mostly to 0.
-        response.headers_mut().extend([(RETRY_AFTER, (wait_time + 1).into()), (REQUEST_ID, new_request_id(None))]);
-        response.map(PublicBody::boxed)
-    }))
+/// One allowance for each caller. Routes ask it directly, and the router's paths through its layer.
+pub struct Limiter {
+    pub callers: Callers,
+    config: Arc<GovernorConfig<Callers, NoOpMiddleware>>,
+    refused: IntCounter,
+}
+
+impl Limiter {
+    pub fn start(service: &'static Service, limit: RateLimit) -> Option<Self> {
+        let is_crowded = Arc::new(AtomicBool::new(false));
+        let callers = Callers { service, is_crowded: is_crowded.clone(), hasher: Default::default() };
+        // The builder's `per_second(n)` would mean one request every n seconds.
+        let config = GovernorConfigBuilder::default()
+            .period(Duration::from_secs(1) / limit.per_second)
+            .burst_size(limit.burst)
+            .key_extractor(callers.clone())
+            .finish()?;
+        let limiter = config.limiter().clone();
+        tokio::spawn(async move {
+            loop {
+                tokio::time::sleep(SWEEP_EVERY).await;
+                limiter.retain_recent();
+                limiter.shrink_to_fit();
+                is_crowded.store(limiter.len() > MAX_TRACKED, Ordering::Relaxed);
+            }
+        });
+        Some(Self { callers, config: Arc::new(config), refused: service.metrics.refused("rate_limit") })
+    }
+
+    /// Counts one request. If it is one too many, returns the whole seconds until the next is allowed.
+    pub fn charge(&self, account: Account) -> Result<(), u64> {
+        let limiter = self.config.limiter();
+        limiter.check_key(&account).map_err(|denied| {
+            self.refused.inc();
+            denied.wait_time_from(limiter.clock().now()).as_secs()
+        })
+    }
+
+    pub fn layer(&'static self) -> GovernorLayer<Callers, NoOpMiddleware, Body> {
+        GovernorLayer::new(self.config.clone()).error_handler(|error| {
+            let GovernorError::TooManyRequests { wait_time, .. } = error else {
+                return refuse(Problem::internal()).map(PublicBody::boxed);
+            };
+            self.refused.inc();
+            too_many_requests(wait_time).map(PublicBody::boxed)
+        })
+    }
+}
+
+pub fn too_many_requests(wait_seconds: u64) -> PublicResponse {
+    let mut response = refuse(Problem::rate_limited());
+    // The wait is rounded down, mostly to 0.
+    response.headers_mut().insert(RETRY_AFTER, (wait_seconds + 1).into());
+    response
 }
 
 #[cfg(test)]

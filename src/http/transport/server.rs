@@ -39,7 +39,7 @@ const CLOSING_TIME: Duration = Duration::from_secs(1);
 /// strand or misplace the next pipelined answer if a request's body ends after its answer began.
 #[derive(PartialEq)]
 pub enum RequestBodies {
-    /// Before the handler returns.
+    /// Or read to their end, before the answer begins.
     Dropped,
     Kept,
 }

@@ -1,5 +1,7 @@
 //! The OpenAPI document of the configured routes, with the types that Postgres reported.
 
+mod batch;
+
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
@@ -50,9 +52,11 @@ pub fn public_document(routes: &[Arc<Route>]) -> OpenApi {
         paths.add_path_operation(route.path.to_string(), vec![HttpMethod::Get], operation(route, &name));
         names.push(name);
     }
-    for name in BTreeSet::from_iter(routes.iter().filter_map(|route| security_scheme(route))) {
-        components = components.security_scheme(name, bearer_scheme());
+    let schemes = BTreeSet::from_iter(routes.iter().filter_map(|route| security_scheme(route)));
+    for name in &schemes {
+        components = components.security_scheme(*name, bearer_scheme());
     }
+    components = batch::describe(&mut paths, components, routes, &names, &schemes);
     let info = InfoBuilder::new()
         .title("Levee")
         .version(env!("CARGO_PKG_VERSION"))
@@ -115,15 +119,17 @@ fn operation(route: &Route, row_name: &str) -> OperationBuilder {
 }
 
 fn strict_header(route: &Route) -> Option<Parameter> {
-    (route.watch.is_some() && !route.policy.strict && route.policy.strict_on_request).then(|| {
-        ParameterBuilder::new()
-            .name("Cache-Control")
-            .parameter_in(ParameterIn::Header)
-            .required(Required::False)
-            .description(Some("`no-cache` asks for an answer that reflects every commit before the request."))
-            .schema(Some(ObjectBuilder::new().schema_type(JsonType::String)))
-            .build()
-    })
+    (route.watch.is_some() && !route.policy.strict && route.policy.strict_on_request).then(cache_control_header)
+}
+
+fn cache_control_header() -> Parameter {
+    ParameterBuilder::new()
+        .name("Cache-Control")
+        .parameter_in(ParameterIn::Header)
+        .required(Required::False)
+        .description(Some("`no-cache` asks for an answer that reflects every commit before the request."))
+        .schema(Some(ObjectBuilder::new().schema_type(JsonType::String)))
+        .build()
 }
 
 fn parameter(param: &Param) -> Option<Parameter> {

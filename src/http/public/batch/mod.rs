@@ -1,0 +1,213 @@
+//! Many paths in one request. Each goes the way of a GET; only the answer's form differs.
+
+mod part;
+mod paths;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use axum::body::Body;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use http::header::{ALLOW, CACHE_CONTROL, CONNECTION, CONTENT_TYPE};
+use http::{HeaderMap, HeaderValue, Method, Request, Version};
+
+pub use part::BatchPart;
+use part::Writer;
+use paths::Paths;
+pub use paths::{BatchRequest, MAX_PATHS};
+
+use super::access::lacking_keys;
+use super::answer::{PublicResponse, refuse};
+use super::body::PublicBody;
+use super::exchange::Exchange;
+use super::rate_limit::too_many_requests;
+use super::{Routes, admit};
+use crate::cache::{Demand, Hint, Lookup};
+use crate::http::json_body;
+use crate::http::problem::Problem;
+use crate::http::request::{MAX_URL_BYTES, REQUEST_ID, url_too_long};
+use crate::http::transport::Reply;
+use crate::route::{Key, Route};
+use crate::telemetry::AnsweredBy;
+
+pub const BATCH_PATH: &str = "/_batch";
+/// Room that is set aside for each part, so that most answers are never moved.
+const USUAL_PART_BYTES: usize = 640;
+/// How many parts ahead an entry is fetched into the CPU's cache.
+const LOOK_AHEAD: usize = 2;
+
+/// A part that L1 could not answer at once.
+struct Pending {
+    /// Where it belongs in the JSON of the others.
+    offset: usize,
+    route: Arc<Route>,
+    key: Key,
+    demand: Demand,
+}
+
+struct Batch {
+    exchange: Exchange,
+    response_headers: HeaderMap,
+    json: Vec<u8>,
+    room: usize,
+    pending: Vec<Pending>,
+}
+
+impl Routes {
+    pub(super) fn answer_batch(self, exchange: Exchange, peer: IpAddr, request: Request<Body>) -> Reply<PublicBody> {
+        let (head, body) = request.into_parts();
+        let credentials = self.service.credentials.load();
+        let caller = credentials.caller(&head.headers);
+        // This pays for the first part.
+        if let Some(limiter) = self.limiter
+            && let Err(wait) = limiter.charge(limiter.callers.account(&caller, peer, &head.headers))
+        {
+            return Reply::now(exchange.finished(too_many_requests(wait)));
+        }
+        if !matches!(head.method, Method::GET | Method::HEAD | Method::POST) {
+            let mut response = exchange.finished(refuse(Problem::wrong_method()));
+            response.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD, POST"));
+            return Reply::now(response);
+        }
+        let keys = lacking_keys(&credentials, &caller).and_then(|ring| ring.demand());
+        let body = (head.method == Method::POST).then_some(body);
+        Reply::later(async move {
+            let paths = match (body, head.uri.query().unwrap_or_default()) {
+                (None, query) => Paths::of_query(query),
+                (Some(body), "") => json_body::read(body).await.and_then(Paths::of_body),
+                (Some(_), _) => Err(Problem::bad_request("a POST takes its paths in the body, and no query string")),
+            };
+            let paths = match paths {
+                Ok(paths) => paths,
+                Err(problem) => {
+                    let mut response = exchange.finished(refuse(problem));
+                    // The rest of the body may still be on its way.
+                    if head.method == Method::POST && head.version < Version::HTTP_2 {
+                        response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+                    }
+                    return Ok(response);
+                }
+            };
+            if let Some(keys) = keys {
+                keys.await;
+            }
+            let mut batch = Batch::new(exchange, paths.iter().len());
+            self.answer_hits(&mut batch, &paths, peer, &head.headers);
+            Ok(batch.finish().await)
+        })
+    }
+
+    /// Writes every part that needs no wait, and notes the others.
+    fn answer_hits(self, batch: &mut Batch, paths: &Paths, peer: IpAddr, headers: &HeaderMap) {
+        let Batch { exchange, response_headers, json, room, pending } = batch;
+        let (cache, routes, credentials) =
+            (&self.service.cache, self.service.routes.load(), self.service.credentials.load());
+        let identity = (&**credentials, credentials.caller(headers));
+        let limit = self.limiter.map(|limiter| (limiter, limiter.callers.account(&identity.1, peer, headers)));
+        let hints: Vec<Hint> = paths.iter().map(|url| cache.l1.hint(url.as_bytes())).collect();
+        hints.iter().for_each(|hint| hint.prefetch_shortcut());
+        // Reading the clock for each part would be a tenth of its cost. A POST's body may have taken a while.
+        let now = tokio::time::Instant::now();
+        let took = now - exchange.arrived;
+
+        for (index, url) in paths.iter().enumerate() {
+            hints.get(index + LOOK_AHEAD).inspect(|hint| hint.prefetch_entry());
+            let mut writer = Writer { json, room };
+            let (path, query) = url.split_once('?').unwrap_or((url, ""));
+            let found = match limit {
+                Some((limiter, account)) if index > 0 && limiter.charge(account).is_err() => {
+                    Err(Problem::rate_limited())
+                }
+                _ if url.len() > MAX_URL_BYTES => Err(url_too_long()),
+                _ => routes.at(path).ok_or_else(Problem::no_route),
+            };
+            let (route, segments) = match found {
+                Ok(found) => found,
+                Err(problem) => {
+                    writer.problem(&problem, AnsweredBy::Refused);
+                    continue;
+                }
+            };
+            let key = match admit(route, Some(&identity), &segments, query, headers) {
+                Ok(key) => key,
+                Err(denial) => {
+                    let (status, by) = writer.problem(&denial.problem, AnsweredBy::Refused);
+                    exchange.record(route, status, by, took, response_headers);
+                    continue;
+                }
+            };
+            let hint = if route.headers.vary.is_some() { cache.l1.hint(key.bytes()) } else { hints[index] };
+            self.service.hot_keys.observe(route, key.bytes());
+            let demand = if exchange.is_strict(route) {
+                Demand::Strict(hint)
+            } else {
+                match cache.hit(route, key.bytes(), hint, now) {
+                    Lookup::Hit(answer) => {
+                        let (status, by) = writer.answer(exchange, route, Ok(answer));
+                        exchange.record(route, status, by, took, response_headers);
+                        continue;
+                    }
+                    Lookup::Miss(expired) => Demand::Plain { expired },
+                }
+            };
+            pending.push(Pending { offset: json.len(), route: route.clone(), key: key.to_key(), demand });
+        }
+    }
+}
+
+impl Batch {
+    fn new(exchange: Exchange, parts: usize) -> Self {
+        let response_headers = HeaderMap::from_iter([
+            (CONTENT_TYPE, HeaderValue::from_static("application/json")),
+            (CACHE_CONTROL, HeaderValue::from_static("no-store")),
+            (REQUEST_ID, exchange.wishes.request_id()),
+        ]);
+        let mut json = Vec::with_capacity(parts * USUAL_PART_BYTES);
+        json.push(b'[');
+        Self { exchange, response_headers, json, room: part::MAX_BYTES, pending: Vec::new() }
+    }
+
+    async fn finish(mut self) -> PublicResponse {
+        if !self.pending.is_empty() {
+            Box::pin(self.answer_pending()).await;
+        }
+        self.json.pop_if(|last| *last == b',');
+        self.json.push(b']');
+        let mut response = PublicResponse::new(PublicBody::Other(self.json.into()));
+        *response.headers_mut() = self.response_headers;
+        self.exchange.fit_to_method(&mut response);
+        response
+    }
+
+    /// All at once. Each is written as it lands, so that no more bodies are held than fit.
+    async fn answer_pending(&mut self) {
+        let Self { exchange, response_headers, json, room, pending } = self;
+        let cache = &exchange.service.cache;
+        let is_strict = |part: &Pending| matches!(part.demand, Demand::Strict(_)) && part.route.policy.caches();
+        let has_succeeded = pending.iter().any(is_strict) && cache.log.confirm().await;
+        let mut written: Vec<(usize, Vec<u8>)> = pending.iter().map(|part| (part.offset, Vec::new())).collect();
+        let mut reads = FuturesUnordered::new();
+        for (index, Pending { route, key, demand, .. }) in pending.drain(..).enumerate() {
+            let demand = match demand {
+                Demand::Strict(hint) => Demand::StrictAfterPoll { hint, has_succeeded },
+                other => other,
+            };
+            reads.push(async move { (index, cache.read(&route, key, demand).await, route) });
+        }
+        while let Some((index, result, route)) = reads.next().await {
+            let (status, by) = Writer { json: &mut written[index].1, room }.answer(exchange, &route, result);
+            exchange.record(&route, status, by, exchange.arrived.elapsed(), response_headers);
+        }
+
+        let mut whole = Vec::with_capacity(json.len() + written.iter().map(|(_, part)| part.len()).sum::<usize>() + 1);
+        let mut copied = 0;
+        for (offset, part) in written {
+            whole.extend_from_slice(&json[copied..offset]);
+            whole.extend_from_slice(&part);
+            copied = offset;
+        }
+        whole.extend_from_slice(&json[copied..]);
+        *json = whole;
+    }
+}
