@@ -3,8 +3,8 @@
 use crate::support::repository;
 
 pub fn write(mut bars: Vec<(&str, f64)>) {
-    const LABELS: f64 = 200.0;
-    const LONGEST_BAR: f64 = 400.0;
+    const LABELS: f64 = 290.0;
+    const LONGEST_BAR: f64 = 310.0;
     bars.sort_by(|(_, a), (_, b)| a.total_cmp(b));
     let (scale, height) = (LONGEST_BAR / bars[bars.len() - 1].1, 56 + 34 * bars.len());
     let mut svg = format!(
@@ -17,7 +17,7 @@ pub fn write(mut bars: Vec<(&str, f64)>) {
             (46 + 34 * index, microseconds * scale, if name.starts_with("Levee") { "#1668c7" } else { "#9aa5b4" });
         svg += &format!(
             "<text x='{0}' y='{1}' text-anchor='end'>{name}</text><rect x='{LABELS}' y='{top}' width='{width:.0}' \
-             height='24' rx='3' fill='{colour}'/><text x='{2:.0}' y='{1}'>{microseconds:.1} µs</text>\n",
+             height='24' rx='3' fill='{colour}'/><text x='{2:.0}' y='{1}'>{microseconds:.2} µs</text>\n",
             LABELS - 10.0,
             top + 17,
             LABELS + width + 8.0

@@ -1,14 +1,13 @@
-//! What a hit costs: beside nginx and Varnish, and with many entries or routes.
+//! What a hit costs: beside its peers, and with many entries or routes.
 
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use crate::load::{Round, Target};
-use crate::paced::Sample;
+use crate::load::{ROUND, Round, Target};
 use crate::peers::Peer;
 use crate::report::{median, ms, percentile, rounds, table, times};
-use crate::support::{Config, Levee, Postgres, Process, Valkey};
-use crate::workload::{WATCHED, database, routes, serve_on_first_core, warm};
+use crate::support::{Config, Levee, Process, Valkey, tool};
+use crate::workload::{WATCHED, database, on_core, routes, serve_on_first_core, warm};
 use crate::{chart, paced, row};
 
 /// Every target in turn, round after round, so that a change in the machine's mood hits all.
@@ -35,83 +34,98 @@ pub fn target(levee: &Levee, keys: usize, routes: usize) -> Target<'_> {
     Target { process: &levee.process, port: levee.port, keys, routes }
 }
 
+const KEYS: usize = 1000;
+const BATCH: usize = 50;
+
+/// A row of the table: its name, its server, and how it is loaded.
+type Case<'a> = (String, Target<'a>, fn(&Target<'_>) -> Round);
+
+/// Warmed through an origin that is then gone, so that a miss would be an error and wrk would report it.
+fn warm_peers(config: &Config) -> [Peer; 3] {
+    let origin = config.serve();
+    let peers = [Peer::haproxy, Peer::nginx, Peer::varnish].map(|start| start(origin.port));
+    peers.iter().for_each(|peer| warm(peer.port, KEYS, 1));
+    peers
+}
+
+fn target_of(process: &Process, port: u16) -> Target<'_> {
+    Target { process, port, keys: KEYS, routes: 1 }
+}
+
 pub fn beside_peers() {
-    let (postgres, valkey) = (database(1000), Valkey::start());
+    let (postgres, valkey, own_cache) = (database(KEYS), Valkey::start(), Valkey::start());
     pin(&valkey.process, 1);
+    pin(&own_cache.process, 0);
+    (0..KEYS).for_each(|key| own_cache.run(&format!("SET key:{key:012} {}", "x".repeat(500))));
     let config = routes(Config::new(&postgres).valkey(&valkey), 1, WATCHED);
-    let (origin, l1, l2) =
-        (config.serve(), serve_on_first_core(&config), serve_on_first_core(&config.clone().set("l1.size", "0")));
-    let peers: Vec<Peer> = [Peer::nginx, Peer::varnish]
-        .iter()
-        .flat_map(|start| [true, false].map(|tuned| start(origin.port, tuned)))
-        .collect();
-    let names: Vec<&str> = ["Levee, L1 hit", "Levee, L2 hit with L1 off"]
-        .into_iter()
-        .chain(peers.iter().map(|peer| &*peer.name))
-        .collect();
-    let of_peers = peers.iter().map(|peer| Target { process: &peer.process, port: peer.port, keys: 1000, routes: 1 });
-    let targets: Vec<Target<'_>> = [target(&l1, 1000, 1), target(&l2, 1000, 1)].into_iter().chain(of_peers).collect();
-    targets.iter().for_each(|target| warm(target.port, 1000, 1));
-    // From here a peer's miss would be an error, and wrk would report it.
-    drop(origin);
-    let queries = || [&l1, &l2].map(|levee| levee.metric("levee_db_queries_total"));
+    let guarded = (config.clone().set("api_keys.bench", "'0123456789abcdef0123456789abcdef'"))
+        .set("server.rate_limit", "{ per_second = 10000000 }");
+    let instances = [config.clone(), guarded, config.clone().set("l1.size", "0")].map(|it| serve_on_first_core(&it));
+    let [l1, with_key, l2] = instances.each_ref().map(|levee| target(levee, KEYS, 1));
+    let (peers, own) = (warm_peers(&config), target_of(&own_cache.process, own_cache.port));
+    let version = own_cache.info("valkey_version");
+
+    let mut cases: Vec<Case<'_>> = vec![
+        ("Levee, L1 hit".into(), l1, |target| target.pinned_round()),
+        ("Levee, with an API key and a rate limit".into(), with_key, |target| {
+            target.round(on_core(1, tool("wrk")), ROUND, Some("Authorization: Bearer 0123456789abcdef0123456789abcdef"))
+        }),
+        (format!("Levee, in a batch of {BATCH}"), l1, |target| target.batch_round(BATCH)),
+        ("Levee, L2 hit with L1 off".into(), l2, |target| target.pinned_round()),
+        (format!("Valkey {version}, GET"), own, |target| target.valkey_round(1)),
+        (format!("Valkey {version}, in an MGET of {BATCH}"), own, |target| target.valkey_round(BATCH)),
+    ];
+    for peer in &peers {
+        cases.push((peer.name.clone(), target_of(&peer.process, peer.port), |target| target.pinned_round()));
+    }
+    let targets: Vec<Target<'_>> = cases.iter().map(|(_, target, _)| *target).collect();
+    let measure = |index: usize| cases[index].2(&targets[index]);
+    interleave(&targets[..4], 1, measure);
+    let queries = || instances.each_ref().map(|levee| levee.metric("levee_db_queries_total"));
     let warmed = queries();
 
-    let flat_out = interleave(&targets, rounds(15), |index| targets[index].pinned_round());
-    table("Hits", &["Server", "CPU per hit, µs", "Range", "Against an L1 hit", "Requests/s", "p99, ms"]);
-    for (name, results) in names.iter().zip(&flat_out) {
+    let flat_out = interleave(&targets, rounds(15), measure);
+    assert_eq!((queries(), own_cache.info("keyspace_misses")), (warmed, "0".into()));
+    assert!(instances.iter().all(|levee| levee.status()["routes"][0]["figures"]["requests"]["refused"] == 0));
+    table("Hits", &["Server", "CPU per key, µs", "Range", "Against an L1 hit", "Keys/s", "p99, ms"]);
+    for ((name, ..), results) in cases.iter().zip(&flat_out) {
         let [least, most] = [0.0, 1.0].map(|share| percentile(results.iter().map(|round| round.cpu_us), share));
         let (per_second, p99) =
             (median(results.iter().map(|round| round.per_second)), median(results.iter().map(|round| round.p99_ms)));
         row!(
             name,
-            format!("{:.1}", cpu(results)),
-            format!("{least:.1}–{most:.1}"),
-            times(cpu(results) / cpu(&flat_out[0])),
+            format!("{:.2}", cpu(results)),
+            format!("{least:.2}–{most:.2}"),
+            format!("{:.3}×", cpu(results) / cpu(&flat_out[0])),
             format!("{per_second:.0}"),
             format!("{p99:.2}")
         );
     }
-    chart::write(names.iter().copied().zip(flat_out.iter().map(|results| cpu(results))).collect());
-    at_a_fixed_rate(names, targets, &postgres);
-    assert_eq!(queries(), warmed);
+    chart::write(
+        cases.iter().map(|(name, ..)| name.as_str()).zip(flat_out.iter().map(|results| cpu(results))).collect(),
+    );
 }
 
-/// The first target runs twice: with Postgres, whose log it polls, on the sender's core and on its own.
-fn at_a_fixed_rate(mut names: Vec<&str>, mut targets: Vec<Target<'_>>, postgres: &Postgres) {
-    names.insert(1, "The same, sharing its core with Postgres");
-    targets.insert(1, targets[0]);
+/// Postgres, whose log Levee polls, shares the sender's core.
+pub fn at_a_fixed_rate() {
+    let postgres = database(KEYS);
+    pin(&postgres.process, 1);
+    let config = routes(Config::new(&postgres), 1, WATCHED);
+    let (levee, peers) = (serve_on_first_core(&config), warm_peers(&config));
+    warm(levee.port, KEYS, 1);
+    let of_peers = peers.iter().map(|peer| (peer.name.as_str(), target_of(&peer.process, peer.port)));
+    let (names, targets): (Vec<&str>, Vec<Target<'_>>) =
+        [("Levee", target(&levee, KEYS, 1))].into_iter().chain(of_peers).unzip();
     let mut spinner = paced::keep_first_core_awake(&postgres.folder.path().join("spinner.log"));
-    let results = interleave(&targets, rounds(61), |index| {
-        pin(&postgres.process, usize::from(index != 1));
-        let all = paced::round(&targets[index]);
-        let microseconds = |sample: &Sample| sample.took.as_secs_f64() * 1e6;
-        let undisturbed = || all.iter().filter(|sample| !sample.is_disturbed).map(microseconds);
-        let left_out = 100.0 - 100.0 * undisturbed().count() as f64 / all.len() as f64;
-        [
-            percentile(undisturbed(), 0.5),
-            percentile(undisturbed(), 0.99),
-            left_out,
-            percentile(all.iter().map(microseconds), 0.99),
-        ]
+    let results = interleave(&targets, rounds(31), |index| {
+        let waits = paced::round(&targets[index]);
+        [0.5, 0.99].map(|share| percentile(waits.iter().map(|wait| wait.as_secs_f64() * 1e6), share))
     });
     assert!(!spinner.has_exited(), "{}", spinner.log());
-    table(
-        "At 20,000 requests a second",
-        &["Server", "p50, µs", "p99, µs", "Rounds won by the first row", "Left out", "p99 with none left out, µs"],
-    );
-    for (index, (name, rounds)) in names.iter().zip(&results).enumerate() {
-        let [p50, p99, left_out, p99_of_all] =
-            [0, 1, 2, 3].map(|figure| median(rounds.iter().map(|round| round[figure])));
-        let won = results[0].iter().zip(rounds).filter(|([_, first, ..], [_, this, ..])| first < this).count();
-        row!(
-            name,
-            format!("{p50:.0}"),
-            format!("{p99:.0}"),
-            if index == 0 { String::new() } else { format!("{won} of {}", rounds.len()) },
-            format!("{left_out:.1}%"),
-            format!("{p99_of_all:.0}")
-        );
+    table("At 20,000 requests a second", &["Server", "p50, µs", "p99, µs"]);
+    for (name, rounds) in names.iter().zip(&results) {
+        let [p50, p99] = [0, 1].map(|figure| median(rounds.iter().map(|round| round[figure])));
+        row!(name, format!("{p50:.0}"), format!("{p99:.0}"));
     }
 }
 

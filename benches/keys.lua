@@ -1,10 +1,20 @@
 -- For wrk. Arguments: the number of keys, the number of routes, and any header lines, of which each key gets one.
+-- With BATCH in the environment, each request is a batch of that many keys.
+local batch = tonumber(os.getenv("BATCH"))
 local keys, routes, headers
 local prepared = {}
 
+local function target(key)
+  if not batch then return "/doc" .. (key % routes) .. "/" .. key end
+  local paths = {}
+  -- Escaped, as generated clients send them.
+  for index = 1, batch do paths[index] = "path=%2Fdoc0%2F" .. math.random(keys) end
+  return "/_batch?" .. table.concat(paths, "&")
+end
+
 local function build(key)
   local header = #headers > 0 and headers[key % #headers + 1] .. "\r\n" or ""
-  return "GET /doc" .. (key % routes) .. "/" .. key .. " HTTP/1.1\r\nHost: bench\r\n" .. header .. "\r\n"
+  return "GET " .. target(key) .. " HTTP/1.1\r\nHost: bench\r\n" .. header .. "\r\n"
 end
 
 function init(arguments)

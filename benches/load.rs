@@ -1,4 +1,4 @@
-//! Load from wrk, and the CPU time of a server.
+//! Load from wrk and redis-benchmark, and the CPU time of a server.
 
 use std::process::Command;
 use std::time::Duration;
@@ -15,6 +15,12 @@ pub struct Round {
     pub p99_ms: f64,
     /// The server's, user and system, for each request.
     pub cpu_us: f64,
+}
+
+impl Round {
+    fn for_each_of(self, keys: usize) -> Self {
+        Self { per_second: self.per_second * keys as f64, cpu_us: self.cpu_us / keys as f64, ..self }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -37,6 +43,31 @@ impl Target<'_> {
     /// wrk on the second core, as fast as it can.
     pub fn pinned_round(&self) -> Round {
         self.round(on_core(1, tool("wrk")), ROUND, None)
+    }
+
+    /// Figures are for each key.
+    pub fn batch_round(&self, size: usize) -> Round {
+        let mut wrk = on_core(1, tool("wrk"));
+        wrk.env("BATCH", size.to_string());
+        self.round(wrk, ROUND, None).for_each_of(size)
+    }
+
+    /// For a Valkey that holds `key:<12 digits>`: GET for one key, and else MGET. Figures are for each key.
+    pub fn valkey_round(&self, size: usize) -> Round {
+        let requests = if size == 1 { 200_000 } else { 40_000 };
+        let mut benchmark = on_core(1, tool("redis-benchmark"));
+        let options = format!("-h 127.0.0.1 -p {} -c {CONNECTIONS} -n {requests} -r {} --csv", self.port, self.keys);
+        benchmark
+            .args(options.split(' '))
+            .arg(if size == 1 { "GET" } else { "MGET" })
+            .args(vec!["key:__rand_int__"; size]);
+        let before = cpu_seconds(self.process);
+        let output = run(&mut benchmark);
+        let cpu_us = (cpu_seconds(self.process) - before) * 1e6 / f64::from(requests);
+        let figure = |column: usize| {
+            output.lines().last().unwrap().split(',').nth(column).unwrap().trim_matches('"').parse().unwrap()
+        };
+        Round { per_second: figure(1), p99_ms: figure(6), cpu_us }.for_each_of(size)
     }
 
     /// If `header` has several lines, each key gets one of them.

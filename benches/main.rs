@@ -20,8 +20,9 @@ mod tokens;
 mod trace;
 mod workload;
 
-const BENCHMARKS: [(&str, fn()); 20] = [
+const BENCHMARKS: [(&str, fn()); 21] = [
     ("hits", hits::beside_peers),
+    ("latency", hits::at_a_fixed_rate),
     ("scale", hits::at_scale),
     ("tokens", tokens::cost_of_a_hit),
     ("throughput", throughput::beside_pgbench),

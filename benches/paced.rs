@@ -18,13 +18,6 @@ const SPACING: Duration = Duration::from_micros(50);
 const SENDER_STALL: Duration = Duration::from_micros(50);
 const LONGEST_ROUND: Duration = Duration::from_secs(20);
 
-pub struct Sample {
-    /// From when the request was due, so a server's stall is charged for every request that it delays.
-    pub took: Duration,
-    /// The sender stalled meanwhile, so `took` says little about the server.
-    pub is_disturbed: bool,
-}
-
 /// Spins at the lowest priority until dropped. A halted virtual core can take a millisecond to wake.
 pub fn keep_first_core_awake(log: &Path) -> Process {
     let mut spinner = on_core(0, "chrt");
@@ -32,8 +25,9 @@ pub fn keep_first_core_awake(log: &Path) -> Process {
     Process::start(spinner, log)
 }
 
-/// Half a second at 20,000 requests a second, sent from the second core.
-pub fn round(target: &Target<'_>) -> Vec<Sample> {
+/// Half a second at 20,000 requests a second, sent from the second core. Each wait counts from
+/// when its request was due, so a server's stall is charged for every request that it delays.
+pub fn round(target: &Target<'_>) -> Vec<Duration> {
     let requests: Vec<String> = (1..=target.keys)
         .map(|key| format!("GET /doc{}/{key} HTTP/1.1\r\nHost: bench\r\n\r\n", key % target.routes))
         .collect();
@@ -50,7 +44,6 @@ pub fn round(target: &Target<'_>) -> Vec<Sample> {
 struct Schedule {
     next_due: Instant,
     now: Instant,
-    stalls: u32,
 }
 
 impl Schedule {
@@ -59,7 +52,6 @@ impl Schedule {
         let before = std::mem::replace(&mut self.now, Instant::now());
         if self.now - before > SENDER_STALL {
             self.next_due += self.now - before;
-            self.stalls += 1;
         }
     }
 }
@@ -67,15 +59,14 @@ impl Schedule {
 struct Sent {
     stream: TcpStream,
     due: Instant,
-    stalls_before: u32,
 }
 
-fn send_on_schedule(mut idle: VecDeque<TcpStream>, requests: &[String]) -> Vec<Sample> {
+fn send_on_schedule(mut idle: VecDeque<TcpStream>, requests: &[String]) -> Vec<Duration> {
     let mut second_core = CpuSet::new();
     second_core.set(1);
     sched_setaffinity(None, &second_core).unwrap();
     let began = Instant::now();
-    let mut schedule = Schedule { next_due: began + Duration::from_millis(50), now: began, stalls: 0 };
+    let mut schedule = Schedule { next_due: began + Duration::from_millis(50), now: began };
     let mut unsent = requests.iter().cycle().take(REQUESTS);
     let (mut waiting, mut samples, mut buffer) = (Vec::new(), Vec::with_capacity(REQUESTS), [0; 4096]);
     while samples.len() < REQUESTS {
@@ -86,7 +77,7 @@ fn send_on_schedule(mut idle: VecDeque<TcpStream>, requests: &[String]) -> Vec<S
             && let Some(mut stream) = idle.pop_front()
         {
             stream.write_all(request.as_bytes()).unwrap();
-            waiting.push(Sent { stream, due: schedule.next_due, stalls_before: schedule.stalls });
+            waiting.push(Sent { stream, due: schedule.next_due });
             schedule.next_due += SPACING;
         }
         schedule.tick();
@@ -96,8 +87,7 @@ fn send_on_schedule(mut idle: VecDeque<TcpStream>, requests: &[String]) -> Vec<S
                 length => buffer[..length.unwrap()].ends_with(b"\"}"),
             };
             schedule.tick();
-            let sample = Sample { took: schedule.now - sent.due, is_disturbed: schedule.stalls > sent.stalls_before };
-            samples.extend(is_whole.then_some(sample));
+            samples.extend(is_whole.then_some(schedule.now - sent.due));
             is_whole
         };
         idle.extend(waiting.extract_if(.., is_answered).map(|sent| sent.stream));

@@ -1,4 +1,4 @@
-//! nginx and Varnish on the first core, in front of a Levee that serves as their origin.
+//! HAProxy, nginx and Varnish on the first core, in front of a Levee that serves as their origin.
 
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
@@ -24,28 +24,24 @@ pub struct Peer {
 }
 
 impl Peer {
-    /// Without `tuned`, it opens the cached file for each hit, as it does by default.
-    pub fn nginx(origin: u16, tuned: bool) -> Self {
-        let version = Output::of(Command::new(tool("nginx")).arg("-v")).stderr;
-        let name =
-            format!("nginx {}{}", version.split('/').nth(1).unwrap().trim(), if tuned { "" } else { ", untuned" });
-        let config =
-            include_str!("peers/nginx.conf").replace("open_file_cache ", if tuned { "open_file_cache " } else { "# " });
-        Self::start(name, "nginx", &config, origin, "-e stderr -c @folder@/config")
+    pub fn haproxy(origin: u16) -> Self {
+        let version = Output::of(Command::new(tool("haproxy")).arg("-v")).stdout;
+        let name = format!("HAProxy {}", version.split([' ', '-']).nth(2).unwrap());
+        Self::start(name, "haproxy", include_str!("peers/haproxy.cfg"), origin, "-db -f @folder@/config")
     }
 
-    /// Without `tuned`, it has its default log and built-in VCL.
-    pub fn varnish(origin: u16, tuned: bool) -> Self {
+    pub fn nginx(origin: u16) -> Self {
+        let version = Output::of(Command::new(tool("nginx")).arg("-v")).stderr;
+        let name = format!("nginx {}", version.split('/').nth(1).unwrap().trim());
+        Self::start(name, "nginx", include_str!("peers/nginx.conf"), origin, "-e stderr -c @folder@/config")
+    }
+
+    pub fn varnish(origin: u16) -> Self {
         let version = Output::of(Command::new(tool("varnish")).arg("-V")).stderr;
-        let name =
-            format!("Varnish {}{}", version.split(['-', ' ']).nth(2).unwrap(), if tuned { "" } else { ", untuned" });
-        let (mut config, mut arguments) = (include_str!("peers/varnish.vcl").to_owned(), VARNISH_ARGUMENTS.to_owned());
-        if tuned {
-            arguments += &format!(" -p thread_pools=1 -p vsl_mask=-{}", VARNISH_HIT_RECORDS.replace(' ', ",-"));
-        } else {
-            config = config.replace("sub vcl_recv", "#").replace("sub vcl_hash", "#");
-        }
-        Self::start(name, "varnish", &config, origin, &arguments)
+        let name = format!("Varnish {}", version.split(['-', ' ']).nth(2).unwrap());
+        let masked = VARNISH_HIT_RECORDS.replace(' ', ",-");
+        let arguments = format!("{VARNISH_ARGUMENTS} -p thread_pools=1 -p vsl_mask=-{masked}");
+        Self::start(name, "varnish", include_str!("peers/varnish.vcl"), origin, &arguments)
     }
 
     fn start(name: String, program: &str, config: &str, origin: u16, arguments: &str) -> Self {

@@ -30,14 +30,18 @@ pub fn replay(file: &str) {
     let name = file.rsplit('/').next().unwrap();
     table(
         &format!("{name}: {} requests for {distinct} keys", keys.len()),
-        &["Entries", "Levee's L1", "LRU", "Optimum"],
+        &["Entries", "Levee's L1", "With `tinylfu`", "LRU", "Optimum"],
     );
     for size in [2, 10, 30].map(|percent| (distinct * percent / 100).max(1)) {
-        let (levee, mut hits) = (config.clone().set("l1.size", size * weight).serve(), 0);
-        pipeline(levee.port, keys.iter().map(path), |reply| hits += usize::from(reply.source() == "l1"));
-        let [levee, lru, optimum] = [hits, lru_hits(&keys, size), optimal_hits(&keys, size)]
+        let [usual, tiny_lfu] = ["'lru'", "'tinylfu'"].map(|eviction| {
+            let (levee, mut hits) =
+                (config.clone().set("l1.size", size * weight).set("l1.eviction", eviction).serve(), 0);
+            pipeline(levee.port, keys.iter().map(path), |reply| hits += usize::from(reply.source() == "l1"));
+            hits
+        });
+        let [levee, tiny_lfu, lru, optimum] = [usual, tiny_lfu, lru_hits(&keys, size), optimal_hits(&keys, size)]
             .map(|hits| format!("{:.1}%", hits as f64 * 100.0 / keys.len() as f64));
-        row!(size, levee, lru, optimum);
+        row!(size, levee, tiny_lfu, lru, optimum);
     }
 }
 
