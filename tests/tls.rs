@@ -38,7 +38,7 @@ fn postgres_is_verified_against_a_private_ca_and_takes_a_password() {
 #[test]
 fn valkey_is_verified_against_a_private_ca_and_takes_an_acl_user() {
     let ((_folder, path), port, postgres) = (certificates(), free_port(), Postgres::start());
-    let docs = std::fs::read_to_string(repository("docs/operations.md")).unwrap();
+    let docs = std::fs::read_to_string(repository("docs/valkey.md")).unwrap();
     let documented_rules = docs.lines().find_map(|line| line.strip_prefix("user levee on >a-long-password")).unwrap();
     let settings = format!(
         "tls-port {port}\ntls-cert-file {path}/server.crt\ntls-key-file {path}/server.key\ntls-auth-clients no\nuser \
