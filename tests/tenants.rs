@@ -244,3 +244,22 @@ fn check_says_where_row_security_will_not_do_its_job() {
     postgres.as_superuser("alter role reader set app.tenant = 1");
     assert_eq!(config.one("/r", "select 1 from note", "").run(&["check"]).stderr, "");
 }
+
+#[test]
+fn a_setting_that_postgres_would_spell_otherwise_still_hears_of_its_rows_and_their_joins() {
+    let postgres = Postgres::start();
+    postgres.sql(
+        "create table owned (owner int primary key, item int); insert into owned values (1, 1);
+         alter table owned enable row level security;
+         create policy mine on owned using (owner = current_setting('app.who')::int)",
+    );
+    let sql = "select i.value from owned o join item i on i.id = o.item";
+    let config = Config::new(&postgres).one("/owned/{who}", sql, "watch = true\nparams.who = { setting = 'app.who' }");
+    let levee = config.migrate().serve();
+    let values = || ["/owned/1", "/owned/01"].map(|path| levee.get_strict(path).value());
+    assert_eq!(values(), ["old"; 2]);
+    postgres.sql("update item set value = 'new' where id = 1");
+    assert_eq!(values(), ["new"; 2]);
+    postgres.sql("update owned set item = 2");
+    assert_eq!(values(), ["old"; 2]);
+}
