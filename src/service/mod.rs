@@ -30,7 +30,7 @@ use crate::invalidation::{Log, LogStore, MemoryLog, TagIndex};
 use crate::postgres::{Connector, Database, Error, PostgresLog, WalLog};
 use crate::route::RouteTable;
 use crate::telemetry::{Metrics, Tracer};
-use crate::valkey::{NodeStatus, Trouble, Valkey, ValkeyLog};
+use crate::valkey::{NodeStatus, Purpose, Trouble, Valkey, ValkeyLog};
 use crate::workers::Workers;
 
 const RETRY_START_EVERY: Duration = Duration::from_millis(500);
@@ -131,7 +131,7 @@ impl Service {
         }
         self.log_findings(&findings);
         if let Some(valkey) = &self.valkey {
-            for Trouble { cause, help } in valkey.checkup().await {
+            for Trouble { cause, help } in valkey.checkup(Purpose::Serve).await {
                 tracing::warn!(help, "{cause}");
             }
         }

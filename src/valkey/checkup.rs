@@ -1,11 +1,11 @@
-//! Tries Levee's real commands on every primary, for `levee check` and at the start.
+//! Looks at every primary at the start, and for `levee check` also tries Levee's real commands.
 
 use std::sync::Arc;
 
 use futures_util::future::join_all;
 
 use super::Valkey;
-use super::client::{SLOTS, Script, owner};
+use super::client::{Purpose, SLOTS, Script, owner};
 use super::error::Error;
 use super::node::{Lane, Node};
 use super::{census, l2, log};
@@ -27,13 +27,12 @@ impl Trouble {
 }
 
 impl Valkey {
-    /// Uses keys of its own, and removes them.
-    pub async fn checkup(&self) -> Vec<Trouble> {
-        if let Err(error) = self.discover().await {
+    pub async fn checkup(&self, purpose: Purpose) -> Vec<Trouble> {
+        if let Err(error) = self.discover(purpose).await {
             return vec![Trouble::of("", &error)];
         }
         let primaries = self.primaries();
-        let found = join_all(primaries.iter().map(|node| self.examine(node)).collect::<Vec<_>>()).await;
+        let found = join_all(primaries.iter().map(|node| self.examine(node, purpose)).collect::<Vec<_>>()).await;
         let mut troubles: Vec<Trouble> = found.into_iter().flatten().collect();
         if let Topology::Sentinel { name, .. } = &self.settings.topology
             && self.holds_log
@@ -47,12 +46,12 @@ impl Valkey {
         troubles
     }
 
-    /// The address of the server that holds the log, once that is known.
-    pub fn log_server(&self) -> Option<String> {
-        owner(&self.owners.load(), &log::name(self)).filter(|_| self.holds_log).map(|node| node.address.clone())
+    /// The address of the ring's server that holds the log, once that is known.
+    pub fn log_home(&self) -> Option<String> {
+        owner(&self.owners.load(), &log::name(self)).filter(|_| self.is_ring()).map(|node| node.address.clone())
     }
 
-    async fn examine(&self, node: &Arc<Node>) -> Option<Trouble> {
+    async fn examine(&self, node: &Arc<Node>, purpose: Purpose) -> Option<Trouble> {
         let failed = |error: Error| Some(Trouble::of(&format!("{}: ", node.address), &error));
         if let Err(error) = node.call(Lane::Control, &redis::cmd("PING"), false).await {
             return failed(error);
@@ -63,7 +62,9 @@ impl Valkey {
             let cause = format!("{} is Redis {version}, which Levee does not support", node.address);
             return Some(Trouble { cause, help: "use Valkey, or Redis 6.2 or later" });
         }
-        if let Err(error) = self.try_commands(node).await {
+        if purpose == Purpose::Check
+            && let Err(error) = self.try_commands(node).await
+        {
             return failed(error);
         }
         (self.holds_log && version.is_none()).then(|| Trouble {
@@ -72,6 +73,7 @@ impl Valkey {
         })
     }
 
+    /// On keys of its own, which it removes.
     async fn try_commands(&self, node: &Arc<Node>) -> Result<(), Error> {
         let key = self.spare_key_on(node);
         let lock = format!("{key}:lock");

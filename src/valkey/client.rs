@@ -28,6 +28,13 @@ const DISCOVER_AT_MOST_EVERY: Duration = Duration::from_millis(100);
 /// Each range of slots, in order, with its primary.
 pub type Owners = Vec<(std::ops::RangeInclusive<u16>, Arc<Node>)>;
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    Serve,
+    /// A file that is only being checked must not move a running fleet's log.
+    Check,
+}
+
 pub struct Valkey {
     pub settings: ValkeySettings,
     /// The servers that the file lists.
@@ -122,11 +129,11 @@ impl Valkey {
     }
 
     /// Learns the topology once.
-    pub async fn discover(&self) -> Result<(), Error> {
+    pub async fn discover(&self, purpose: Purpose) -> Result<(), Error> {
         let owners = match &self.settings.topology {
             Topology::Sentinel { name, .. } => self.ask_sentinels(name).await.map(all_slots),
             Topology::Cluster(_) => self.ask_cluster([self.primaries(), self.seeds.clone()].concat()).await,
-            Topology::Ring(_) if self.holds_log => self.find_home().await.map(all_slots),
+            Topology::Ring(_) if self.holds_log => self.find_home(purpose).await.map(all_slots),
             Topology::Ring(_) | Topology::Standalone(_) => return Ok(()),
         };
         self.owners.store(Arc::new(owners.map_err(|error| self.no_primary(format!("no primary is known: {error}")))?));
@@ -144,7 +151,7 @@ impl Valkey {
     pub async fn follow_topology(&self) {
         while self.can_change() {
             // A failure has been counted and logged.
-            let _ = self.discover().await;
+            let _ = self.discover(Purpose::Serve).await;
             tokio::time::sleep(DISCOVER_AT_MOST_EVERY).await;
             let _ = tokio::time::timeout(DISCOVER_EVERY - DISCOVER_AT_MOST_EVERY, self.outdated.notified()).await;
         }
@@ -154,11 +161,18 @@ impl Valkey {
     /// a write that matters, somebody else must say that `node` is still the key's primary.
     pub(super) async fn confirm_primary(&self, node: &Arc<Node>, key: &str) -> Result<(), Error> {
         let is_confirmed = match &self.settings.topology {
-            Topology::Standalone(_) | Topology::Ring(_) => true,
+            Topology::Standalone(_) => true,
+            Topology::Ring(_) => self.find_home(Purpose::Serve).await?.address == node.address,
             Topology::Sentinel { name, .. } => self.sentinels_confirm(name, node).await?,
             Topology::Cluster(_) => self.cluster_confirms(node, key).await?,
         };
-        is_confirmed.then_some(()).ok_or_else(|| Error::Unreachable("Valkey is failing over or resharding".into()))
+        is_confirmed.then_some(()).ok_or_else(|| self.unconfirmed(node, "Valkey is failing over or resharding"))
+    }
+
+    pub(super) fn unconfirmed(&self, node: &Node, cause: &'static str) -> Error {
+        let error = Error::Unconfirmed(cause);
+        self.shared.failures.count(&node.address, &error);
+        error
     }
 
     pub(super) fn node_for(&self, lane: Lane, key: &str) -> Result<Arc<Node>, Error> {

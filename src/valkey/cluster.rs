@@ -1,7 +1,6 @@
 //! Finds the primaries of a Cluster.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
@@ -11,10 +10,8 @@ use tokio::time::sleep;
 use super::Valkey;
 use super::client::{Owners, host_or_same, owner};
 use super::error::Error;
+use super::majority::STRAGGLER_WAIT;
 use super::node::{Lane, Node};
-
-/// A frozen server must not hold up discovery for its whole timeout.
-pub const STRAGGLER_WAIT: Duration = Duration::from_millis(100);
 
 fn slot_count(owners: &Owners) -> usize {
     owners.iter().map(|(range, _)| range.len()).sum()

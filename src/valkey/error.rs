@@ -24,6 +24,11 @@ pub enum Error {
     Unreachable(String),
     #[error("{0}")]
     NoPrimary(String),
+    #[error("{0}")]
+    LoginRefused(String),
+    /// A purge was written, and might yet be lost.
+    #[error("{0}")]
+    Unconfirmed(&'static str),
     #[error("its breaker is open")]
     BreakerOpen,
     #[error("{0}")]
@@ -35,7 +40,7 @@ impl Error {
         Self::Unreachable(format!("unexpected answer to {command}"))
     }
 
-    /// Empty unless the server answered.
+    /// Empty unless the server answered a command.
     pub fn code(&self) -> &str {
         let Self::Refused(error) = self else { return "" };
         // Before Redis 7, what a script's command is told comes wrapped in an ERR.
@@ -54,6 +59,8 @@ impl Error {
         match self {
             Self::Unreachable(_) | Self::BreakerOpen => "unreachable",
             Self::NoPrimary(_) => "no_primary",
+            Self::LoginRefused(_) => "denied",
+            Self::Unconfirmed(_) => "unconfirmed",
             Self::Refused(_) => {
                 REASONS.iter().find(|(code, _)| *code == self.code()).map_or("other", |(_, reason)| reason)
             }
@@ -65,6 +72,7 @@ impl Error {
             "replica" => "name the primary, or use `sentinel`",
             "too_few_replicas" => "add a replica, or lower `min-replicas-to-write`",
             "denied" => "check the password, and that the ACL user has the documented rules for this `prefix`",
+            "unconfirmed" => "send the purge again; if this lasts, look at the replicas and sentinels",
             "full" => "set `maxmemory-policy allkeys-lfu`",
             "cannot_save" => "repair its disk, or turn off `save`",
             _ if self.code() == "MOVED" => "it is a node of a Cluster, so list it under `cluster`",
@@ -86,7 +94,9 @@ pub struct Failures {
 
 impl Failures {
     pub fn new(counters: IntCounterVec) -> Self {
-        for reason in REASONS.iter().map(|(_, reason)| *reason).chain(["unreachable", "no_primary", "other"]) {
+        for reason in
+            REASONS.iter().map(|(_, reason)| *reason).chain(["unreachable", "no_primary", "unconfirmed", "other"])
+        {
             counters.with_label_values(&[reason]);
         }
         Self { counters, logged_at: Mutex::default() }

@@ -39,7 +39,7 @@ impl ValkeyLog {
         if replicas != Value::Int(0)
             && node.call(Lane::Append, redis::cmd("WAIT").arg(1).arg(REPLICA_WAIT_MS), false).await? == Value::Int(0)
         {
-            return Err(Error::Unreachable("no replica confirmed the write".into()));
+            return Err(self.valkey.unconfirmed(&node, "no replica confirmed the write"));
         }
         self.valkey.confirm_primary(&node, &self.name).await
     }

@@ -11,12 +11,13 @@ mod error;
 mod info;
 mod l2;
 mod log;
+mod majority;
 mod names;
 mod node;
 mod ring;
 mod sentinel;
 
 pub use checkup::Trouble;
-pub use client::Valkey;
+pub use client::{Purpose, Valkey};
 pub use info::NodeStatus;
 pub use log::ValkeyLog;

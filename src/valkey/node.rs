@@ -10,7 +10,7 @@ use futures_util::future::{self, BoxFuture};
 use parking_lot::Mutex;
 use prometheus::IntCounter;
 use redis::aio::MultiplexedConnection;
-use redis::{AsyncConnectionConfig, Cmd, ConnectionAddr, ConnectionInfo, InfoDict, Value};
+use redis::{AsyncConnectionConfig, Cmd, ConnectionAddr, ConnectionInfo, ErrorKind, InfoDict, Value};
 use tokio::time::{Instant, timeout};
 
 use super::error::{Error, Failures};
@@ -59,7 +59,7 @@ impl Link {
         let connecting = current.get_or_insert_with(|| {
             // In a task, so that a caller's short timeout does not undo a slow handshake.
             tokio::spawn(check_out(self.pools.clone()))
-                .map(|joined| joined.unwrap_or_else(|error| Err(error.to_string())).map_err(Error::Unreachable))
+                .map(|joined| joined.unwrap_or_else(|error| Err(Error::Unreachable(error.to_string()))))
                 .boxed()
                 .shared()
         });
@@ -76,16 +76,20 @@ impl Link {
     }
 }
 
-async fn check_out(pools: Vec<Pool>) -> Result<MultiplexedConnection, String> {
+async fn check_out(pools: Vec<Pool>) -> Result<MultiplexedConnection, Error> {
     let mut first_error = None;
     for pool in pools {
-        match pool.get().await {
+        let error = match pool.get().await {
             Ok(held) => return Ok((*held).clone()),
-            Err(error @ PoolError::Timeout(_)) => return Err(error.to_string()),
-            Err(error) => _ = first_error.get_or_insert(error.to_string()),
-        }
+            Err(error @ PoolError::Timeout(_)) => return Err(Error::Unreachable(error.to_string())),
+            Err(PoolError::Backend(error)) if error.kind() == ErrorKind::AuthenticationFailed => {
+                Error::LoginRefused(error.to_string())
+            }
+            Err(error) => Error::Unreachable(error.to_string()),
+        };
+        first_error.get_or_insert(error);
     }
-    Err(first_error.unwrap_or_default())
+    Err(first_error.unwrap_or(Error::Unreachable("no way to connect".into())))
 }
 
 pub struct Node {

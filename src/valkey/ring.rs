@@ -2,15 +2,18 @@
 
 use std::cmp::Reverse;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::join_all;
-use redis::from_redis_value;
+use futures_util::stream::FuturesUnordered;
+use redis::{Value, from_redis_value};
 use smallvec::SmallVec;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::Valkey;
 use super::error::Error;
+use super::majority::{Answers, STRAGGLER_WAIT, gather};
 use super::node::{Lane, Node};
+use super::{Purpose, Valkey, log};
 use crate::breaker::Guarded;
 
 /// Rendezvous hashing: a key belongs to the server that scores highest for it. Scores do not
@@ -48,49 +51,60 @@ impl Home {
 
 impl Valkey {
     /// The log stays with a server that is down. It moves only when that is taken off the list.
-    pub(super) async fn find_home(&self) -> Result<Arc<Node>, Error> {
-        let key = format!("{}:home", self.settings.prefix);
-        let mut read = redis::cmd("GET");
-        read.arg(&key);
-        let replies = join_all(self.seeds.iter().map(|node| node.call(Lane::Control, &read, false))).await;
-        let (mut answers, mut failure) = (Vec::new(), Error::unexpected("GET"));
-        for (node, reply) in self.seeds.iter().zip(replies) {
-            match reply {
-                Ok(value) => {
-                    answers.push((node, from_redis_value::<String>(value).ok().as_deref().and_then(Home::parse)))
-                }
-                Err(error) => failure = error,
-            }
+    pub(super) async fn find_home(&self, purpose: Purpose) -> Result<Arc<Node>, Error> {
+        let (key, remembered) = (format!("{}:home", self.settings.prefix), self.home.lock().clone());
+        let pending = FuturesUnordered::new();
+        for node in &self.seeds {
+            pending.push(read_note(node.clone(), &key));
         }
+        let patience = if remembered.is_some() { STRAGGLER_WAIT } else { Duration::MAX };
+        let Answers { given: notes, last_failure } = gather(pending, patience).await;
 
-        let remembered = self.home.lock().clone();
-        let greatest = answers.iter().filter_map(|(_, home)| home.clone()).chain(remembered).max();
+        let greatest = notes.iter().filter_map(|note| note.home.clone()).chain(remembered).max();
         let listed = greatest.as_ref().and_then(|home| self.seeds.iter().find(|node| node.address == home.address));
         let (node, home) = match listed.zip(greatest.clone()) {
-            Some(found) => found,
-            None if greatest.is_none() && answers.len() * 2 <= self.seeds.len() => return Err(failure),
+            Some((node, home)) => (node.clone(), home),
+            None if greatest.is_none() && notes.len() * 2 <= self.seeds.len() => return Err(last_failure),
             None => {
-                // A server that knows of the old home is also on the list of the instances that use it.
-                let (node, _) =
-                    answers.iter().min_by_key(|(node, home)| (home.is_none(), &node.address)).ok_or(failure)?;
-                (
-                    *node,
-                    Home {
-                        moves: greatest.map_or(0, |old| old.moves.saturating_add(1)),
-                        address: node.address.clone(),
-                    },
-                )
+                let node = self.choose_home(&notes, &greatest).await.ok_or(last_failure)?;
+                let moves = greatest.map_or(0, |old| old.moves.saturating_add(1));
+                (node.clone(), Home { moves, address: node.address.clone() })
             }
         };
 
         let mut write = redis::cmd("SET");
         write.arg(&key).arg(home.text());
-        let outdated = answers.iter().filter(|(_, theirs)| theirs.as_ref() != Some(&home));
+        let outdated = notes.iter().filter(|note| purpose == Purpose::Serve && note.home.as_ref() != Some(&home));
         // One that fails is counted, and told again in the next round.
-        join_all(outdated.map(|(node, _)| node.call(Lane::Control, &write, false)).collect::<Vec<_>>()).await;
-        *self.home.lock() = Some(home);
-        Ok(node.clone())
+        join_all(outdated.map(|note| note.node.call(Lane::Control, &write, false)).collect::<Vec<_>>()).await;
+        let mut remembered = self.home.lock();
+        *remembered = remembered.take().max(Some(home));
+        Ok(node)
     }
+
+    /// Instances that still run must be able to follow: those of the old list, which includes every
+    /// server with the newest note, and those with a plain `url`, whose server holds a log.
+    async fn choose_home(&self, notes: &[Note], newest: &Option<Home>) -> Option<Arc<Node>> {
+        let mut exists = redis::cmd("EXISTS");
+        exists.arg(log::name(self));
+        let replies =
+            join_all(notes.iter().map(|note| note.node.call(Lane::Control, &exists, false)).collect::<Vec<_>>()).await;
+        let candidates =
+            notes.iter().zip(replies).filter_map(|(note, reply)| Some((note, reply.ok()? == Value::Int(1))));
+        let best = candidates.min_by_key(|(note, has_log)| (note.home != *newest, !has_log, &note.node.address));
+        best.map(|(note, _)| note.node.clone())
+    }
+}
+
+/// What one server says of the home.
+struct Note {
+    node: Arc<Node>,
+    home: Option<Home>,
+}
+
+async fn read_note(node: Arc<Node>, key: &str) -> Result<Note, Error> {
+    let value = node.call(Lane::Control, redis::cmd("GET").arg(key), false).await?;
+    Ok(Note { node, home: from_redis_value::<String>(value).ok().as_deref().and_then(Home::parse) })
 }
 
 #[cfg(test)]

@@ -5,14 +5,13 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use redis::{FromRedisValue, from_redis_value};
-use tokio::time::{Instant, timeout};
+use tokio::time::Instant;
 
 use super::Valkey;
-use super::cluster::STRAGGLER_WAIT;
 use super::error::Error;
+use super::majority::{Answers, STRAGGLER_WAIT, gather};
 use super::node::{Lane, Node};
 
 /// Sentinels tell each other of an epoch within seconds. If none names it for longer, they were set up anew.
@@ -57,29 +56,23 @@ impl Valkey {
     }
 
     async fn opinions(&self, name: &str) -> Result<Vec<Opinion>, Error> {
-        let mut pending = FuturesUnordered::new();
+        let pending = FuturesUnordered::new();
         for sentinel in &self.seeds {
             pending.push(self.opinion(sentinel.clone(), name));
         }
-        let (mut opinions, mut failure) = (Vec::new(), Error::unexpected("SENTINEL MASTER"));
-        loop {
-            let has_majority = opinions.len() * 2 > self.seeds.len();
-            match timeout(if has_majority { STRAGGLER_WAIT } else { Duration::MAX }, pending.next()).await {
-                Ok(Some(Ok(opinion))) => opinions.push(opinion),
-                Ok(Some(Err(error))) => failure = error,
-                _ if opinions.is_empty() => return Err(failure),
-                _ => return Ok(opinions),
-            }
-        }
+        let Answers { given, last_failure } = gather(pending, STRAGGLER_WAIT).await;
+        if given.is_empty() { Err(last_failure) } else { Ok(given) }
     }
 
     pub(super) async fn ask_sentinels(&self, name: &str) -> Result<Arc<Node>, Error> {
         let opinions = self.opinions(name).await?;
         let mut newest = self.newest_epoch.lock();
         let known = newest.as_ref().filter(|known| known.heard_at.elapsed() < REMEMBER_EPOCH_FOR);
-        // Sentinels may spell one server in several ways. Keeping to one keeps its connections.
+        // Sentinels may spell one server in several ways. The commonest wins, and then the one in use.
         let is_known = |opinion: &Opinion| known.is_some_and(|known| known.primary.address == opinion.primary.address);
-        let votes = |opinion: &Opinion| opinions.iter().filter(|other| other.agrees_with(opinion)).count();
+        let votes = |opinion: &Opinion| {
+            opinions.iter().filter(|other| other.primary.address == opinion.primary.address).count()
+        };
         let best = opinions.iter().max_by_key(|it| (it.epoch, votes(it), is_known(it), it.is_by_name));
         let best = best.ok_or_else(|| Error::unexpected("SENTINEL MASTER"))?;
         if let Some(known) = known.filter(|known| known.epoch > best.epoch) {

@@ -35,6 +35,7 @@ fn check_the_log_and_a_metric_say_why_l2_is_of_no_use() {
         let guarded = start("user levee on >hunter2 ~levee:* +@all");
         let config = at(&postgres, &guarded.url().replace("//", "//levee:hunter2@")).set("valkey.prefix", "'shop'");
         assert_reported(&config, "denied", "this `prefix`");
+        assert_reported(&config.set("valkey.password", "'hunter3'"), "denied", "check the password");
 
         let full = start("maxmemory 1");
         assert_reported(&at(&postgres, &full.url()).set("log.store", "'postgres'"), "full", "allkeys-lfu");

@@ -86,6 +86,32 @@ fn the_log_stays_with_a_dead_server_until_that_is_taken_off_the_list() {
 }
 
 #[test]
+fn one_server_grows_into_a_ring_around_its_log_and_neither_a_check_nor_an_old_note_splits_the_fleet() {
+    let (postgres, mut servers) = (Postgres::start(), [(); 4].map(|()| Valkey::start()));
+    servers.sort_by_key(Valkey::url);
+    let alone = patient(&postgres, "url", format!("'{}'", servers[2].url())).serve();
+    let ring = patient(&postgres, "ring", urls(&servers[1..])).serve();
+    assert_eq!(home(&servers), 2);
+    ring.purge_path("/items/1");
+    alone.catch_up_with(&ring);
+
+    redis::cmd("SET").arg("levee:home").arg("1 0 0.0.0.0:1").exec(&mut servers[0].connect().unwrap()).unwrap();
+    let (next, note) = (patient(&postgres, "ring", urls([0, 1, 3].map(|n| &servers[n]))), || {
+        servers[1].call::<String>("GET levee:home")
+    });
+    let before = note();
+    next.run(&["check"]).succeeded();
+    assert_eq!(note(), before);
+
+    let next = next.serve();
+    assert_eq!(note(), format!("1 1 127.0.0.1:{}", servers[1].port));
+    eventually("a purge succeeds", || ring.try_purge(r#"{"all": true}"#).status == 200);
+    let records: Vec<(String, Vec<Vec<u8>>)> = servers[1].call("XRANGE levee:log - +");
+    assert!(records.iter().any(|(_, fields)| fields[9] == [0; 8]), "the first that succeeds is in the new log");
+    next.catch_up_with(&ring);
+}
+
+#[test]
 fn a_server_cannot_be_listed_twice() {
     let ring = "['valkey://127.0.0.1:1/0', 'redis://127.0.0.1:1/1']";
     let output = levee::run_on(
