@@ -83,3 +83,18 @@ fn a_thousand_writes_cost_a_few_queries_and_the_last_one_arrives() {
     assert!((2..=11).contains(&postgres.queries()), "{}", postgres.queries());
     assert_eq!(levee.get_strict("/items/1").value(), "1000");
 }
+
+#[test]
+fn a_caller_does_not_wait_for_a_reload_that_is_queued_on_another_instance() {
+    let (postgres, valkey) = (Postgres::start(), Valkey::start());
+    let config = Config::new(&postgres).valkey(&valkey).set("postgres.max_connections", "1").item(RELOAD).migrate();
+    postgres.sql("update item set value = 'slow' where id = 2");
+    let (busy, idle, _gate) = (config.serve(), config.serve(), postgres.close_gate("slow"));
+    busy.get_strict("/items/1");
+    let _slow = busy.send("/items/2");
+    postgres.wait_until_blocked(1);
+    postgres.sql("update item set value = 'new' where id = 1");
+    eventually("the reload queues", || busy.status()["budget"]["queued"] == 1);
+    assert_eq!(idle.get_strict("/items/1").summary(), "new from db");
+    assert_eq!(busy.status()["budget"]["queued"], 1);
+}

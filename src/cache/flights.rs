@@ -70,6 +70,12 @@ impl Flight {
         self.stamp.store(stamp.0, Ordering::SeqCst);
     }
 
+    pub fn is_a_queued_reload(&self) -> bool {
+        matches!(self.need, Need::Reload)
+            && !self.urgency.is_urgent()
+            && Stamp(self.stamp.load(Ordering::SeqCst)) == Self::UNSENT
+    }
+
     pub async fn outcome(&self) -> Outcome {
         self.outcome.wait().await.clone()
     }

@@ -182,7 +182,7 @@ impl Load {
             // shows only once it lands, so after one such wait we ask for ourselves.
             let has_waited_in_vain = self.route.has_witnesses() && *first_holder.get_or_insert(holder) != holder;
             let is_new_holder = displace != Some(holder);
-            displace = (standing != Standing::Current || has_waited_in_vain).then_some(holder);
+            displace = (standing != Standing::Current || has_waited_in_vain || holder.gives_way()).then_some(holder);
             if displace.is_none() || !is_new_holder {
                 sleep(pause).await;
                 pause = (pause * 2).min(LONGEST_PAUSE);
@@ -192,10 +192,13 @@ impl Load {
 
     async fn query_under_lock(&self, l2: &dyn L2, bid: Bid) -> Outcome {
         let key = &self.flight.key;
+        let mut held = bid;
         let renew = async {
             loop {
-                sleep(LEASE / 4).await;
-                let _ = l2.lock(key, bid, None, LEASE).await;
+                sleep(if self.flight.is_a_queued_reload() { LONGEST_PAUSE } else { LEASE / 4 }).await;
+                let wanted = if self.flight.is_a_queued_reload() { bid.giving_way() } else { bid };
+                let _ = l2.lock(key, wanted, Some(held), LEASE).await;
+                held = wanted;
             }
         };
         let (outcome, stamp) = tokio::select! {
@@ -227,7 +230,7 @@ impl Load {
                 l2.put_copies(key, copies, entry, *keep).await;
             }
         };
-        let _ = tokio::join!(l2.finish(key, bid, shared.clone()), copied);
+        let _ = tokio::join!(l2.finish(key, held, shared.clone()), copied);
         outcome
     }
 

@@ -116,7 +116,7 @@ impl Ledger {
         }
     }
 
-    /// Forgets what is no longer in use, and returns up to `room` keys to reload now.
+    /// Forgets what is no longer in use, and returns up to `room` keys to reload now: those that have waited longest.
     fn sweep(&mut self, index: &TagIndex, room: usize) -> Vec<(Arc<Route>, Key)> {
         let (now, applied, mut due) = (Instant::now(), index.applied(), Vec::new());
         self.keys.retain(|key, held| {
@@ -125,18 +125,25 @@ impl Ledger {
                 self.bytes -= weight(key, &held.tags);
                 return false;
             }
-            if held.stamp >= applied || due.len() == room || now - idle_since < held.pause {
+            if held.stamp >= applied || now - idle_since < held.pause {
                 return true;
             }
             if index.standing(&held.tags, held.stamp) == Standing::Current {
                 held.stamp = applied;
             } else {
-                (held.idle_since, held.pause) = (None, (held.pause * 2).clamp(FIRST_PAUSE, RECENT));
-                due.push((held.route.clone(), key.clone()));
+                due.push((idle_since, key.clone()));
             }
             true
         });
-        due
+        if due.len() > room {
+            due.select_nth_unstable_by_key(room, |(idle_since, _)| *idle_since);
+        }
+        let start = |(_, key): (Instant, Key)| {
+            let held = self.keys.get_mut(&key)?;
+            (held.idle_since, held.pause) = (None, (held.pause * 2).clamp(FIRST_PAUSE, RECENT));
+            Some((held.route.clone(), key))
+        };
+        due.into_iter().take(room).filter_map(start).collect()
     }
 }
 
@@ -217,6 +224,22 @@ mod tests {
         assert_eq!(reloads(3, true).await.0, 30);
         let (count, ledger) = reloads(70, false).await;
         assert_eq!((count, ledger.keys.len(), ledger.bytes), (10, 0, 0));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn when_more_are_due_than_there_is_room_for_they_take_turns() {
+        let (route, index) = (Arc::new(crate::testing::route(Policy::default())), TagIndex::new(64));
+        let (mut ledger, mut reloaded) = (Ledger::default(), std::collections::HashSet::new());
+        index.apply_here(&Invalidation { tags: vec![Tag::ALL], soft: false });
+        for _ in 0..10 {
+            (0..20).for_each(|id| ledger.note(used(&route, id)));
+            tokio::time::advance(FIRST_PAUSE * 2).await;
+            for (_, key) in ledger.sweep(&index, 2) {
+                ledger.land(&key, Outcome::Skipped);
+                reloaded.insert(key);
+            }
+        }
+        assert_eq!(reloaded.len(), 20);
     }
 
     #[tokio::test]

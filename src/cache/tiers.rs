@@ -109,6 +109,20 @@ pub struct Bid {
     pub position: Position,
 }
 
+impl Bid {
+    /// In a token's top bits, where a random one all but never has it.
+    const GIVES_WAY: u64 = 0xFFFF_FFFF << 32;
+
+    /// The same, but saying that its query waits behind callers, so a caller elsewhere need not wait for it.
+    pub fn giving_way(self) -> Self {
+        Self { token: self.token | Self::GIVES_WAY, ..self }
+    }
+
+    pub fn gives_way(self) -> bool {
+        self == self.giving_way()
+    }
+}
+
 /// L2 did not answer. Requests carry on without it.
 #[derive(Debug)]
 pub struct L2Down;
