@@ -191,3 +191,18 @@ fn a_users_route_keeps_the_path_and_its_names() {
     assert_eq!(document["paths"]["/_batch"]["get"]["operationId"], "get_batch2");
     assert_eq!(document["components"]["schemas"]["BatchPart"]["required"], json!(["two"]));
 }
+
+#[test]
+fn answers_that_nobody_reads_hold_bounded_memory_and_give_it_back() {
+    let postgres = Postgres::start();
+    let levee = Config::new(&postgres).one("/large", "select repeat('x', 1000000)", "").serve();
+    let (one, sixteen) = (url(&["/large"]), url(&["/large"; 16]));
+    levee.get("/large");
+    let unread = Vec::from_iter((0..9).map(|_| levee.send(&sixteen)));
+    let counted = r#"levee_requests_total{route="large",source="l1""#;
+    eventually("all are answered", || levee.metric(counted) == 144.0);
+    assert_eq!(column(&levee.get(&one), "/body/code"), ["overloaded"]);
+    assert_eq!(levee.get("/large").status, 200);
+    drop(unread);
+    eventually("there is room again", || column(&levee.get(&one), "/status") == [200]);
+}

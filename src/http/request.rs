@@ -1,5 +1,7 @@
 //! What a request asks for beyond its route and parameters, read in one pass over its headers.
 
+use std::collections::BTreeSet;
+
 use http::header::{ACCEPT_ENCODING, CACHE_CONTROL, IF_NONE_MATCH};
 use http::{HeaderName, HeaderValue, Method, Request, StatusCode};
 
@@ -80,6 +82,25 @@ impl Wishes {
             .iter()
             .flat_map(items)
             .any(|item| item == "*" || item.strip_prefix("W/").unwrap_or(item).as_bytes() == etag)
+    }
+
+    /// For a request that asks about many ETags.
+    pub fn known_digests(&self) -> KnownDigests {
+        let listed = || self.if_none_match.iter().flat_map(items);
+        let digest = |item: &str| item.strip_prefix("W/").unwrap_or(item).as_bytes().get(1..33)?.try_into().ok();
+        KnownDigests { is_any: listed().any(|item| item == "*"), hex: listed().filter_map(digest).collect() }
+    }
+}
+
+/// The bodies that `If-None-Match` names, in any of their encodings.
+pub struct KnownDigests {
+    is_any: bool,
+    hex: BTreeSet<[u8; 32]>,
+}
+
+impl KnownDigests {
+    pub fn holds(&self, etag: &[u8; 34]) -> bool {
+        self.is_any || etag[1..].first_chunk().is_some_and(|hex| self.hex.contains(hex))
     }
 }
 

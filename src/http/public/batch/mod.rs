@@ -2,6 +2,7 @@
 
 mod part;
 mod paths;
+mod room;
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -16,6 +17,7 @@ pub use part::BatchPart;
 use part::Writer;
 use paths::Paths;
 pub use paths::{BatchRequest, MAX_PATHS};
+use room::Room;
 
 use super::access::lacking_keys;
 use super::answer::{PublicResponse, refuse};
@@ -26,7 +28,7 @@ use super::{Routes, admit};
 use crate::cache::{Demand, Hint, Lookup};
 use crate::http::json_body;
 use crate::http::problem::Problem;
-use crate::http::request::{MAX_URL_BYTES, REQUEST_ID, url_too_long};
+use crate::http::request::{KnownDigests, MAX_URL_BYTES, REQUEST_ID, url_too_long};
 use crate::http::transport::Reply;
 use crate::route::{Key, Route};
 use crate::telemetry::AnsweredBy;
@@ -50,7 +52,8 @@ struct Batch {
     exchange: Exchange,
     response_headers: HeaderMap,
     json: Vec<u8>,
-    room: usize,
+    room: Room,
+    known: KnownDigests,
     pending: Vec<Pending>,
 }
 
@@ -100,7 +103,7 @@ impl Routes {
 
     /// Writes every part that needs no wait, and notes the others.
     fn answer_hits(self, batch: &mut Batch, paths: &Paths, peer: IpAddr, headers: &HeaderMap) {
-        let Batch { exchange, response_headers, json, room, pending } = batch;
+        let Batch { exchange, response_headers, json, room, known, pending } = batch;
         let (cache, routes, credentials) =
             (&self.service.cache, self.service.routes.load(), self.service.credentials.load());
         let identity = (&**credentials, credentials.caller(headers));
@@ -113,7 +116,7 @@ impl Routes {
 
         for (index, url) in paths.iter().enumerate() {
             hints.get(index + LOOK_AHEAD).inspect(|hint| hint.prefetch_entry());
-            let mut writer = Writer { json, room };
+            let mut writer = Writer { json, room, known };
             let (path, query) = url.split_once('?').unwrap_or((url, ""));
             let found = match limit {
                 Some((limiter, account)) if index > 0 && limiter.charge(account).is_err() => {
@@ -165,7 +168,14 @@ impl Batch {
         ]);
         let mut json = Vec::with_capacity(parts * USUAL_PART_BYTES);
         json.push(b'[');
-        Self { exchange, response_headers, json, room: part::MAX_BYTES, pending: Vec::new() }
+        Self {
+            known: exchange.wishes.known_digests(),
+            exchange,
+            response_headers,
+            json,
+            room: Room::default(),
+            pending: Vec::new(),
+        }
     }
 
     async fn finish(mut self) -> PublicResponse {
@@ -174,7 +184,7 @@ impl Batch {
         }
         self.json.pop_if(|last| *last == b',');
         self.json.push(b']');
-        let mut response = PublicResponse::new(PublicBody::Other(self.json.into()));
+        let mut response = PublicResponse::new(PublicBody::Other(self.room.holding(self.json).into()));
         *response.headers_mut() = self.response_headers;
         self.exchange.fit_to_method(&mut response);
         response
@@ -182,7 +192,7 @@ impl Batch {
 
     /// All at once. Each is written as it lands, so that no more bodies are held than fit.
     async fn answer_pending(&mut self) {
-        let Self { exchange, response_headers, json, room, pending } = self;
+        let Self { exchange, response_headers, json, room, known, pending } = self;
         let cache = &exchange.service.cache;
         let is_strict = |part: &Pending| matches!(part.demand, Demand::Strict(_)) && part.route.policy.caches();
         let has_succeeded = pending.iter().any(is_strict) && cache.log.confirm().await;
@@ -196,7 +206,7 @@ impl Batch {
             reads.push(async move { (index, cache.read(&route, key, demand).await, route) });
         }
         while let Some((index, result, route)) = reads.next().await {
-            let (status, by) = Writer { json: &mut written[index].1, room }.answer(exchange, &route, result);
+            let (status, by) = Writer { json: &mut written[index].1, room, known }.answer(exchange, &route, result);
             exchange.record(&route, status, by, exchange.arrived.elapsed(), response_headers);
         }
 

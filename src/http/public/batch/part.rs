@@ -2,15 +2,14 @@
 
 use utoipa::ToSchema;
 
+use super::room::Room;
 use crate::cache::{Answer, Failure, Freshness, Source};
 use crate::http::problem::Problem;
 use crate::http::public::answer::fallback;
 use crate::http::public::exchange::Exchange;
+use crate::http::request::KnownDigests;
 use crate::route::Route;
 use crate::telemetry::AnsweredBy;
-
-/// Of all the bodies in one batch.
-pub const MAX_BYTES: usize = 16 << 20;
 
 /// What a GET of one path would give.
 #[derive(ToSchema)]
@@ -32,8 +31,8 @@ pub struct BatchPart {
 /// Each part ends with a comma.
 pub struct Writer<'a> {
     pub json: &'a mut Vec<u8>,
-    /// Bytes of bodies that the batch may still take.
-    pub room: &'a mut usize,
+    pub room: &'a mut Room,
+    pub known: &'a KnownDigests,
 }
 
 impl Writer<'_> {
@@ -58,7 +57,7 @@ impl Writer<'_> {
         }
         let Some(content) = &entry.content else { return self.problem(&Problem::no_row(), by) };
         let etag = content.plain_etag();
-        if exchange.wishes.already_has(&etag) {
+        if self.known.holds(&etag) {
             return self.part(304, by, Some(&etag), is_stale, None);
         }
         self.found(by, Some(&etag), is_stale, &content.plain)
@@ -69,12 +68,10 @@ impl Writer<'_> {
     }
 
     fn found(&mut self, by: AnsweredBy, etag: Option<&[u8; 34]>, is_stale: bool, body: &[u8]) -> (u16, AnsweredBy) {
-        let Some(left) = self.room.checked_sub(body.len()) else {
-            let detail = format!("the bodies of a batch may have {MAX_BYTES} bytes in all; ask for this path alone");
-            return self.problem(&Problem::new(http::StatusCode::PAYLOAD_TOO_LARGE, "batch_too_large", detail), by);
-        };
-        *self.room = left;
-        self.part(200, by, etag, is_stale, Some(body))
+        match self.room.take(body.len()) {
+            Ok(()) => self.part(200, by, etag, is_stale, Some(body)),
+            Err(problem) => self.problem(&problem, by),
+        }
     }
 
     fn part(
