@@ -256,10 +256,10 @@ fn a_setting_that_postgres_would_spell_otherwise_still_hears_of_its_rows_and_the
     let sql = "select i.value from owned o join item i on i.id = o.item";
     let config = Config::new(&postgres).one("/owned/{who}", sql, "watch = true\nparams.who = { setting = 'app.who' }");
     let levee = config.migrate().serve();
-    let values = || ["/owned/1", "/owned/01"].map(|path| levee.get_strict(path).value());
-    assert_eq!(values(), ["old"; 2]);
+    let values = || ["/owned/1", "/owned/01", "/owned/%201"].map(|path| levee.get_strict(path).value());
+    assert_eq!(values(), ["old"; 3]);
     postgres.sql("update item set value = 'new' where id = 1");
-    assert_eq!(values(), ["new"; 2]);
+    assert_eq!(values(), ["new"; 3]);
     postgres.sql("update owned set item = 2");
-    assert_eq!(values(), ["old"; 2]);
+    assert_eq!(values(), ["old"; 3]);
 }

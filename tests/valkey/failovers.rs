@@ -153,6 +153,9 @@ fn a_forced_failover_with_two_replicas_expires_the_cache_once() {
     let (postgres, group) = (Postgres::start(), SentinelGroup::start_with(2, ["127.0.0.1"; 3]));
     let levee = patient(&postgres, "sentinel", group.setting()).serve();
     levee.purge_path("/items/1");
+    // The other replica then cannot follow, so the failover lasts until its timeout.
+    group.servers[1..].iter().for_each(|replica| replica.run("CONFIG SET masterauth wrong"));
+    group.sentinels[0].run("SENTINEL SET main failover-timeout 8000");
     let before = group.sentinels[0].info("master0");
     eventually("a failover begins", || group.sentinels[0].try_call::<()>("SENTINEL FAILOVER main").is_ok());
     let address = |text: String| text.split(',').find(|field| field.starts_with("address=")).unwrap().to_owned();
