@@ -70,7 +70,7 @@ fn a_row_inserted_during_a_rebuild_is_in_the_new_filter() {
     let builds = filter(&levee)["builds"].clone();
 
     // The scan has taken its snapshot and sent its rows, which have not arrived.
-    proxy.hold_answers_to("from keys");
+    proxy.hold_answers_to("20000 from keys");
     assert_eq!(levee.admin("POST", "/admin/routes/item/bloom/rebuild", "").status, 200);
     eventually("the scan is under way", || proxy.is_holding("100"));
     postgres.sql("insert into item values (101, 'new')");
@@ -122,7 +122,7 @@ fn a_scan_gives_way_to_a_change_of_its_table() {
     let postgres = Postgres::start();
     postgres.sql("insert into item select n, 'old' from generate_series(101, 100000) n");
     let (proxy, config) = (Proxy::to(postgres.port), Config::new(&postgres).item(GUARDED).migrate());
-    proxy.hold_answers_to("from keys");
+    proxy.hold_answers_to("20000 from keys");
     let mut levee = config.postgres_port(proxy.port).serve();
     eventually("the scan is under way", || proxy.is_holding("100"));
     std::thread::scope(|scope| {
@@ -131,7 +131,7 @@ fn a_scan_gives_way_to_a_change_of_its_table() {
         proxy.restore();
         change.join().unwrap();
     });
-    assert_eq!(postgres.process.log().matches("from keys").count(), 1, "it read one batch of five");
+    assert_eq!(postgres.process.log().matches("20000 from keys").count(), 1, "it read one batch of five");
     levee.process.wait_for_log("gave way");
     levee.wait_for_filter();
 }
