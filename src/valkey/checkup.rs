@@ -94,8 +94,8 @@ impl Valkey {
         if !self.holds_log {
             return Ok(());
         }
-        run(&log::LOG, &[&key], &["0", "append", "soft", ""]).await?;
-        let read = run(&log::LOG, &[&key], &["0", "read", "", "", "1"]).await;
+        run(&log::LOG, &[&key], &["0", "0", "append", "soft", ""]).await?;
+        let read = run(&log::LOG, &[&key], &["0", "0", "read", "", "", "1"]).await;
         read.and(clear().await)
     }
 

@@ -220,13 +220,24 @@ impl Valkey {
         keys: &[&str],
         arguments: &[&[u8]],
     ) -> Result<(Value, Arc<Node>), Error> {
+        self.eval_at(self.node_for(lane, keys[0])?, lane, script, keys, arguments).await
+    }
+
+    pub(super) async fn eval_at(
+        &self,
+        node: Arc<Node>,
+        lane: Lane,
+        script: &Script,
+        keys: &[&str],
+        arguments: &[&[u8]],
+    ) -> Result<(Value, Arc<Node>), Error> {
         let command = |verb: &str, body: &str| {
             let mut command = redis::cmd(verb);
             command.arg(body).arg(keys.len()).arg(keys).arg(arguments);
             command
         };
-        match self.call(lane, keys[0], &command("EVALSHA", &script.hash)).await {
-            Err(error) if error.code() == "NOSCRIPT" => self.call(lane, keys[0], &command("EVAL", script.source)).await,
+        match self.call_at(node.clone(), lane, &command("EVALSHA", &script.hash)).await {
+            Err(error) if error.code() == "NOSCRIPT" => self.call_at(node, lane, &command("EVAL", script.source)).await,
             other => other,
         }
     }

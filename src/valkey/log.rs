@@ -8,7 +8,7 @@ use redis::{Value, from_redis_value};
 use super::Valkey;
 use super::client::Script;
 use super::error::Error;
-use super::node::Lane;
+use super::node::{Lane, Node};
 use crate::invalidation::{Invalidation, LogError, LogStore, Page, Position, Record, Tag};
 
 pub static LOG: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/log.lua")));
@@ -28,13 +28,20 @@ impl ValkeyLog {
         Self { name: name(&valkey), valkey }
     }
 
+    /// Runs the script where the log is. Also returns that server.
+    async fn run(&self, lane: Lane, arguments: &[&[u8]]) -> Result<(Value, Arc<Node>), Error> {
+        // In this order, since a move is noted before its server is used: the count is never too low for the server.
+        let node = self.valkey.node_for(lane, &self.name)?;
+        let moves = self.valkey.log_moves();
+        let (epoch, count, moves_key) = (fresh_epoch(), moves.to_string(), format!("{}:moves", self.name));
+        let keys: &[&str] = if moves > 0 { &[&self.name, &moves_key] } else { &[&self.name] };
+        self.valkey.eval_at(node, lane, &LOG, keys, &[&[epoch.as_bytes(), count.as_bytes()], arguments].concat()).await
+    }
+
     async fn try_append(&self, invalidation: &Invalidation) -> Result<(), Error> {
         let tags: Vec<u8> = invalidation.tags.iter().flat_map(|tag| tag.0.to_be_bytes()).collect();
         let kind: &[u8] = if invalidation.soft { b"soft" } else { b"hard" };
-        let (replicas, node) = self
-            .valkey
-            .eval(Lane::Append, &LOG, &[&self.name], &[fresh_epoch().as_bytes(), b"append", kind, &tags])
-            .await?;
+        let (replicas, node) = self.run(Lane::Append, &[b"append", kind, &tags]).await?;
         // Among replicas of one priority, a failover promotes the one that is furthest ahead.
         if replicas != Value::Int(0)
             && node.call(Lane::Append, redis::cmd("WAIT").arg(1).arg(REPLICA_WAIT_MS), false).await? == Value::Int(0)
@@ -74,9 +81,8 @@ impl LogStore for ValkeyLog {
                 )
             })
             .unwrap_or_default();
-        let arguments = [fresh_epoch(), "read".into(), epoch, id, PAGE_RECORDS.to_string()];
-        let reply =
-            self.valkey.eval(Lane::Follow, &LOG, &[&self.name], &arguments.each_ref().map(String::as_bytes)).await;
+        let arguments = ["read".into(), epoch, id, PAGE_RECORDS.to_string()];
+        let reply = self.run(Lane::Follow, &arguments.each_ref().map(String::as_bytes)).await;
         let (reply, _) = reply.map_err(|error| LogError(error.to_string()))?;
         read_page(reply).ok_or_else(|| LogError(format!("{} holds a record that is not Levee's", self.name)))
     }

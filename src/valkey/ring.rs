@@ -33,7 +33,7 @@ pub fn living<'a>(servers: &'a [Arc<Node>], key: &str) -> SmallVec<[&'a Arc<Node
 /// list alone would split the fleet over two logs while a longer list is rolled out.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Home {
-    /// How often the log has moved.
+    /// How often the log has moved, or may have. Each time begins an epoch.
     moves: u64,
     address: String,
 }
@@ -62,7 +62,7 @@ impl Valkey {
 
         let greatest = notes.iter().filter_map(|note| note.home.clone()).chain(remembered).max();
         let listed = greatest.as_ref().and_then(|home| self.seeds.iter().find(|node| node.address == home.address));
-        let (node, home) = match listed.zip(greatest.clone()) {
+        let (node, mut home) = match listed.zip(greatest.clone()) {
             Some((node, home)) => (node.clone(), home),
             None if greatest.is_none() && notes.len() * 2 <= self.seeds.len() => return Err(last_failure),
             None => {
@@ -72,14 +72,24 @@ impl Valkey {
             }
         };
 
-        let mut write = redis::cmd("SET");
-        write.arg(&key).arg(home.text());
-        let outdated = notes.iter().filter(|note| purpose == Purpose::Serve && note.home.as_ref() != Some(&home));
-        // One that fails is counted, and told again in the next round.
-        join_all(outdated.map(|note| note.node.call(Lane::Control, &write, false)).collect::<Vec<_>>()).await;
+        if purpose == Purpose::Serve {
+            // A server that knows of another home may have been in a ring whose purges this log lacks.
+            // Its own note is replaced first, so that one which cannot be written moves nothing.
+            let next = Home { moves: home.moves.saturating_add(1), address: home.address.clone() };
+            let disputing = notes.iter().filter(|note| note.home.as_ref().is_some_and(|it| it.address != home.address));
+            if listed.is_some() && write_notes(disputing, &key, &next).await > 0 {
+                home = next;
+            }
+            write_notes(notes.iter().filter(|note| note.home.as_ref() != Some(&home)), &key, &home).await;
+        }
         let mut remembered = self.home.lock();
         *remembered = remembered.take().max(Some(home));
         Ok(node)
+    }
+
+    /// 0 in every other topology.
+    pub(super) fn log_moves(&self) -> u64 {
+        self.home.lock().as_ref().map_or(0, |home| home.moves)
     }
 
     /// Instances that still run must be able to follow: those of the old list, which includes every
@@ -105,6 +115,14 @@ struct Note {
 async fn read_note(node: Arc<Node>, key: &str) -> Result<Note, Error> {
     let value = node.call(Lane::Control, redis::cmd("GET").arg(key), false).await?;
     Ok(Note { node, home: from_redis_value::<String>(value).ok().as_deref().and_then(Home::parse) })
+}
+
+/// Returns how many servers took it. One that fails is counted, and told again in the next round.
+async fn write_notes(notes: impl Iterator<Item = &Note>, key: &str, home: &Home) -> usize {
+    let mut write = redis::cmd("SET");
+    write.arg(key).arg(home.text());
+    let replies = join_all(Vec::from_iter(notes.map(|note| note.node.call(Lane::Control, &write, false)))).await;
+    replies.iter().flatten().count()
 }
 
 #[cfg(test)]

@@ -6,6 +6,7 @@ mod names;
 mod outages;
 mod refusals;
 mod ring;
+mod ring_changes;
 
 use crate::support::*;
 
