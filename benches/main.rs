@@ -10,6 +10,7 @@ mod defences;
 mod hits;
 mod load;
 mod memory;
+mod migrations;
 mod outages;
 mod paced;
 mod peers;
@@ -20,7 +21,7 @@ mod tokens;
 mod trace;
 mod workload;
 
-const BENCHMARKS: [(&str, fn()); 21] = [
+const BENCHMARKS: &[(&str, fn())] = &[
     ("hits", hits::beside_peers),
     ("latency", hits::at_a_fixed_rate),
     ("scale", hits::at_scale),
@@ -30,6 +31,7 @@ const BENCHMARKS: [(&str, fn()); 21] = [
     ("strict", changes::a_million_strict_reads),
     ("writes", changes::cost_to_writers),
     ("keys", changes::cost_of_key_columns),
+    ("migrate", migrations::beside_writers),
     ("wal-writers", captures::cost_to_writers),
     ("wal-reads", captures::reads_after_writes),
     ("wal-cuts", captures::strict_reads_across_cuts),
@@ -65,7 +67,7 @@ fn main() {
         );
         std::process::exit(2);
     }
-    for (name, run) in BENCHMARKS {
+    for (name, run) in BENCHMARKS.iter().copied() {
         if arguments.iter().any(|word| word == name || word == "all") || (arguments.is_empty() && name == "hits") {
             run();
         }

@@ -1,27 +1,26 @@
--- Gives every table under `root` a trigger that calls the function. A table that has one is not locked.
+-- Gives `root` and its child tables a trigger that calls the function. A table that has one is not locked.
+-- Partitions get a copy of a row trigger, and instances notice when one is truncated.
 declare
-    root regclass := @table@;
+    root regclass := to_regclass(@table@);
     capture regprocedure := 'levee.@name@()';
     target regclass;
+    is_copied boolean;
     present record;
     number bigint;
 begin
-    for target in
-        with recursive tree(member, depth) as (
-            select root::oid, 0
-            union all
-            select inhrelid, depth + 1 from pg_inherits join tree on inhparent = member
-        )
-        select member from tree join pg_class c on c.oid = member where relkind in ('r', 'p') order by depth, member
+    for target, is_copied in
+        select oid, relkind = 'p' and '@level@' = 'row' from (@tree@) tree
+        where relkind in ('r', 'p') and (oid = root or not relispartition) order by depth, oid
     loop
-        -- Another role's partition has its parent's row trigger, and instances notice when it is truncated.
-        continue when target <> root and (select relispartition and not pg_has_role(relowner, 'usage') from pg_class where oid = target);
+        continue when not (@touches@ and target = root)
+            and (select bool_and(tgenabled = 'A') from pg_trigger where tgrelid = target and tgfoid = capture);
+        -- A name that no trigger has, so that any table can later be attached to any other.
+        number := target::oid;
+        while exists (select from pg_trigger where tgname = '@name@_' || number) loop
+            number := number + 1;
+        end loop;
+        @lock@
         if not exists (select from pg_trigger where tgrelid = target and tgfoid = capture) then
-            -- A name that no trigger has, so that any table can later be attached to any other.
-            number := target::oid;
-            while exists (select from pg_trigger where tgname = '@name@_' || number) loop
-                number := number + 1;
-            end loop;
             execute format('create trigger %I after @events@ on %s for each @level@ execute function %s',
                 '@name@_' || number, target, capture);
         end if;
@@ -36,5 +35,17 @@ begin
                 execute format('alter table %s enable always trigger %I', target, present.tgname);
             end if;
         end loop;
+    end loop;
+
+    -- A partition's copy can be disabled by itself.
+    is_copied := true;
+    for present in
+        select tgrelid, tgname from pg_trigger join pg_class c on c.oid = tgrelid
+        where tgfoid = capture and tgparentid <> 0 and tgenabled <> 'A' and pg_has_role(relowner, 'usage')
+            and root in (select pg_partition_ancestors(tgrelid))
+    loop
+        target := present.tgrelid;
+        @lock@
+        execute format('alter table %s enable always trigger %I', target, present.tgname);
     end loop;
 end

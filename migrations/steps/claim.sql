@@ -32,7 +32,7 @@ begin
             hint = 'take it out with `alter publication ... drop table`';
     end if;
 
-    if (select substring(prosrc from '[0-9]+')::integer from pg_proc join (@ours@) ours on id = oid and name = 'schema_version') > 2 then
+    if (select substring(prosrc from '[0-9]+')::integer from pg_proc join (@ours@) ours on id = oid and name = 'schema_version') > @version@ then
         raise 'the schema levee is of a later version' using errcode = 'LV001', hint = 'migrate with the newest Levee';
     end if;
 

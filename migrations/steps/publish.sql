@@ -1,13 +1,15 @@
 -- Puts every table under `root` in the publication, with whole old rows where that is safe. If that would fail
 -- the updates of one, it takes them out instead. With nothing to do it locks nothing.
+-- Given a `part`, it does only what can be done for that one alone.
 declare
     root regclass := @table@;
+    part text := @part@;
     publication oid := (select oid from pg_publication where pubname = 'levee_wal_v1');
-    leaves regclass[] := array(select oid from (@tree@) tree where relkind = 'r' order by oid);
+    leaves regclass[] := array(select oid from (@tree@) tree where relkind = 'r' order by depth, oid);
     -- New partitions are then published by themselves, and have the key as their identity.
     lists_root boolean := (select relkind = 'p' from pg_class where oid = root)
         and exists (select from pg_index where indrelid = root and indisprimary and indimmediate and indisvalid);
-    wanted regclass[] := case when lists_root then array[root] else leaves end;
+    wanted regclass[] := case when not lists_root then leaves when part is null then array[root] else '{}' end;
     leaf regclass;
     best record;
     listed regclass;
@@ -25,6 +27,7 @@ begin
         if not found then
             wanted := '{}';
         elsif not best.is_present then
+            @lock_leaf@
             if best.identity = 'f' then
                 delete from levee.replica_identities where id = leaf and name = leaf::text;
                 insert into levee.replica_identities
@@ -40,14 +43,14 @@ begin
     foreach listed in array wanted loop
         continue when exists (select from pg_publication_rel where prpubid = publication and prrelid = listed and prqual is null and prattrs is null);
         -- The stream would leave out what a transaction has written before this commits.
-        execute format('lock table %s in share row exclusive mode', listed);
+        @lock_listed@
         if exists (select from pg_publication_rel where prpubid = publication and prrelid = listed) then
             execute format('alter publication levee_wal_v1 drop table only %s', listed);
         end if;
         execute format('alter publication levee_wal_v1 add table only %s', listed);
     end loop;
     for listed in
-        select prrelid from pg_publication_rel where prpubid = publication and prrelid <> all (wanted) and (
+        select prrelid from pg_publication_rel where part is null and prpubid = publication and prrelid <> all (wanted) and (
             prrelid = root or prrelid = any (leaves) and cardinality(wanted) = 0
         )
     loop

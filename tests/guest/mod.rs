@@ -3,6 +3,7 @@
 mod backups;
 mod blind_spots;
 mod life;
+mod locks;
 mod names;
 mod privileges;
 

@@ -10,6 +10,7 @@ pub mod strict_check;
 pub mod tokens;
 pub mod traffic;
 pub mod valkey;
+pub mod writers;
 
 use std::time::{Duration, Instant};
 

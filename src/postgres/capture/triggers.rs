@@ -27,6 +27,17 @@ pub struct Table {
     pub is_partitioned: bool,
     /// Each column, and whether its values can be long.
     pub columns: BTreeMap<String, bool>,
+    /// The tables under it that hold rows, from the bottom up.
+    pub parts: Vec<Part>,
+}
+
+/// A partition or a child table.
+#[derive(Debug, Clone, serde::Deserialize)]
+pub struct Part {
+    pub sql_name: String,
+    pub is_child: bool,
+    /// With whole old rows.
+    pub is_published: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -186,7 +197,7 @@ mod tests {
                 prop_assert_eq!(Function::parse(&function.to_string()), Some(function));
             }
             let (function, capture) = (Function::of(&name, Kind::Rows), Capture { keys, columns, tells_aspects: true });
-            let table = Table { name, is_partitioned: true, columns: BTreeMap::new() };
+            let table = Table { name, is_partitioned: true, columns: BTreeMap::new(), parts: Vec::new() };
             prop_assert_eq!(recorded_by(&function.source(Some(&table), &capture)), capture);
         }
     }

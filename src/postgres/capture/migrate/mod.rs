@@ -11,7 +11,7 @@ use std::collections::{BTreeMap, BTreeSet};
 pub use notes::Note;
 use publication::Keep;
 pub use publication::identity_choices;
-use step::{Step, block};
+use step::{HOLDS_OFF_ALL, HOLDS_OFF_WRITERS, Step, block, lock, tree_of};
 use survey::{Survey, Trigger};
 
 use super::OUR_RELATIONS;
@@ -66,15 +66,15 @@ impl Migration {
         let roles = roles(session, routes, options).await?;
 
         let mut steps = vec![schema_step(&survey, &watched, &roles, options.admits_readers && !options.prunes)];
-        let mut is_news = !survey.is_current;
+        let mut is_news = survey.version.is_none();
+        let table_of = |name| survey.table_of(&Function::of(name, Kind::Rows)).ok_or(sqlx::Error::RowNotFound);
+        let tables: Vec<&Table> = wanted.keys().copied().map(table_of).collect::<Result<_, _>>()?;
         if options.streams {
-            steps.extend(publication::publish(wanted.keys().copied(), &watched));
+            steps.extend(publication::publish(&tables, &watched));
             wanted.clear();
         }
-        for (name, capture) in &wanted {
-            let function = Function::of(name, Kind::Rows);
-            is_news |= !survey.functions.contains_key(&function.to_string());
-            let table = survey.table_of(&function).ok_or(sqlx::Error::RowNotFound)?;
+        for (table, capture) in tables.iter().zip(wanted.values()) {
+            is_news |= !survey.functions.contains_key(&Function::of(&table.name, Kind::Rows).to_string());
             steps.push(table_step(&survey, table, capture, options.prunes));
         }
         if options.prunes {
@@ -89,13 +89,17 @@ impl Migration {
     pub async fn down(session: &mut Session) -> Result<Self, Error> {
         let survey = Survey::take(session, "'{}'::oid[]").await?;
         let mut steps = drop_steps(survey.triggers.iter(), "dropping the triggers");
+        steps.extend(drop_functions(survey.functions.keys(), ""));
         steps.extend(publication::unpublish(session, Keep::Nothing).await?);
         steps.push(Step::new("dropping all that Levee made in the schema levee".into(), &block(REMOVE, &[])));
         Ok(Self { notes: Vec::new(), steps })
     }
 
     pub fn script(&self) -> String {
-        self.steps.iter().map(|step| format!("-- {}\n{}\n", step.title.escape_debug(), step.sql)).collect()
+        self.steps
+            .iter()
+            .map(|step| format!("-- {}\n{}\n", step.title.escape_debug(), step.transactions.concat()))
+            .collect()
     }
 }
 
@@ -118,7 +122,9 @@ async fn roles(
 /// One transaction, so that no function is ever open to all. It also rewrites the trigger functions
 /// of version 1, whichever file they are for.
 fn schema_step(survey: &Survey, watched: &str, roles: &BTreeSet<String>, keeps_earlier_roles: bool) -> Step {
-    let mut body = block(CLAIM, &[("watched", watched), ("our_relations", OUR_RELATIONS)]) + &SCHEMA.concat();
+    let version = SCHEMA_VERSION.to_string();
+    let mut body = block(CLAIM, &[("watched", watched), ("our_relations", OUR_RELATIONS), ("version", &version)]);
+    body += &SCHEMA.concat();
     for function in survey.functions.keys().filter_map(|name| Function::parse(name)) {
         if function.kind != Kind::Rows {
             body += &write_function(&function, survey.table_of(&function), &Capture::default(), "");
@@ -152,36 +158,49 @@ fn table_step(survey: &Survey, table: &Table, wanted: &Capture, prunes: bool) ->
     //   A: updates a row, and the new key is not recorded
     //   B: loads an entry that depends on that key
     //   A: commits
-    let before_change = format!(
+    let target = quote::literal(&quote::relation(&table.name));
+    let mut before_change = unless_changed_since(present);
+    if present.is_some() && !recorded.includes(&capture) {
+        before_change += &lock(&target, HOLDS_OFF_WRITERS, "true");
+    }
+    let mut functions = write_function(&rows, Some(table), &capture, &before_change);
+    functions += &write_function(&truncate, Some(table), &capture, "");
+    if !capture.includes(&recorded) {
+        functions += &attach(&rows, &target, true);
+    }
+    // One child at a time, and then the table with whatever is left.
+    let children = table.parts.iter().filter(|part| part.is_child).map(|part| quote::literal(&part.sql_name));
+    let triggers = children.chain([target]).map(|on| attach(&truncate, &on, false) + &attach(&rows, &on, false));
+    let bodies = [functions].into_iter().chain(triggers).map(|body| format!("{ONE_AT_A_TIME}{body}"));
+    Step::in_parts(format!("triggers on {}", table.name), bodies)
+}
+
+/// PL/pgSQL that fails unless a function still has the source that the survey saw.
+fn unless_changed_since(seen: Option<&String>) -> String {
+    format!(
         "if present is distinct from {} then
             raise 'another migration has changed these triggers' using errcode = 'LV001', hint = 'run this again';
-        elsif present is not null then
-            lock table {} in share row exclusive mode;
-        end if;",
-        present.map_or("null::text".into(), |source| quote::dollars(source, "seen")),
-        quote::relation(&table.name)
-    );
-    let attach = |function: &Function, events: &str, level: &str, touches: bool| {
-        let (name, target) = (function.to_string(), quote::literal(&quote::relation(&table.name)));
-        block(
-            ATTACH,
-            &[
-                ("name", &name),
-                ("table", &target),
-                ("events", events),
-                ("level", level),
-                ("touches", &touches.to_string()),
-            ],
-        )
-    };
-    let body = [
-        ONE_AT_A_TIME.into(),
-        write_function(&rows, Some(table), &capture, &before_change),
-        attach(&rows, "insert or update or delete", "row", !capture.includes(&recorded)),
-        write_function(&truncate, Some(table), &capture, ""),
-        attach(&truncate, "truncate", "statement", false),
-    ];
-    Step::new(format!("triggers on {}", table.name), &body.concat())
+        end if;\n",
+        seen.map_or("null::text".into(), |source| quote::dollars(source, "seen"))
+    )
+}
+
+/// `table` is a literal. `touches` changes a trigger that is already right, so that instances look again.
+fn attach(function: &Function, table: &str, touches: bool) -> String {
+    let (events, level) =
+        if function.kind == Kind::Rows { ("insert or update or delete", "row") } else { ("truncate", "statement") };
+    block(
+        ATTACH,
+        &[
+            ("name", &function.to_string()),
+            ("table", table),
+            ("tree", &tree_of("root")),
+            ("events", events),
+            ("level", level),
+            ("touches", &touches.to_string()),
+            ("lock", &lock("target", HOLDS_OFF_WRITERS, "is_copied")),
+        ],
+    )
 }
 
 fn write_function(function: &Function, table: Option<&Table>, capture: &Capture, before_change: &str) -> String {
@@ -203,28 +222,24 @@ fn prune_steps(survey: &Survey, wanted: &Wanted<'_>) -> Vec<Step> {
     let mut steps =
         drop_steps(survey.triggers.iter().filter(|trigger| !is_needed(trigger)), "dropping unneeded triggers");
     let needed: BTreeSet<String> = wanted.keys().flat_map(|table| functions_of(table)).collect();
-    let drops: String = (survey.functions.keys().filter(|name| !needed.contains(*name)))
-        .map(|name| format!("drop function if exists levee.{name}() cascade;\n"))
-        .collect();
-    if !drops.is_empty() {
-        steps.push(Step::new("dropping unneeded trigger functions".into(), &format!("{ONE_AT_A_TIME}{drops}")));
-    }
+    steps.extend(drop_functions(survey.functions.keys().filter(|name| !needed.contains(*name)), "unneeded "));
     steps
+}
+
+/// One at a time, since each takes along its triggers on other roles' tables.
+fn drop_functions<'a>(names: impl Iterator<Item = &'a String>, which: &str) -> Option<Step> {
+    let bodies = Vec::from_iter(names.map(|name| format!("drop function if exists levee.{name}() cascade;\n")));
+    (!bodies.is_empty()).then(|| Step::in_parts(format!("dropping {which}trigger functions"), bodies))
 }
 
 /// A step for each table.
 fn drop_steps<'a>(triggers: impl Iterator<Item = &'a Trigger>, title: &str) -> Vec<Step> {
-    let mut by_table: BTreeMap<&RelationName, String> = BTreeMap::new();
+    let mut by_table: BTreeMap<&RelationName, Vec<String>> = BTreeMap::new();
+    let lock = lock("target", HOLDS_OFF_ALL, "is_copied");
     for Trigger { name, table, .. } in triggers {
-        *by_table.entry(table).or_default() +=
-            &format!("        drop trigger if exists {} on {};\n", quote::identifier(name), quote::relation(table));
+        let [schema, relation, trigger] = [&table.schema, &table.name, name].map(|text| quote::literal(text));
+        let values = [("schema", &*schema), ("name", &relation), ("trigger", &trigger), ("lock", &lock)];
+        by_table.entry(table).or_default().push(block(DETACH, &values));
     }
-    let step = |(table, drops): (&&RelationName, &String)| {
-        let [schema, name] = [&table.schema, &table.name].map(|part| quote::literal(part));
-        Step::new(
-            format!("{title} on {table}"),
-            &block(DETACH, &[("schema", &schema), ("name", &name), ("drops", drops)]),
-        )
-    };
-    by_table.iter().map(step).collect()
+    by_table.into_iter().map(|(table, bodies)| Step::in_parts(format!("{title} on {table}"), bodies)).collect()
 }

@@ -1,11 +1,11 @@
 //! The steps that publish the watched tables, and those that undo it.
 
 use super::ONE_AT_A_TIME;
-use super::step::{Step, block};
+use super::step::{HOLDS_OFF_ALL, HOLDS_OFF_WRITERS, Step, block, lock, tree_of};
 use super::survey::read_json;
+use crate::postgres::capture::triggers::Table;
 use crate::postgres::capture::wal::PUBLICATION;
 use crate::postgres::{Error, Session, quote};
-use crate::route::RelationName;
 
 const CREATE: &str = include_str!("../../../../migrations/steps/publication.sql");
 const PUBLISH: &str = include_str!("../../../../migrations/steps/publish.sql");
@@ -13,7 +13,6 @@ const PUBLISHED: &str = include_str!("../../../../migrations/steps/published.sql
 const UNPUBLISH: &str = include_str!("../../../../migrations/steps/unpublish.sql");
 const IDENTITIES: &str = include_str!("../../../../migrations/steps/identities.sql");
 const CHOICES: &str = include_str!("../../../../migrations/steps/choices.sql");
-const TREE: &str = include_str!("../../../../migrations/steps/tree.sql");
 const UNTOUCHED: &str = include_str!("../../../../migrations/steps/untouched.sql");
 
 /// What to keep when pruning or reverting.
@@ -28,24 +27,42 @@ pub fn identity_choices(table: &str, is_published: bool) -> String {
     quote::fill(CHOICES, &[("table", table), ("with_ours", &is_published.to_string())])
 }
 
-/// For a step that reads or writes the notes of earlier identities.
-fn with_notes(title: String, template: &str, values: &[(&str, &str)]) -> Step {
-    Step::new(title, &[ONE_AT_A_TIME, &block(UNTOUCHED, &[]), &block(template, values)].concat())
+/// For a transaction that reads or writes the notes of earlier identities.
+fn with_notes(template: &str, values: &[(&str, &str)]) -> String {
+    [ONE_AT_A_TIME, &block(UNTOUCHED, &[]), &block(template, values)].concat()
 }
 
 /// `watched` is SQL for the tables' ids. One that cannot be published fails the last step, and holds up no other.
-pub fn publish<'a>(tables: impl Iterator<Item = &'a RelationName>, watched: &str) -> Vec<Step> {
+pub fn publish(tables: &[&Table], watched: &str) -> Vec<Step> {
     let mut steps =
         vec![Step::new(format!("publication {PUBLICATION}"), &format!("{ONE_AT_A_TIME}{}", block(CREATE, &[])))];
-    for table in tables {
-        let (name, choices) = (quote::literal(&quote::relation(table)), identity_choices("leaf", true));
-        let values = [("table", &*name), ("tree", TREE), ("choices", &choices)];
-        steps.push(with_notes(format!("the replica identity and publication of {table}"), PUBLISH, &values));
-    }
-    let choices = identity_choices("leaf.oid", true);
-    let values = [("watched", watched), ("identities", IDENTITIES), ("tree", TREE), ("choices", &choices)];
-    steps.push(with_notes("every watched table is published".into(), PUBLISHED, &values));
+    steps.extend(tables.iter().map(|table| publish_table(table)));
+    let (tree, choices) = (tree_of("root"), identity_choices("leaf.oid", true));
+    let values = [("watched", watched), ("identities", IDENTITIES), ("tree", &tree), ("choices", &choices)];
+    steps.push(Step::new("every watched table is published".into(), &with_notes(PUBLISHED, &values)));
     steps
+}
+
+/// One part at a time, and then the table with whatever is left.
+fn publish_table(table: &Table) -> Step {
+    let (name, choices) = (quote::literal(&quote::relation(&table.name)), identity_choices("leaf", true));
+    let tree = tree_of("case when part is null then root else to_regclass(part) end");
+    let lock_leaf = lock("leaf", HOLDS_OFF_ALL, "false");
+    let lock_listed = lock("listed", HOLDS_OFF_WRITERS, "lists_root");
+    let transaction = |part: String| {
+        let values = [
+            ("table", &*name),
+            ("part", &part),
+            ("tree", &tree),
+            ("choices", &choices),
+            ("lock_leaf", &lock_leaf),
+            ("lock_listed", &lock_listed),
+        ];
+        with_notes(PUBLISH, &values)
+    };
+    let parts = table.parts.iter().filter(|part| !part.is_published).map(|part| quote::literal(&part.sql_name));
+    let title = format!("the replica identity and publication of {}", table.name);
+    Step::in_parts(title, parts.chain(["null".into()]).map(transaction))
 }
 
 /// Tables leave the publication before they get back an identity with which it would fail their updates.
@@ -92,7 +109,8 @@ pub async fn unpublish(session: &mut Session, keep: Keep<'_>) -> Result<Vec<Step
         for (id, name, target, table) in read_json::<Vec<(u32, String, u32, String)>>(session, &sql).await? {
             let (id, name, target) = (id.to_string(), quote::literal(&name), target.to_string());
             let values = [("id", &*id), ("name", &name), ("target", &target), ("choices", &choices)];
-            steps.push(with_notes(format!("restoring the replica identity of {table}"), UNPUBLISH, &values));
+            steps
+                .push(Step::new(format!("restoring the replica identity of {table}"), &with_notes(UNPUBLISH, &values)));
         }
     }
     Ok(steps)

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Deserialize;
 
+use super::step::tree_of;
 use crate::postgres::capture::triggers::{Function, Table};
 use crate::postgres::{Error, Session, quote};
 use crate::route::RelationName;
@@ -13,8 +14,8 @@ pub const OURS: &str = include_str!("../../../../migrations/steps/ours.sql");
 
 #[derive(Deserialize)]
 pub struct Survey {
-    /// Whether the schema is there, and of version 2 or later.
-    pub is_current: bool,
+    /// The schema's, if it is there and of version 2 or later.
+    pub version: Option<i32>,
     /// The source of each trigger function, by name.
     pub functions: BTreeMap<String, String>,
     /// Without those that partitions have copied.
@@ -36,7 +37,8 @@ pub struct Trigger {
 impl Survey {
     /// `watched` is SQL for the ids of the tables that the file watches.
     pub async fn take(session: &mut Session, watched: &str) -> Result<Self, Error> {
-        let sql = quote::fill(include_str!("survey.sql"), &[("ours", OURS), ("watched", watched)]);
+        let holes = [("ours", OURS), ("watched", watched), ("tree", &tree_of("tables.oid"))];
+        let sql = quote::fill(include_str!("survey.sql"), &holes);
         read_json(session, &sql).await
     }
 

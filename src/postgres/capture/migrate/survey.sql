@@ -15,7 +15,7 @@ with recursive ours as (@ours@), carriers as (
     where c.oid = any (@watched@) or c.oid in (select ancestor from lineage)
 )
 select json_build_object(
-    'is_current', exists (select from ours where name = 'schema_version'),
+    'version', (select substring(prosrc from '[0-9]+')::integer from pg_proc join ours on id = oid and name = 'schema_version'),
     'functions', (select coalesce(json_object_agg(name, source), '{}') from ours where source is not null),
     'triggers', array(
         select json_build_object(
@@ -28,6 +28,16 @@ select json_build_object(
         select json_build_object('name', name, 'is_partitioned', relkind = 'p', 'columns', (
             select coalesce(json_object_agg(attname, attlen = -1), '{}') from pg_attribute
             where attrelid = tables.oid and attnum > 0 and not attisdropped
+        ), 'parts', array(
+            select json_build_object(
+                'sql_name', part.oid::regclass::text,
+                'is_child', not relispartition,
+                'is_published', relreplident = 'f' and exists (
+                    select from pg_publication_rel join pg_publication p on p.oid = prpubid
+                    where pubname = 'levee_wal_v1' and prrelid in (part.oid, tables.oid)
+                )
+            )
+            from (@tree@) part where tables.oid = any (@watched@) and depth > 0 and part.relkind = 'r' order by depth desc, part.oid
         ))
         from tables
     )
