@@ -12,7 +12,7 @@ where relnamespace = (select oid from pg_namespace where nspname = 'levee') and 
 )
 union all
 select 'pg_proc'::regclass, p.oid, proname::text, proowner, coalesce(proacl, acldefault('f', proowner)), 'routine',
-    format('levee.%I(%s)', proname, oidvectortypes(proargtypes)), case when prorettype = 'trigger'::regtype then prosrc end
+    format('levee.%I(%s)', proname, oidvectortypes(proargtypes)), case when starts_with(proname::text, 'levee_') then prosrc end
 from pg_proc p
 where pronamespace = (select oid from pg_namespace where nspname = 'levee') and (
     proname ~ '^levee_[0-9a-f]{12}_(truncate|rows|rows_v2|rows_[0-9a-f]{16})$'
@@ -23,7 +23,7 @@ where pronamespace = (select oid from pg_namespace where nspname = 'levee') and 
         'is_readable(bigint[], integer)', 'lock_log()', 'partition_versions(oid)', 'pending(pg_snapshot)',
         'plan_id(regclass[])', 'read(bigint, bigint)', 'review(oid)', 'rolled_back(levee.log, bigint, bigint)',
         'row_rules(oid[])', 'row_rules_as_planned(regclass[])', 'row_tag(bigint, text)', 'schema_version()',
-        'shape(name, name, text[])', 'shape_of(name, name, name)', 'tree(oid)', 'trigger_version(oid, oid)', 'trim()',
+        'shape(name, name, text[])', 'shape_of(name, name, name)', 'skip_known_row()', 'tree(oid)', 'trigger_version(oid, oid)', 'trim()',
         'unseen_by(pg_snapshot)', 'announce(bigint[], boolean)', 'broadcast(bigint[], boolean)', 'publication_version(oid)'
     )
 )

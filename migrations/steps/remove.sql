@@ -7,7 +7,8 @@ begin
     end if;
     for item in select * from (@ours@) ours order by kind, source is null loop
         -- Only triggers can depend on a trigger function.
-        execute format('drop %s %s %s', item.kind, item.sql_name, case when item.source is not null then 'cascade' end);
+        execute format('drop %s %s %s', item.kind, item.sql_name,
+            case when item.source is not null or item.name = 'skip_known_row' then 'cascade' end);
     end loop;
     begin
         drop schema levee;

@@ -6,7 +6,7 @@ declare
     old_value pg_catalog.text;
     new_value pg_catalog.text;
     ignored pg_catalog.text;
-begin@guard@
+begin@guard@@read_only@
     if pg_catalog.current_setting('levee.@name@', true) operator(pg_catalog.<>) '' then
         seen := pg_catalog.current_setting('levee.@name@')::pg_catalog.int4;
         if seen operator(pg_catalog.>) 1000 then

@@ -12,7 +12,8 @@ begin@guard@
     -- random() would disturb a writer who has called setseed().
     if pg_catalog.current_setting('levee.@name@', true) operator(pg_catalog.<>) ''
         or pg_catalog.get_byte(pg_catalog.timestamptz_send(pg_catalog.clock_timestamp()), 7) operator(pg_catalog.<) 4
-    then
+        or pg_catalog.current_setting('transaction_read_only') operator(pg_catalog.=) 'on'
+    then@read_only@
         -- The setting grows by a letter for each row.
         seen := pg_catalog.length(pg_catalog.current_setting('levee.@name@', true));
         if seen operator(pg_catalog.>) 1000 then

@@ -1,7 +1,7 @@
 -- Names no rows, so once for each transaction is enough. See rows.sql for how it is written.
 declare
     ignored pg_catalog.text;
-begin@guard@
+begin@guard@@read_only@
     if pg_catalog.current_setting('levee.@name@', true) operator(pg_catalog.=) 'done' then
         return null;
     end if;

@@ -107,6 +107,12 @@ pub struct WatchedRelation {
     pub shape: Option<i64>,
 }
 
+impl WatchedRelation {
+    pub fn has_triggers(&self) -> bool {
+        self.is_table && !self.is_streamed
+    }
+}
+
 /// Whether changes can be trusted to reach the log.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Sight {

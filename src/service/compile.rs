@@ -1,7 +1,7 @@
 //! Compiles a whole config against its database, for every command that needs it.
 
 use crate::config::{Config, Findings, LogStoreKind, Place};
-use crate::postgres::{Compiled, Compiler, Connector, Error, Note, WalReadiness};
+use crate::postgres::{Compiled, Compiler, Connector, Error, Note, WalReadiness, replication};
 use crate::route::WatchedRelation;
 use crate::telemetry::Metrics;
 
@@ -37,12 +37,14 @@ impl Compilation {
                 "run `levee migrate`",
             );
         }
-        for publication in &installation.publications {
-            findings.warn(
-                place,
-                format!("the publication {publication} includes Levee's tables, and its subscribers need them too"),
-                "run `levee migrate`, which takes them out of it",
-            );
+        for Note { cause, help } in installation.publications.iter().map(|name| replication::publication_warning(name))
+        {
+            findings.warn(place, cause, help);
+        }
+        if installation.is_outdated && config.log.store.is_in_postgres() {
+            let cause =
+                "the schema `levee` is of an earlier release, whose tables and triggers can stop a logical subscriber";
+            findings.warn(place, cause, "run `levee migrate`");
         }
         if let Some(obstacle) = installation.obstacle.as_ref().filter(|_| config.log.store.is_in_postgres()) {
             findings.error(place, format!("the log cannot be kept in Postgres: {}", obstacle.cause), &obstacle.help);
@@ -51,6 +53,11 @@ impl Compilation {
         match config.log.store {
             // `require_stream` says so, once for all the routes.
             LogStoreKind::Wal if !installation.has_publication => return self,
+            LogStoreKind::Postgres if installation.has_read_only_subscription => {
+                let Note { cause, help } = replication::read_only_subscriber();
+                findings.error(place, cause, help);
+                return self;
+            }
             LogStoreKind::Wal if installation.has_triggers => warn_of_unused("triggers", place, findings),
             LogStoreKind::Postgres if installation.has_publication => warn_of_unused("publication", place, findings),
             _ => {}

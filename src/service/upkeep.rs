@@ -12,7 +12,7 @@ use super::Service;
 use crate::cache::Origin;
 use crate::config::LogStoreKind;
 use crate::invalidation::FineTimer;
-use crate::postgres::{JobConnection, count_instances, trim_log};
+use crate::postgres::{Error, JobConnection, Note, count_instances, replication, trim_log};
 
 const SECOND: Duration = Duration::from_secs(1);
 const CENSUS_EVERY: Duration = Duration::from_millis(500);
@@ -33,8 +33,8 @@ impl Service {
         tokio::spawn(self.follow_schema());
         tokio::spawn(self.tidy());
         tokio::spawn(self.cache.keep_reloading(&self.routes));
-        if self.config.log.store == LogStoreKind::Postgres {
-            tokio::spawn(self.trim());
+        if self.config.log.store.is_in_postgres() {
+            tokio::spawn(self.look_after_the_log());
         }
         if let Some(valkey) = &self.valkey {
             tokio::spawn(valkey.follow_topology());
@@ -98,15 +98,31 @@ impl Service {
         }
     }
 
-    async fn trim(&self) {
-        let (mut connection, mut failing) = (JobConnection::new(SECOND * 60), false);
+    async fn look_after_the_log(&self) {
+        let (mut connection, mut is_failing, mut reported) = (JobConnection::new(SECOND * 60), false, Vec::new());
         loop {
-            let result = trim_log(&mut connection, &self.database.connector).await;
-            if let (Err(error), false) = (&result, std::mem::replace(&mut failing, result.is_err())) {
-                tracing::warn!(%error, "the log cannot be trimmed");
+            let result = self.trim_and_list_publications(&mut connection).await;
+            match &result {
+                Ok(publications) => {
+                    for name in publications.iter().filter(|name| !reported.contains(*name)) {
+                        let Note { cause, help } = replication::publication_warning(name);
+                        tracing::warn!(help, "{cause}");
+                    }
+                    reported.clone_from(publications);
+                }
+                Err(error) if !is_failing => tracing::warn!(%error, "the log cannot be trimmed"),
+                Err(_) => {}
             }
+            is_failing = result.is_err();
             sleep(TRIM_EVERY).await;
         }
+    }
+
+    async fn trim_and_list_publications(&self, connection: &mut JobConnection) -> Result<Vec<String>, Error> {
+        if self.config.log.store == LogStoreKind::Postgres {
+            trim_log(connection, &self.database.connector).await?;
+        }
+        replication::publications(connection, &self.database.connector).await
     }
 
     async fn tidy(&self) {

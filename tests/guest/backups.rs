@@ -59,6 +59,20 @@ fn a_copy_of_the_schema_alone_is_migrated_and_then_filled() {
 }
 
 #[test]
+fn data_is_restored_into_the_database_that_still_has_its_log() {
+    let postgres = Postgres::start();
+    let config = Config::new(&postgres).item(BY_ROW).migrate();
+    assert_is_watched(&config.serve(), &postgres);
+    postgres.sql("update item set value = 'pending' where id = 2");
+    let file = dump(&postgres, &["--data-only"]);
+    postgres.sql("truncate item");
+    restore(&postgres, &file, &[]);
+    let levee = config.serve();
+    assert_eq!(levee.get_strict("/items/2").value(), "pending");
+    assert_is_watched(&levee, &postgres);
+}
+
+#[test]
 fn changes_restored_from_another_server_are_taken_once() {
     let postgres = Postgres::start();
     let levee = Config::new(&postgres).item(BY_ROW).migrate().serve();
@@ -75,7 +89,7 @@ fn migrate_repairs_what_was_dropped_or_restored_without_its_grants() {
         "drop table levee.log cascade",
         "drop table levee.changes cascade",
         "drop table levee.migrations; drop sequence levee.positions; drop view levee.log_lock",
-        "drop function levee.cut; drop index levee.changes_by_xid",
+        "drop function levee.cut; alter table levee.changes drop constraint changes_by_xid",
         "drop schema levee cascade",
     ] {
         postgres.sql(damage);
@@ -98,10 +112,8 @@ fn the_printed_remedies_keep_narrow_dumps_working() {
     dump(&postgres, &["-U", "backup"]);
     let config = Config::new(&postgres).item(BY_ROW);
     let notes = config.run(&["migrate", "--print"]).succeeded().stderr;
-    let quoted =
-        |start: &str| notes.split('`').find(|part| part.starts_with(start)).unwrap_or_else(|| panic!("{notes}"));
     let config = config.migrate();
-    postgres.sql(quoted("grant usage on schema levee to backup"));
+    postgres.sql(quoted(&notes, "grant usage on schema levee to backup"));
     config.migrate();
     dump(&postgres, &["-U", "backup"]);
 
@@ -111,11 +123,14 @@ fn the_printed_remedies_keep_narrow_dumps_working() {
         restore(&copy, file, arguments);
         assert_eq!(copy.sql("update item set value = 'new'; select count(*) from item"), "100");
     };
-    restores(&dump(&postgres, &Vec::from_iter(["-n", "public"].into_iter().chain(quoted("-n ").split(' ')))), &[]);
+    restores(
+        &dump(&postgres, &Vec::from_iter(["-n", "public"].into_iter().chain(quoted(&notes, "-n ").split(' ')))),
+        &[],
+    );
 
     let file = dump(&postgres, &["-n", "public"]);
-    let filter =
-        quoted("pg_restore -l").replace("pg_restore", &postgres.client("pg_restore").get_program().to_string_lossy());
+    let filter = quoted(&notes, "pg_restore -l")
+        .replace("pg_restore", &postgres.client("pg_restore").get_program().to_string_lossy());
     run(std::process::Command::new("sh").current_dir(postgres.folder.path()).args(["-c", &filter]));
     restores(&file, &["-L", &postgres.folder.path().join("list").to_string_lossy()]);
 }

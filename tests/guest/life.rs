@@ -1,45 +1,6 @@
-//! Publications, standbys, grants, partitions and renamed tables.
+//! Standbys, grants, partitions and renamed tables.
 
 use super::*;
-
-#[test]
-fn a_publication_of_all_tables_carries_nothing_of_levees() {
-    let (source, subscriber) = (Postgres::start_with("wal_level = logical"), Postgres::start());
-    source.as_superuser("create publication everything for all tables");
-    subscriber.as_superuser(&format!(
-        "create subscription copy connection '{}' publication everything with (copy_data = false)",
-        source.url_as("postgres")
-    ));
-    let config = Config::new(&source).item(BY_ROW);
-    let notes = config.run(&["migrate"]).succeeded().stderr;
-    let levee = config.serve();
-    assert_is_watched(&levee, &source);
-    levee.purge_path("/items/1");
-    assert_eq!(source.sql("select count(*) from pg_publication_tables where schemaname = 'levee'"), "0");
-    eventually("the subscriber follows", || subscriber.sql("select value from item where id = 1") == "old!");
-    assert!(notes.contains("publication everything"), "{notes}");
-}
-
-#[test]
-fn a_later_publication_is_named_and_then_left() {
-    let postgres = Postgres::start();
-    let config = Config::new(&postgres).item(BY_ROW).migrate();
-    let levee = config.serve();
-    let logged = "select count(*) from pg_class
-                  where relnamespace = 'levee'::regnamespace and relkind = 'r' and relpersistence = 'p'";
-    postgres.as_superuser("create publication everything for all tables");
-    levee.purge_path("/items/1");
-    assert!(config.run(&["check"]).stderr.contains("the publication everything includes"));
-    config.run(&["migrate"]).succeeded();
-    assert_eq!(postgres.sql(logged), "0");
-    assert_is_watched(&levee, &postgres);
-
-    postgres.as_superuser("drop publication everything");
-    config.run(&["migrate"]).succeeded();
-    assert_eq!(postgres.sql(logged), "5");
-    postgres.as_superuser("create publication listed for table levee.changes");
-    assert!(config.run(&["migrate"]).stderr.contains("the publication listed lists a table"));
-}
 
 #[test]
 fn a_purge_fails_alone_while_a_synchronous_standby_is_absent() {

@@ -6,6 +6,7 @@ mod life;
 mod locks;
 mod names;
 mod privileges;
+mod subscribers;
 
 use crate::support::process::run;
 use crate::support::*;
@@ -26,6 +27,12 @@ fn assert_is_watched(levee: &Levee, postgres: &Postgres) {
     eventually("it is cached", || levee.get_strict("/items/1").source() == "l1");
     let value = postgres.sql("update item set value = value || '!' where id = 1 returning value");
     assert_eq!(levee.get_strict("/items/1").value(), value);
+}
+
+/// The command in backticks that starts so.
+#[track_caller]
+fn quoted<'a>(notes: &'a str, start: &str) -> &'a str {
+    notes.split('`').find(|part| part.starts_with(start)).unwrap_or_else(|| panic!("{notes}"))
 }
 
 fn as_role(config: Config, postgres: &Postgres, role: &str) -> Config {

@@ -170,6 +170,18 @@ fn the_log_can_be_kept_to_the_roles_that_are_named() {
 }
 
 #[test]
+fn a_reader_can_be_dropped_as_migrate_has_said() {
+    let postgres = Postgres::start();
+    let config = Config::new(&postgres).item(BY_ROW).migrate();
+    postgres.as_superuser("create role analyst; grant select on item to analyst");
+    let notes = config.run(&["migrate"]).succeeded().stderr;
+    assert!(!config.run(&["migrate"]).succeeded().stderr.contains("drop role"));
+    postgres.sql(quoted(&notes, "revoke all"));
+    postgres.as_superuser("revoke select on item from analyst; drop role analyst");
+    assert_is_watched(&config.serve(), &postgres);
+}
+
+#[test]
 fn default_privileges_open_nothing_of_levees() {
     let postgres = Postgres::start();
     postgres.as_superuser("create role app login");

@@ -101,7 +101,7 @@ impl Config {
 
     /// For the last release, which is built on first use.
     pub fn released(self) -> Self {
-        Self { program: super::tool("released"), ..self }
+        Self { program: super::tool("last-release"), ..self }
     }
 
     pub fn streaming(self) -> Self {

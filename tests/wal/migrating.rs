@@ -137,7 +137,7 @@ fn a_fleet_moves_to_the_wal_and_back_without_a_stale_answer_or_a_lost_purge() {
     let (postgres, valkey) = (Postgres::start_streaming(""), Valkey::start());
     let streams = streaming(&postgres).valkey(&valkey).item(BY_ROW);
     let triggers = streams.clone().set("log.store", "'postgres'");
-    let installed = "select concat((select count(*) from pg_trigger), ' ', (select count(*) from pg_publication))";
+    let installed = "select concat((select count(*) from pg_trigger where tgname like 'levee%'), ' ', (select count(*) from pg_publication))";
     let mut old = triggers.clone().migrate().serve();
     for (config, left) in [(streams, "0 1, item f"), (triggers, "2 0, item d")] {
         let new = config.clone().migrate().serve();

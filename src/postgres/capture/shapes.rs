@@ -13,6 +13,7 @@ use sqlx::Row;
 use sqlx::postgres::PgRow;
 use tokio::time::Instant;
 
+use super::replication::SUBSCRIPTIONS;
 use super::triggers::{Function, Kind};
 use crate::invalidation::Tag;
 use crate::postgres::connect::Sql;
@@ -24,7 +25,8 @@ pub const MOMENT: &str = "select pg_current_snapshot()::text || pg_postmaster_st
 /// How often the shapes are read without a sign of change: behind a pooler, and while a route is unwell.
 const READ_EVERY: Duration = Duration::from_millis(250);
 
-/// SQL for the relation's shape. It is NULL if the relation is gone, or its changes are not captured.
+/// SQL for the relation's shape, in a query on [`SUBSCRIPTIONS`]. It is NULL if the relation is gone, or its changes
+/// are not captured.
 pub fn shape_call(relation: &WatchedRelation) -> String {
     let WatchedRelation { name, id, .. } = relation;
     let capture = match (relation.is_table, relation.is_streamed) {
@@ -32,8 +34,9 @@ pub fn shape_call(relation: &WatchedRelation) -> String {
         (true, true) => "'wal'".into(),
         (true, false) => format!("'{}'", Function::of(name, Kind::Rows)),
     };
+    let applied = if relation.has_triggers() { " # subscriptions" } else { "" };
     format!(
-        "levee.shape_of({}, {}, {capture}) # hashtext(concat(pg_table_is_visible({id}), current_schemas(false)))",
+        "levee.shape_of({}, {}, {capture}) # hashtext(concat(pg_table_is_visible({id}), current_schemas(false))){applied}",
         quote::literal(&name.schema),
         quote::literal(&name.name)
     )
@@ -88,6 +91,7 @@ impl Shapes {
     pub fn of(routes: Arc<RouteTable>, opening_sql: impl Into<Arc<str>>) -> Self {
         let (mut calls, mut indexes, mut expected) = (Vec::new(), BTreeMap::new(), Vec::new());
         let (mut all_definitions, mut ids, mut hideable) = (Definitions::default(), BTreeSet::new(), BTreeSet::new());
+        let mut has_triggers = false;
         for (route, watch) in routes.all().iter().filter_map(|route| Some((route, route.watch.as_ref()?))) {
             let shapes = watch.relations.iter().map(|relation| (shape_call(relation), relation.shape));
             let definitions = watch.definitions_value.map(|value| (definitions_call(&watch.definitions), Some(value)));
@@ -98,6 +102,7 @@ impl Shapes {
                 });
                 expected.push((route.clone(), index, value));
             }
+            has_triggers |= watch.relations.iter().any(WatchedRelation::has_triggers);
             all_definitions.add(&watch.definitions);
             ids.extend(watch.relations.iter().map(|relation| relation.id));
             hideable
@@ -106,15 +111,22 @@ impl Shapes {
         let shapes_sql = format!(
             "set local jit = off; select array[{}]::int8[] as shapes, array(select distinct member::int8 from \
              unnest({ids}) root, levee.tree(root) order by 1) as members, array(select oid::int8 from pg_class where oid \
-             = any ({ids}) and relkind = 'p') as partitioned",
+             = any ({ids}) and relkind = 'p') as partitioned from ({SUBSCRIPTIONS}) applied",
             calls.join(", "),
             ids = quote::ids(&ids)
         );
-        let definitions_sql = (all_definitions != Definitions::default() || !hideable.is_empty()).then(|| {
-            let hidden =
-                format!("select count(*) from unnest({}) id where not pg_table_is_visible(id)", quote::ids(&hideable));
-            format!("select concat({}, ' ', ({hidden}))", definitions_call(&all_definitions)).into()
-        });
+        let mut numbers = Vec::new();
+        if all_definitions != Definitions::default() {
+            numbers.push(definitions_call(&all_definitions));
+        }
+        if !hideable.is_empty() {
+            let ids = quote::ids(&hideable);
+            numbers.push(format!("(select count(*) from unnest({ids}) id where not pg_table_is_visible(id))"));
+        }
+        if has_triggers {
+            numbers.push(format!("({SUBSCRIPTIONS})"));
+        }
+        let definitions_sql = (!numbers.is_empty()).then(|| format!("select row({})::text", numbers.join(", ")).into());
         let opening_sql = opening_sql.into();
         let signs_sql = signs_sql(&opening_sql, &ids);
         Self {

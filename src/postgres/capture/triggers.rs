@@ -13,6 +13,7 @@ const ROWS: &str = include_str!("../../../migrations/triggers/rows.sql");
 const COLUMN: &str = include_str!("../../../migrations/triggers/column.sql");
 const TABLE: &str = include_str!("../../../migrations/triggers/table.sql");
 const GUARD: &str = include_str!("../../../migrations/triggers/guard.sql");
+const READ_ONLY: &str = include_str!("../../../migrations/triggers/read_only.sql");
 const COMPACT: &str = include_str!("../../../migrations/triggers/compact.sql");
 
 /// Starts the first line of a row function, which says what it records.
@@ -97,8 +98,14 @@ impl Function {
             Some(table) => fill(GUARD.trim_end(), &[("relation", &quote::literal(&quote::relation(&table.name)))]),
             None => String::new(),
         };
-        let common =
-            [("name", &*name), ("table", &any), ("bulk", &bulk), ("guard", &guard), ("compact", COMPACT.trim_end())];
+        let common = [
+            ("name", &*name),
+            ("table", &any),
+            ("bulk", &bulk),
+            ("guard", &guard),
+            ("read_only", READ_ONLY.trim_end()),
+            ("compact", COMPACT.trim_end()),
+        ];
         let filled = |template: &str, more: &[(&str, &str)]| fill(template, &[&common, more].concat());
         let bulk_change = || filled(TABLE, &[("tags", &format!("('{any}'), ('{bulk}')"))]);
         match (self.kind, table) {

@@ -3,8 +3,9 @@
 use sqlx::Row;
 
 use crate::invalidation::Tag;
+use crate::postgres::capture::replication::{PUBLICATIONS, SUBSCRIPTIONS};
 use crate::postgres::capture::triggers::{self, Function, Kind};
-use crate::postgres::capture::{SCHEMA_VERSION, shapes};
+use crate::postgres::capture::{OLDEST_USABLE_VERSION, SCHEMA_VERSION, shapes};
 use crate::postgres::{Error, Session, quote};
 use crate::route::{Capture, Definitions, Route, Sight, WatchedRelation};
 
@@ -16,6 +17,9 @@ pub struct Obstacle {
 
 pub struct Installation {
     pub obstacle: Option<Obstacle>,
+    /// Whether the schema works, but is of an earlier release.
+    pub is_outdated: bool,
+    pub has_read_only_subscription: bool,
     /// Whether the functions of version 1 are still there, and may be called.
     pub has_version_1: bool,
     /// Whether every role may call its functions, as after a restore without privileges.
@@ -29,19 +33,15 @@ pub struct Installation {
 
 pub async fn inspect(session: &mut Session, role: &str) -> Result<Installation, Error> {
     let row = session
-        .row(
+        .row(format!(
             "select bool_or(proname = 'unseen_by') as is_installed,
                 max(substring(prosrc from '[0-9]+')::int) filter (where proname = 'schema_version') as version,
                 bool_or(proname = 'cut' and has_schema_privilege(n.oid, 'usage') and has_function_privilege(p.oid, 'execute'))
                     as may_use,
                 bool_or(proname = 'shape' and has_function_privilege(p.oid, 'execute')) as has_version_1,
                 bool_or(proname = 'cut' and proacl is null) as is_open_to_all,
-                array(
-                    select pubname::text from pg_publication where puballtables and exists (
-                        select from pg_class c join pg_namespace n on n.oid = relnamespace
-                        where relname = 'changes' and nspname = 'levee' and relpersistence = 'p'
-                    )
-                ) as publications,
+                {PUBLICATIONS} as publications,
+                ({SUBSCRIPTIONS}) is null as has_read_only_subscription,
                 exists (
                     select from pg_trigger join pg_proc f on f.oid = tgfoid join pg_namespace n on n.oid = pronamespace
                     where nspname = 'levee' and starts_with(proname::text, 'levee_')
@@ -49,14 +49,15 @@ pub async fn inspect(session: &mut Session, role: &str) -> Result<Installation, 
                 exists (select from pg_publication where pubname = 'levee_wal_v1') as has_publication
             from pg_proc p join pg_namespace n on n.oid = pronamespace
             where nspname = 'levee' and proname in ('unseen_by', 'schema_version', 'cut', 'shape')",
-        )
+        ))
         .await?;
     let holds = |column: &str| Ok::<_, Error>(row.try_get::<Option<bool>, _>(column)? == Some(true));
     let help = "run `levee migrate`, with `--database-url` for the tables' owner if this role is not";
     let migrate = |cause| Some(Obstacle { cause, help: help.into() });
+    let version: Option<i32> = row.try_get("version")?;
     let obstacle = if !holds("is_installed")? {
         migrate("the schema `levee` is missing")
-    } else if row.try_get::<Option<i32>, _>("version")? < Some(SCHEMA_VERSION) {
+    } else if version < Some(OLDEST_USABLE_VERSION) {
         migrate("the schema `levee` is of an older version")
     } else if !holds("may_use")? {
         Some(Obstacle {
@@ -68,6 +69,8 @@ pub async fn inspect(session: &mut Session, role: &str) -> Result<Installation, 
     };
     let has_version_1 = obstacle.is_none() && holds("has_version_1")?;
     Ok(Installation {
+        is_outdated: obstacle.is_none() && version < Some(SCHEMA_VERSION),
+        has_read_only_subscription: holds("has_read_only_subscription")?,
         obstacle,
         has_version_1,
         is_open_to_all: holds("is_open_to_all")?,
@@ -114,7 +117,7 @@ pub async fn read(
         if *definitions == Definitions::default() { "null".into() } else { shapes::definitions_call(definitions) };
     let (mut readings, definitions, row_rules): (Vec<Reading>, Option<i64>, i64) = session
         .json(format!(
-            "select json_build_array(array[{}]::json[], {definitions}::int8, levee.row_rules({}))::text",
+            "select json_build_array(array[{}]::json[], {definitions}::int8, levee.row_rules({}))::text from ({SUBSCRIPTIONS}) applied",
             Vec::from_iter(relations.iter().map(reading)).join(", "),
             quote::ids(relations.iter().map(|relation| &relation.id))
         ))

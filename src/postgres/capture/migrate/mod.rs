@@ -19,15 +19,27 @@ use super::triggers::{Function, Kind, Table, recorded_by};
 use crate::postgres::{Compiled, Error, Session, quote};
 use crate::route::{Capture, RelationName};
 
-pub const SCHEMA_VERSION: i32 = 2;
+pub const SCHEMA_VERSION: i32 = 3;
+/// Instances run on this one too, so that they can be replaced before `levee migrate` runs.
+pub const OLDEST_USABLE_VERSION: i32 = 2;
 
 /// Released migrations are never edited. Version 2 needs none before it.
-const SCHEMA: [&str; 4] = [
+const SCHEMA: [&str; 5] = [
     include_str!("../../../../migrations/0002/tables.sql"),
     include_str!("../../../../migrations/0002/log.sql"),
     include_str!("../../../../migrations/0002/shapes.sql"),
     include_str!("../../../../migrations/0002/wal.sql"),
+    include_str!("../../../../migrations/0003/version.sql"),
 ];
+/// Each has a transaction of its own, so that writers do not wait for the log's.
+const KEYS: [&str; 2] = [
+    include_str!("../../../../migrations/0003/log_key.sql"),
+    include_str!("../../../../migrations/0003/changes_key.sql"),
+];
+const BACKLOG: &str = include_str!("../../../../migrations/steps/backlog.sql");
+const AS_OWNER: &str = include_str!("../../../../migrations/steps/as_owner.sql");
+const BECOME_OWNER: &str = "do $$ begin perform set_config('role', (select pg_get_userbyid(relowner) from pg_class where oid \
+                            = 'levee.changes'::regclass), true); end $$;\n";
 const CLAIM: &str = include_str!("../../../../migrations/steps/claim.sql");
 const RIGHTS: &str = include_str!("../../../../migrations/steps/rights.sql");
 const FUNCTION: &str = include_str!("../../../../migrations/steps/function.sql");
@@ -65,7 +77,7 @@ impl Migration {
         let survey = Survey::take(session, &watched).await?;
         let roles = roles(session, routes, options).await?;
 
-        let mut steps = vec![schema_step(&survey, &watched, &roles, options.admits_readers && !options.prunes)];
+        let mut steps = vec![schema_step(&survey, &wanted, &watched, &roles, options)];
         let mut is_news = survey.version.is_none();
         let table_of = |name| survey.table_of(&Function::of(name, Kind::Rows)).ok_or(sqlx::Error::RowNotFound);
         let tables: Vec<&Table> = wanted.keys().copied().map(table_of).collect::<Result<_, _>>()?;
@@ -119,15 +131,27 @@ async fn roles(
     Ok(roles)
 }
 
-/// One transaction, so that no function is ever open to all. It also rewrites the trigger functions
-/// of version 1, whichever file they are for.
-fn schema_step(survey: &Survey, watched: &str, roles: &BTreeSet<String>, keeps_earlier_roles: bool) -> Step {
+/// One transaction, so that no function is ever open to all, and then the keys. It also rewrites the
+/// trigger functions that have no step of their own, whichever file they are for.
+fn schema_step(
+    survey: &Survey,
+    wanted: &Wanted<'_>,
+    watched: &str,
+    roles: &BTreeSet<String>,
+    options: &MigrationOptions,
+) -> Step {
+    let as_owner = |block: &str| quote::fill(AS_OWNER, &[("block", &quote::dollars(&format!("\n{block}"), "step"))]);
     let version = SCHEMA_VERSION.to_string();
     let mut body = block(CLAIM, &[("watched", watched), ("our_relations", OUR_RELATIONS), ("version", &version)]);
+    body += &as_owner(BACKLOG);
     body += &SCHEMA.concat();
-    for function in survey.functions.keys().filter_map(|name| Function::parse(name)) {
+    for (name, source) in &survey.functions {
+        let Some(function) = Function::parse(name) else { continue };
+        let table = survey.table_of(&function);
         if function.kind != Kind::Rows {
-            body += &write_function(&function, survey.table_of(&function), &Capture::default(), "");
+            body += &write_function(&function, table, &Capture::default(), "");
+        } else if table.is_some_and(|table| options.streams || !wanted.contains_key(&table.name)) {
+            body += &write_function(&function, table, &recorded_by(source), &unless_changed_since(Some(source)));
         }
     }
     let id = |role: &String| match role.as_str() {
@@ -137,12 +161,14 @@ fn schema_step(survey: &Survey, watched: &str, roles: &BTreeSet<String>, keeps_e
     let ids = format!("array[{}]::oid[]", Vec::from_iter(roles.iter().map(id)).join(", "));
     // A superuser may own the schema itself.
     body += "set local role to default;\n";
+    let keeps_earlier_roles = options.admits_readers && !options.prunes;
     body += &block(RIGHTS, &[("watched", watched), ("roles", &ids), ("keeps_users", &keeps_earlier_roles.to_string())]);
     let mut title = format!("schema levee, version {SCHEMA_VERSION}");
     if !roles.is_empty() {
         title += &format!(", and use of the log for {}", Vec::from_iter(roles.iter().map(String::as_str)).join(", "));
     }
-    Step::new(title, &body)
+    let keys = KEYS.map(|block| format!("{ONE_AT_A_TIME}{BECOME_OWNER}{}", as_owner(block)));
+    Step::in_parts(title, [body].into_iter().chain(keys))
 }
 
 fn table_step(survey: &Survey, table: &Table, wanted: &Capture, prunes: bool) -> Step {

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use super::MigrationOptions;
 use super::survey::{OURS, read_json};
 use crate::postgres::capture::OUR_RELATIONS;
+use crate::postgres::capture::replication::PUBLICATIONS;
 use crate::postgres::{Error, Session, quote};
 
 pub struct Note {
@@ -23,6 +24,15 @@ struct Facts {
     /// Whether the server has virtual generated columns, and Levee no publication yet.
     meets_virtual_columns: bool,
     publications: Vec<String>,
+    /// Whether Levee's tables are in a publication now.
+    is_published: bool,
+    /// Whether a published table has a trigger that fails in a read-only transaction, as its copies then do.
+    feeds_old_triggers: bool,
+    /// Whether a subscription brings Levee's tables from another database.
+    is_subscribed: bool,
+    has_pglogical: bool,
+    /// Roles that get their first grant.
+    newcomers: Vec<String>,
     /// Roles that can read every table but Levee's.
     dumpers: Vec<String>,
     /// Whether a role named `levee` has the usual search path.
@@ -48,7 +58,13 @@ pub async fn gather(
 ) -> Result<Vec<Note>, Error> {
     let sql = quote::fill(
         include_str!("notes.sql"),
-        &[("ours", OURS), ("watched", watched), ("roles", &quote::list(roles)), ("our_relations", OUR_RELATIONS)],
+        &[
+            ("ours", OURS),
+            ("watched", watched),
+            ("roles", &quote::list(roles)),
+            ("our_relations", OUR_RELATIONS),
+            ("publications", PUBLICATIONS),
+        ],
     );
     let facts: Facts = read_json(session, &sql).await?;
     let mut notes = Vec::new();
@@ -100,6 +116,16 @@ pub async fn gather(
             "to keep that to the file's role and those of `--grant`, always pass `--named-roles-only`",
         );
     }
+    if !facts.newcomers.is_empty() {
+        let roles = facts.newcomers.join(", ");
+        note(
+            format!("`drop role` will fail for {roles}, who will have grants in the schema levee"),
+            &format!(
+                "before you drop one, run this for it: `revoke all on all routines in schema levee from {roles}; revoke all on \
+                 levee.migrations from {roles}; revoke all on schema levee from {roles}`"
+            ),
+        );
+    }
     if !facts.shut_out.is_empty() {
         let roles = facts.shut_out.join(", ");
         note(
@@ -115,6 +141,32 @@ pub async fn gather(
             ),
             "a crash or a failover then only expires what its last changes and purges would have dropped; to avoid that, \
              publish your tables by name or by schema, and run this again",
+        );
+    }
+    if facts.is_published {
+        note(
+            "a subscriber that has received Levee's tables may have fallen behind, or be stuck on `levee.log`".into(),
+            "after this migration, free it there with `alter subscription <name> refresh publication`, which makes it pass \
+             over them",
+        );
+    }
+    if facts.feeds_old_triggers {
+        note(
+            "a read-only subscriber that was made from a dump of this schema is stuck in Levee's earlier triggers"
+                .into(),
+            "run this release's `levee migrate` on it too; or `levee migrate --revert`, if no Levee reads it",
+        );
+    }
+    if facts.is_subscribed {
+        note(
+            "a subscription brings another database's log into Levee's tables here".into(),
+            "run `levee migrate` on the publisher, then `alter subscription <name> refresh publication` here, and then this again",
+        );
+    }
+    if facts.has_pglogical && options.streams {
+        note(
+            "pglogical refuses to replicate the updates of a table with a full replica identity, which watched tables get".into(),
+            "use the triggers for tables that pglogical replicates, with `log.store = \"postgres\"`",
         );
     }
     if facts.has_namesake {

@@ -8,6 +8,22 @@ select json_build_object(
     'meets_virtual_columns', current_setting('server_version_num')::integer >= 180000
         and not exists (select from pg_publication where pubname = 'levee_wal_v1'),
     'publications', array(select quote_ident(pubname) from pg_publication where puballtables order by 1),
+    'is_published', cardinality(@publications@) > 0,
+    'feeds_old_triggers', exists (
+        select from pg_trigger join ours on id = tgfoid and source !~ 'transaction_read_only'
+        join pg_class c on c.oid = tgrelid
+        where exists (select from pg_publication where puballtables)
+            or exists (select from pg_publication_namespace where pnnspid = relnamespace)
+            or exists (select from pg_publication_rel join pg_publication p on p.oid = prpubid where prrelid = c.oid and pubname <> 'levee_wal_v1')
+    ),
+    'is_subscribed', exists (select from pg_subscription_rel join ours on id = srrelid and kind = 'table'),
+    'has_pglogical', exists (select from pg_extension where extname = 'pglogical'),
+    'newcomers', array(
+        select quote_ident(rolname) from pg_roles r
+        where rolname = any (@roles@) and not exists (select from pg_class c where c.oid = any (@watched@) and relowner = r.oid)
+            and not exists (select from ours, aclexplode(rights) where name = 'cut' and grantee = r.oid)
+        order by 1
+    ),
     'dumpers', array(
         select quote_ident(rolname) from pg_roles r
         where rolcanlogin and not pg_has_role(r.oid, 'pg_read_all_data', 'usage') and not pg_has_role(r.oid, current_user, 'usage')

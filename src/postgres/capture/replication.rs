@@ -1,0 +1,41 @@
+//! Where the user's own logical replication meets Levee's tables and triggers.
+
+use sqlx::Row;
+
+use super::Note;
+use crate::postgres::{Connector, Error, JobConnection};
+
+/// A query for one value, `subscriptions`. It is NULL while a subscription writes to a table whose triggers cannot
+/// record, 0 if none writes to a table with triggers, and changes when some writes may have gone unrecorded.
+pub const SUBSCRIPTIONS: &str = include_str!("subscriptions.sql");
+
+/// SQL for the names of the publications that take in Levee's tables, as an array.
+pub const PUBLICATIONS: &str = "array(
+    select distinct pubname::text from pg_catalog.pg_publication p, pg_catalog.pg_class c
+    join pg_catalog.pg_namespace n on n.oid = relnamespace
+    where nspname = 'levee' and relname in ('changes', 'log') and relpersistence = 'p' and (
+        puballtables
+        or exists (select from pg_catalog.pg_publication_namespace where pnpubid = p.oid and pnnspid = n.oid)
+        or exists (select from pg_catalog.pg_publication_rel where prpubid = p.oid and prrelid = c.oid)
+    ) order by 1
+)";
+
+pub fn publication_warning(publication: &str) -> Note {
+    Note::new(
+        format!("the publication {publication} includes Levee's tables, and its subscribers need them too"),
+        "run `levee migrate`, which takes them out of it",
+    )
+}
+
+pub fn read_only_subscriber() -> Note {
+    Note::new(
+        "a subscription applies its changes in read-only transactions, where Levee's triggers cannot record them",
+        "run `alter role <the subscription's owner> set default_transaction_read_only = off`, and disable and enable \
+         the subscription; or set `log.store = \"wal\"`",
+    )
+}
+
+pub async fn publications(connection: &mut JobConnection, connector: &Connector) -> Result<Vec<String>, Error> {
+    let rows = connection.run(connector, &format!("select {PUBLICATIONS}")).await?;
+    Ok(rows.first().ok_or(sqlx::Error::RowNotFound)?.try_get(0)?)
+}
