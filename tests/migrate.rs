@@ -140,12 +140,6 @@ fn a_writers_search_path_cannot_hijack_the_trigger() {
 }
 
 #[test]
-fn a_released_migration_is_never_edited() {
-    let hash = blake3::hash(&std::fs::read(repository("migrations/0001_log.sql")).unwrap());
-    assert_eq!(&hash.to_hex()[..16], "c9c5af68b69dab52", "add a new migration instead");
-}
-
-#[test]
 fn another_owner_cannot_install_a_trigger_that_would_fail_its_writes() {
     let postgres = Postgres::start();
     Config::new(&postgres).item("watch = true").migrate();

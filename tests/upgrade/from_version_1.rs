@@ -1,10 +1,8 @@
-//! What a released version stored opens whole. `v1/` holds what commit 29634b1 wrote.
+//! From commit 29634b1. `v1/` holds what it wrote.
 
-mod version_1;
-
+use super::v1::*;
 use crate::guest::{RAN_AS, TELLTALE};
 use crate::support::*;
-use version_1::*;
 
 const PATHS: [&str; 6] = ["/items/1", "/items/2", "/items/3", "/label/1", "/plain/2", "/plain/3"];
 
