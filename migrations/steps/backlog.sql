@@ -1,4 +1,4 @@
--- Writers wait while `levee.changes` is rewritten. With no instance running, a long backlog counts for whole
+-- Writers wait while `levee.changes` is made unlogged or logged. With no instance running, a long backlog counts for whole
 -- tables anyway, so tag 1, "any table may have changed", takes its place first.
 begin
     if to_regclass('levee.changes') is null or to_regclass('levee.heartbeat') is null then

@@ -2,22 +2,24 @@
 -- Levee's objects, and becomes that role until the transaction ends.
 declare
     watched oid[] := @watched@;
-    schema_owner oid := (select nspowner from pg_namespace where nspname = 'levee');
-    is_installed boolean := exists (select from (@ours@) ours where name in ('changes', 'log', 'unseen_by'));
+    schema_owner oid;
+    is_installed boolean;
     chosen oid := (select oid from pg_roles where rolname = current_user);
     names text;
     item record;
     definitions text[];
 begin
-    names := (
+    -- One statement, since another migration may commit at any moment.
+    select (select nspowner from pg_namespace where nspname = 'levee'), has_ours, (
         select string_agg(pg_describe_object(classid, objid, 0), ', ' order by objid) from pg_depend
         left join pg_class c on classid = 'pg_class'::regclass and c.oid = objid
         where refclassid = 'pg_namespace'::regclass and refobjid = to_regnamespace('levee') and deptype = 'n' and (
-            not is_installed
+            not has_ours
             or relname in (@our_relations@)
                 and objid not in (select id from (@ours@) ours where kind <> 'routine')
         )
-    );
+    ) into schema_owner, is_installed, names
+    from (select exists (select from (@ours@) ours where name in ('changes', 'log', 'unseen_by')) as has_ours) found;
     if names is not null then
         raise 'the schema levee holds what Levee did not make: %', names using errcode = 'LV001',
             hint = 'move that to another schema with `alter ... set schema`, or rename the schema';

@@ -8,7 +8,7 @@ begin
     for item in select * from (@ours@) ours order by kind, source is null loop
         -- Only triggers can depend on a trigger function.
         execute format('drop %s %s %s', item.kind, item.sql_name,
-            case when item.source is not null or item.name = 'skip_known_row' then 'cascade' end);
+            case when item.source is not null or item.name = 'skip_on_subscriber' then 'cascade' end);
     end loop;
     begin
         drop schema levee;

@@ -53,8 +53,8 @@ impl Compilation {
         match config.log.store {
             // `require_stream` says so, once for all the routes.
             LogStoreKind::Wal if !installation.has_publication => return self,
-            LogStoreKind::Postgres if installation.has_read_only_subscription => {
-                let Note { cause, help } = replication::read_only_subscriber();
+            LogStoreKind::Postgres if installation.has_unrecorded_subscription => {
+                let Note { cause, help } = replication::unrecorded_subscription();
                 findings.error(place, cause, help);
                 return self;
             }

@@ -65,8 +65,11 @@ fn data_is_restored_into_the_database_that_still_has_its_log() {
     assert_is_watched(&config.serve(), &postgres);
     postgres.sql("update item set value = 'pending' where id = 2");
     let file = dump(&postgres, &["--data-only"]);
-    postgres.sql("truncate item");
-    restore(&postgres, &file, &[]);
+    for how in ["--disable-triggers", "--single-transaction"] {
+        postgres.sql("truncate item");
+        restore(&postgres, &file, &["--data-only", how]);
+        config.run(&["migrate"]).succeeded();
+    }
     let levee = config.serve();
     assert_eq!(levee.get_strict("/items/2").value(), "pending");
     assert_is_watched(&levee, &postgres);
@@ -89,7 +92,7 @@ fn migrate_repairs_what_was_dropped_or_restored_without_its_grants() {
         "drop table levee.log cascade",
         "drop table levee.changes cascade",
         "drop table levee.migrations; drop sequence levee.positions; drop view levee.log_lock",
-        "drop function levee.cut; alter table levee.changes drop constraint changes_by_xid",
+        "drop function levee.cut; drop index levee.changes_by_xid",
         "drop schema levee cascade",
     ] {
         postgres.sql(damage);

@@ -88,7 +88,7 @@ fn a_later_publication_is_named_and_then_left() {
 }
 
 #[test]
-fn a_subscriber_of_all_tables_follows_through_a_trimming_of_the_log_and_finds_rows_by_key() {
+fn a_subscriber_of_all_tables_follows_through_a_trimming_of_the_log_and_scans_no_rows() {
     for settings in ["", READ_ONLY] {
         let source = publisher();
         let levee = Config::new(&source).item(BY_ROW).migrate().serve();
@@ -97,8 +97,11 @@ fn a_subscriber_of_all_tables_follows_through_a_trimming_of_the_log_and_finds_ro
         trim(&source, &levee);
         source.sql("truncate item; insert into item values (1, 'again')");
         assert_follows(&copy, &source);
-        let looked_up = "select min(idx_tup_fetch) from pg_stat_user_tables where relname in ('changes', 'log')";
-        eventually("both tables are read by their keys", || copy.as_superuser(looked_up) != "0");
+        let sum = |count: &str| {
+            copy.sql(&format!("select sum({count}) from pg_stat_user_tables where relname in ('changes', 'log')"))
+        };
+        eventually("the deletions are counted", || sum("seq_scan + idx_scan").parse::<u32>().unwrap() > 100);
+        assert_eq!(sum("seq_tup_read"), "0");
         assert!(!copy.process.log().contains("ERROR"), "{}", copy.process.log());
     }
 }
@@ -117,10 +120,10 @@ fn a_subscriber_that_the_last_release_stopped_is_freed_as_migrate_says() {
 }
 
 #[test]
-fn upgrading_a_subscriber_frees_it_from_the_last_releases_triggers_and_asks_for_no_key_that_is_not_sent() {
+fn upgrading_a_subscriber_frees_it_from_the_last_releases_triggers() {
     let source = publisher();
     let config = Config::new(&source).item(BY_ROW);
-    let levee = config.clone().released().migrate().serve();
+    config.clone().released().migrate();
     let copy = subscriber(&source, "all tables", "", "");
     write(&copy, &format!("alter system set {READ_ONLY}"));
     write(&copy, "select pg_reload_conf()");
@@ -133,8 +136,25 @@ fn upgrading_a_subscriber_frees_it_from_the_last_releases_triggers_and_asks_for_
     // With a file that does not name the table.
     let notes = Config::new(&copy).run(&["migrate"]).succeeded().stderr;
     assert!(notes.contains("brings another database's log"), "{notes}");
-    trim(&source, &levee);
     assert_follows(&copy, &source);
+}
+
+#[test]
+fn a_copy_that_receives_the_log_is_served_right_or_not_until_that_has_ended() {
+    let source = publisher();
+    let feeder = Config::new(&source).item(BY_ROW).migrate();
+    let (_levee, copy) = (feeder.serve(), subscriber(&source, "all tables", "", ""));
+    let config = Config::new(&copy).item(BY_ROW);
+    if copy.sql("select current_setting('server_version_num')::integer < 160000") == "t" {
+        assert!(config.run(&["serve"]).stderr.contains("brings Levee's tables too"));
+        feeder.migrate();
+        write(&copy, "alter subscription copy refresh publication");
+    }
+    let levee = config.serve();
+    for _ in 0..3 {
+        assert_follows(&copy, &source);
+        assert_eq!(levee.get_strict("/items/1").value(), source.sql("select value from item where id = 1"));
+    }
 }
 
 #[test]
@@ -153,7 +173,7 @@ fn a_trigger_that_cannot_record_is_not_trusted_until_it_can() {
         };
         assert_follows(&copy, &source);
         let refusal = config.run(&["check"]);
-        assert!(refusal.code == 1 && refusal.stderr.contains("cannot record them"), "{}", refusal.stderr);
+        assert!(refusal.code == 1 && refusal.stderr.contains("cannot record"), "{}", refusal.stderr);
 
         restart("set default_transaction_read_only = off");
         let levee = config.serve();

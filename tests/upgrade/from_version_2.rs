@@ -103,7 +103,7 @@ fn upgrading_beside_writers_keeps_the_way_back_and_reverts_whole() {
 }
 
 #[test]
-fn a_long_backlog_and_a_log_that_was_restored_twice_do_not_hold_up_the_upgrade() {
+fn a_long_backlog_becomes_one_change_before_writers_could_wait_for_it() {
     let ((postgres, config), valkey) = (shop("'postgres'"), Valkey::start());
     let config = config.valkey(&valkey);
     sources(&config.clone().released().migrate().serve());
@@ -113,7 +113,7 @@ fn a_long_backlog_and_a_log_that_was_restored_twice_do_not_hold_up_the_upgrade()
     postgres.sql(
         "select setval('levee.heartbeat', extract(epoch from now())::bigint);
          update item set value = 'pending' where id = 1; select setval('levee.heartbeat', 0);
-         insert into levee.changes (tag) select 2 from generate_series(1, 60000); insert into levee.log table levee.log",
+         insert into levee.changes (tag) select 2 from generate_series(1, 60000)",
     );
     let config = config.migrate();
     assert_eq!(postgres.sql("select string_agg(tag::text, ' ') from levee.changes"), "1");

@@ -66,9 +66,9 @@ fn no_sequence_of_lists_brings_a_purged_entry_back() {
     let (fleet, mut random) = (Fleet::start(), fastrand::Rng::with_seed(seed));
     let (mut list, mut value, mut history) = (vec![0, 1], "old".to_owned(), format!("seed {seed}:"));
     let (mut running, mut from_l2) = (Some(fleet.serve(&list)), 0);
-    for step in 0..60 {
+    for step in 0..80 {
         let common = list[random.usize(..list.len())];
-        list = Vec::from_iter((0..4).filter(|server| *server == common || random.u8(..4) == 0));
+        list = Vec::from_iter((0..4).filter(|server| *server == common || random.u8(..5) == 0));
         // Half of the changes are rolled out beside an instance with the old list.
         let old = running.take().filter(|_| random.bool());
         let new = fleet.serve(&list);
@@ -80,7 +80,7 @@ fn no_sequence_of_lists_brings_a_purged_entry_back() {
         }
         old.inspect(|old| new.catch_up_with(old));
         // Reading replaces the old entries, which must also be met later.
-        if random.bool() {
+        if random.u8(..3) > 0 {
             from_l2 += assert_all_are(&new, &value, &history);
         }
         running = Some(new);

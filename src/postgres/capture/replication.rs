@@ -27,11 +27,11 @@ pub fn publication_warning(publication: &str) -> Note {
     )
 }
 
-pub fn read_only_subscriber() -> Note {
+pub fn unrecorded_subscription() -> Note {
     Note::new(
-        "a subscription applies its changes in read-only transactions, where Levee's triggers cannot record them",
-        "run `alter role <the subscription's owner> set default_transaction_read_only = off`, and disable and enable \
-         the subscription; or set `log.store = \"wal\"`",
+        "a subscription applies changes that Levee's triggers cannot record, because it is read-only or brings Levee's tables too",
+        "run `alter role <its owner> set default_transaction_read_only = off`, and disable and enable it; or run `levee \
+         migrate` on the publisher, and `alter subscription ... refresh publication` here",
     )
 }
 

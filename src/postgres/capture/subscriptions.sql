@@ -1,4 +1,4 @@
-select case when bool_or(is_set_read_only or has_said_so) then null else coalesce(sum(hashtext(version))::int8, 0) end as subscriptions
+select case when bool_or(is_set_read_only or has_said_so or skips_changes) then null else coalesce(sum(hashtext(version))::int8, 0) end as subscriptions
 from (
     select
         coalesce((
@@ -11,6 +11,10 @@ from (
             select from pg_catalog.pg_locks
             where locktype = 'advisory' and (classid, objid, objsubid) = (1818588773, 3, 2) and pid = any (workers)
         ) as has_said_so,
+        current_setting('server_version_num')::integer < 160000 and exists (
+            select from pg_catalog.pg_subscription_rel join pg_catalog.pg_trigger on tgrelid = srrelid
+            where srsubid = s.oid and tgname = 'skip_on_subscriber'
+        ) as skips_changes,
         -- The lock ends with its worker, so entries do too. A worker that copies a table changes its row here.
         concat(workers, tables) as version
     from pg_catalog.pg_subscription s, lateral (

@@ -19,7 +19,7 @@ pub struct Installation {
     pub obstacle: Option<Obstacle>,
     /// Whether the schema works, but is of an earlier release.
     pub is_outdated: bool,
-    pub has_read_only_subscription: bool,
+    pub has_unrecorded_subscription: bool,
     /// Whether the functions of version 1 are still there, and may be called.
     pub has_version_1: bool,
     /// Whether every role may call its functions, as after a restore without privileges.
@@ -41,7 +41,7 @@ pub async fn inspect(session: &mut Session, role: &str) -> Result<Installation, 
                 bool_or(proname = 'shape' and has_function_privilege(p.oid, 'execute')) as has_version_1,
                 bool_or(proname = 'cut' and proacl is null) as is_open_to_all,
                 {PUBLICATIONS} as publications,
-                ({SUBSCRIPTIONS}) is null as has_read_only_subscription,
+                ({SUBSCRIPTIONS}) is null as has_unrecorded_subscription,
                 exists (
                     select from pg_trigger join pg_proc f on f.oid = tgfoid join pg_namespace n on n.oid = pronamespace
                     where nspname = 'levee' and starts_with(proname::text, 'levee_')
@@ -70,7 +70,7 @@ pub async fn inspect(session: &mut Session, role: &str) -> Result<Installation, 
     let has_version_1 = obstacle.is_none() && holds("has_version_1")?;
     Ok(Installation {
         is_outdated: obstacle.is_none() && version < Some(SCHEMA_VERSION),
-        has_read_only_subscription: holds("has_read_only_subscription")?,
+        has_unrecorded_subscription: holds("has_unrecorded_subscription")?,
         obstacle,
         has_version_1,
         is_open_to_all: holds("is_open_to_all")?,

@@ -29,17 +29,11 @@ const SCHEMA: [&str; 5] = [
     include_str!("../../../../migrations/0002/log.sql"),
     include_str!("../../../../migrations/0002/shapes.sql"),
     include_str!("../../../../migrations/0002/wal.sql"),
-    include_str!("../../../../migrations/0003/version.sql"),
+    include_str!("../../../../migrations/0003/functions.sql"),
 ];
-/// Each has a transaction of its own, so that writers do not wait for the log's.
-const KEYS: [&str; 2] = [
-    include_str!("../../../../migrations/0003/log_key.sql"),
-    include_str!("../../../../migrations/0003/changes_key.sql"),
-];
+const TABLES_3: &str = include_str!("../../../../migrations/0003/tables.sql");
 const BACKLOG: &str = include_str!("../../../../migrations/steps/backlog.sql");
 const AS_OWNER: &str = include_str!("../../../../migrations/steps/as_owner.sql");
-const BECOME_OWNER: &str = "do $$ begin perform set_config('role', (select pg_get_userbyid(relowner) from pg_class where oid \
-                            = 'levee.changes'::regclass), true); end $$;\n";
 const CLAIM: &str = include_str!("../../../../migrations/steps/claim.sql");
 const RIGHTS: &str = include_str!("../../../../migrations/steps/rights.sql");
 const FUNCTION: &str = include_str!("../../../../migrations/steps/function.sql");
@@ -131,8 +125,8 @@ async fn roles(
     Ok(roles)
 }
 
-/// One transaction, so that no function is ever open to all, and then the keys. It also rewrites the
-/// trigger functions that have no step of their own, whichever file they are for.
+/// One transaction, so that no function is ever open to all. It also rewrites the trigger functions
+/// that have no step of their own, whichever file they are for.
 fn schema_step(
     survey: &Survey,
     wanted: &Wanted<'_>,
@@ -145,6 +139,7 @@ fn schema_step(
     let mut body = block(CLAIM, &[("watched", watched), ("our_relations", OUR_RELATIONS), ("version", &version)]);
     body += &as_owner(BACKLOG);
     body += &SCHEMA.concat();
+    body += &as_owner(TABLES_3);
     for (name, source) in &survey.functions {
         let Some(function) = Function::parse(name) else { continue };
         let table = survey.table_of(&function);
@@ -167,8 +162,7 @@ fn schema_step(
     if !roles.is_empty() {
         title += &format!(", and use of the log for {}", Vec::from_iter(roles.iter().map(String::as_str)).join(", "));
     }
-    let keys = KEYS.map(|block| format!("{ONE_AT_A_TIME}{BECOME_OWNER}{}", as_owner(block)));
-    Step::in_parts(title, [body].into_iter().chain(keys))
+    Step::new(title, &body)
 }
 
 fn table_step(survey: &Survey, table: &Table, wanted: &Capture, prunes: bool) -> Step {

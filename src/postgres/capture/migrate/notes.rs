@@ -122,7 +122,7 @@ pub async fn gather(
             format!("`drop role` will fail for {roles}, who will have grants in the schema levee"),
             &format!(
                 "before you drop one, run this for it: `revoke all on all routines in schema levee from {roles}; revoke all on \
-                 levee.migrations from {roles}; revoke all on schema levee from {roles}`"
+                 all tables in schema levee from {roles}; revoke all on schema levee from {roles}`"
             ),
         );
     }
@@ -160,7 +160,7 @@ pub async fn gather(
     if facts.is_subscribed {
         note(
             "a subscription brings another database's log into Levee's tables here".into(),
-            "run `levee migrate` on the publisher, then `alter subscription <name> refresh publication` here, and then this again",
+            "run `levee migrate` on the publisher, and then `alter subscription <name> refresh publication` here",
         );
     }
     if facts.has_pglogical && options.streams {
