@@ -3,6 +3,7 @@
 pub mod support;
 
 mod access;
+mod background;
 mod batches;
 mod bloom;
 mod budget;

@@ -23,7 +23,7 @@ pub enum Need {
     Fresh,
     /// This entry is to be replaced, and nobody waits.
     Refresh(Arc<Entry>),
-    /// The entry was invalidated, and nobody waits.
+    /// The entry was invalidated or is to be warmed, and nobody waits.
     Reload,
 }
 
@@ -70,10 +70,8 @@ impl Flight {
         self.stamp.store(stamp.0, Ordering::SeqCst);
     }
 
-    pub fn is_a_queued_reload(&self) -> bool {
-        matches!(self.need, Need::Reload)
-            && !self.urgency.is_urgent()
-            && Stamp(self.stamp.load(Ordering::SeqCst)) == Self::UNSENT
+    pub fn is_queued_in_background(&self) -> bool {
+        !self.urgency.is_urgent() && Stamp(self.stamp.load(Ordering::SeqCst)) == Self::UNSENT
     }
 
     pub async fn outcome(&self) -> Outcome {

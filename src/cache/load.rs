@@ -195,8 +195,8 @@ impl Load {
         let mut held = bid;
         let renew = async {
             loop {
-                sleep(if self.flight.is_a_queued_reload() { LONGEST_PAUSE } else { LEASE / 4 }).await;
-                let wanted = if self.flight.is_a_queued_reload() { bid.giving_way() } else { bid };
+                sleep(if self.flight.is_queued_in_background() { LONGEST_PAUSE } else { LEASE / 4 }).await;
+                let wanted = if self.flight.is_queued_in_background() { bid.giving_way() } else { bid };
                 let _ = l2.lock(key, wanted, Some(held), LEASE).await;
                 held = wanted;
             }

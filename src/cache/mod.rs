@@ -14,6 +14,7 @@ mod reloader;
 mod simulation;
 mod tiers;
 mod verify;
+mod warm;
 
 use std::sync::Arc;
 

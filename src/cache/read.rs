@@ -145,6 +145,8 @@ impl Cache {
             let (entry, source) = match flight.outcome().await {
                 Outcome::Loaded(entry, Source::Database { .. }) if has_joined => (entry, Source::Collapsed),
                 Outcome::Loaded(entry, source) => (entry, source),
+                // We joined a background load just as it gave up. The next load is urgent from its start.
+                Outcome::Skipped | Outcome::Failed(LoadFailure { cause: Failure::Postponed, .. }) => continue,
                 // The rows that made it fail may have changed before we came.
                 Outcome::Failed(failed)
                     if may_be_outdated && !failed.cause.is_outage() && arrived_at.take().is_some() =>
@@ -152,8 +154,6 @@ impl Cache {
                     continue;
                 }
                 Outcome::Failed(failed) => return Err(failed),
-                // We joined a refresh just as it gave up. The next load is urgent from its start.
-                Outcome::Skipped => continue,
             };
             // What a load depends on through its witnesses was unknown when we joined it:
             //   A: sends its query, and reads the article and its author

@@ -22,6 +22,8 @@ pub enum Failure {
     Unavailable,
     /// The budget or the connections did not allow the query within `max_wait`.
     Overloaded,
+    /// The same for a background query. No caller is failed by it.
+    Postponed,
     /// A strict read could not learn what has been committed.
     Unconfirmed,
 }
@@ -29,7 +31,7 @@ pub enum Failure {
 impl Failure {
     /// Whether a stale entry or the fallback may stand in.
     pub fn is_outage(&self) -> bool {
-        matches!(self, Self::TimedOut | Self::Unavailable | Self::Overloaded)
+        matches!(self, Self::TimedOut | Self::Unavailable | Self::Overloaded | Self::Postponed)
     }
 }
 

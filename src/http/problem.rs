@@ -113,7 +113,7 @@ impl From<Failure> for Problem {
             Failure::Unavailable => {
                 (StatusCode::SERVICE_UNAVAILABLE, "database_unavailable", "the database cannot be asked")
             }
-            Failure::Overloaded => (
+            Failure::Overloaded | Failure::Postponed => (
                 StatusCode::SERVICE_UNAVAILABLE,
                 "overloaded",
                 "the database's budget does not allow this query within max_wait",

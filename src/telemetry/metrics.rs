@@ -21,6 +21,7 @@ pub struct Metrics {
     pub(super) needless_drops: IntCounterVec,
     pub(super) witness_failures: IntCounterVec,
     pub(super) shed: IntCounterVec,
+    pub(super) postponed: IntCounterVec,
     pub(super) bloom_false_positives: IntCounterVec,
     pub(super) verifications: IntCounterVec,
     pub(super) verify_mismatches: IntCounterVec,
@@ -114,7 +115,11 @@ impl Metrics {
             )?,
             shed: by_route(
                 "levee_shed_total",
-                "Queries not sent because the budget or the connections did not allow them in time.",
+                "Callers' queries not sent because the budget or the connections did not allow them in time.",
+            )?,
+            postponed: by_route(
+                "levee_postponed_total",
+                "Background queries not sent because their part of the budget or the connections was in use.",
             )?,
             bloom_false_positives: by_route(
                 "levee_bloom_false_positives_total",

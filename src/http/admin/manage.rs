@@ -11,11 +11,11 @@ use tokio::time::{Instant, sleep};
 use utoipa::ToSchema;
 
 use super::{Admin, JsonBody, Problem, resolve};
-use crate::cache::{Demand, Failure};
+use crate::cache::Failure;
 use crate::service::{ReloadError, Reloaded, Service};
 
 const MAX_PATHS: usize = 10_000;
-/// Few, so that warming takes no more of a route's turns than a few callers would.
+/// Few, so that warming leaves turns for reloads and refreshes.
 const WARM_AT_ONCE: usize = 4;
 const WARM_FOR: Duration = Duration::from_secs(60);
 
@@ -76,9 +76,9 @@ async fn warm_one(service: &Service, url: &str, headers: &HeaderMap, deadline: I
         return Err(Problem::bad_request("this route is not cached"));
     }
     while Instant::now() < deadline {
-        match service.cache.read(route, key.to_key(), Demand::Plain { expired: None }).await {
-            Err(Failure::Overloaded) => sleep(Duration::from_millis(100)).await,
-            other => return Ok(other.map(drop)?),
+        match service.cache.warm(route, key.to_key()).await {
+            Err(Failure::Overloaded | Failure::Postponed) => sleep(Duration::from_millis(100)).await,
+            other => return Ok(other?),
         }
     }
     Err(Failure::Overloaded.into())

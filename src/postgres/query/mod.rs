@@ -222,10 +222,10 @@ impl Origin for Database {
         if !self.is_available() {
             return Err(Failure::Unavailable);
         }
-        let Some(permit) = self.admission.admit(&route.name, urgency).await else {
-            route.metrics.shed.inc();
-            return Err(Failure::Overloaded);
-        };
+        let permit = self.admission.admit(&route.name, urgency).await.inspect_err(|failure| match failure {
+            Failure::Postponed => route.metrics.postponed.inc(),
+            _ => route.metrics.shed.inc(),
+        })?;
         if !self.is_available() {
             return Err(Failure::Unavailable);
         }
