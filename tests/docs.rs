@@ -17,8 +17,8 @@ fn pages() -> Vec<(PathBuf, String)> {
 fn every_config_example_is_valid() {
     let postgres = Postgres::start_shop();
     postgres.as_superuser("alter role shop_reader replication");
-    let tenants = std::fs::read_to_string(repository("docs/tenants.md")).unwrap();
-    postgres.session_as("shop_owner").run(tenants.split("```sql").nth(1).unwrap().split("```").next().unwrap());
+    crate::recipes::create_notes(&postgres);
+    crate::recipes::create_posts(&postgres);
     let (reader, owner) = (postgres.url_as("shop_reader"), postgres.url_as("shop_owner"));
     let variables = [
         ("DATABASE_URL", &*reader),
@@ -40,7 +40,8 @@ fn every_config_example_is_valid() {
             let commands: &[&[&str]] = if is_online { &[&["migrate"], &["check"]] } else { &[&["check", "--offline"]] };
             for command in commands {
                 let output = run_on(&file, command, &variables);
-                assert_eq!(output.code, 0, "{}:\n{file}\n{}", page.display(), output.stderr);
+                let is_valid = output.code == 0 && !output.stderr.contains("has no `audience`");
+                assert!(is_valid, "{}:\n{file}\n{}", page.display(), output.stderr);
             }
             checked += 1;
         }

@@ -28,6 +28,7 @@ mod params;
 mod pooler;
 mod postgres_outages;
 mod purge;
+mod recipes;
 mod reload;
 mod restore;
 mod strict;

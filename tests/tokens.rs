@@ -61,13 +61,7 @@ fn each_kind_of_key_verifies_its_own_tokens_and_no_others() {
 #[test]
 fn a_bad_token_is_a_401_that_touches_no_tier() {
     let (postgres, valkey) = (Postgres::start(), Valkey::start());
-    let levee = Config::new(&postgres)
-        .valkey(&valkey)
-        .with_tokens()
-        .set("jwt.issuer", "'id'")
-        .set("jwt.audience", "'shop'")
-        .item("")
-        .serve();
+    let levee = Config::new(&postgres).valkey(&valkey).with_tokens().set("jwt.issuer", "'id'").item("").serve();
     let good = token(json!({"iss": "id", "aud": ["other", "shop"], "nbf": now()}));
     let payload = good.split('.').nth(1).unwrap();
     for (wrong, cause) in [
@@ -77,7 +71,7 @@ fn a_bad_token_is_a_401_that_touches_no_tier() {
         (token(json!({"iss": "other", "aud": "shop"})), "issuer"),
         (token(json!({"aud": "shop"})), "issuer"),
         (token(json!({"iss": "id", "aud": "other"})), "audience"),
-        (token(json!({"iss": "id"})), "audience"),
+        (Signer::of_secret(SECRET).sign(json!({"iss": "id"})), "audience"),
         (token(json!({"iss": "id", "aud": "shop", "more": "x".repeat(7000)})), "longer than"),
         (Signer::of_secret("other").sign(json!({"iss": "id", "aud": "shop"})), "signature"),
         // {"alg":"none"}
@@ -186,6 +180,7 @@ fn a_key_server_must_have_a_trusted_certificate() {
     issuer.publish(Some(key_set(&[&Signer::new(EdDSA, "a")])));
     let config =
         Config::new(&postgres).set("jwt.jwks_url", format!("'https://127.0.0.1:{}/keys'", issuer.port)).item("");
+    let config = config.set("jwt.audience", "'shop'");
     let warnings =
         |ca: &str| levee::run_on(config.text(), &["check"], &[("SSL_CERT_FILE", &format!("{path}/{ca}.crt"))]).stderr;
     assert_eq!(warnings("ca"), "");

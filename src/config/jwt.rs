@@ -38,6 +38,12 @@ impl JwtSettings {
                 return table.value().reject("needs exactly one of `secret`, `jwks_file` and `jwks_url`", help);
             }
         };
+        if table.get("audience").is_none() {
+            table.value().warn(
+                "has no `audience`, so it takes every token that these keys sign, also a public one or another service's",
+                "set `audience` to the `aud` of your callers' tokens; for Supabase that is \"authenticated\"",
+            );
+        }
         Some(Self { source, place: value.place(), issuer, audience })
     }
 }

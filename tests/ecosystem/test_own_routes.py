@@ -20,6 +20,7 @@ SECRET = "a secret of thirty-two bytes or more"
 CONFIG = """
 postgres.url = "${DATABASE_URL}"
 jwt.secret = "${JWT_SECRET}"
+jwt.audience = "shop"
 admin.listen = "127.0.0.1:0"
 server = { listen = "127.0.0.1:0", cors.origins = ["${ORIGIN}"] }
 
@@ -43,6 +44,7 @@ FETCH = """async ([url, headers]) => {
 
 
 def token(claims):
+    claims = {"aud": "shop", **claims}
     def encoded(data):
         return base64.urlsafe_b64encode(data).rstrip(b"=")
 

@@ -66,13 +66,14 @@ pub fn key_set(signers: &[&Signer]) -> String {
 }
 
 /// One that `Config::with_tokens` accepts.
-pub fn token(claims: Value) -> String {
+pub fn token(mut claims: Value) -> String {
+    claims.as_object_mut().unwrap().entry("aud").or_insert("shop".into());
     Signer::of_secret(SECRET).sign(claims)
 }
 
 impl Config {
     pub fn with_tokens(self) -> Self {
-        self.set("jwt.secret", format!("'{SECRET}'"))
+        self.set("jwt.secret", format!("'{SECRET}'")).set("jwt.audience", "'shop'")
     }
 }
 
