@@ -22,6 +22,7 @@ mod lifecycle;
 mod limits;
 mod loads;
 mod migrate;
+mod not_found;
 mod on_change;
 mod openapi;
 mod params;

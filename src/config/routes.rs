@@ -141,6 +141,9 @@ fn read_route(
         bloom.as_ref(),
         table.value(),
     );
+    if let Some(bloom) = &bloom {
+        check_guard(&declared, bloom, table.value());
+    }
 
     let sources = watch.iter().flat_map(|watch| &watch.sources).chain(bloom.iter().map(|bloom| &bloom.key));
     let mut sources_are_valid = true;
@@ -216,6 +219,18 @@ fn check_settings(params: &[ParamSpec], takes_any_token: bool, bloom: Option<&Bl
             bloom.key.place,
             "has a `setting` and a guard, whose scan would see other rows than its callers",
             "remove `bloom`",
+        );
+    }
+}
+
+/// A guard whose key is the route's only claim answers nothing but the caller's own key.
+fn check_guard(params: &[ParamSpec], bloom: &BloomSpec, route: &Value<'_>) {
+    let is_the_key = |param: &ParamSpec| bloom.key.rows.as_ref().is_some_and(|(_, key)| *key == param.name);
+    if params.iter().any(|param| matches!(param.location, Location::Claim(_)) && !is_the_key(param)) {
+        route.warn(
+            "reads a claim and has a guard that knows every tenant's keys: how soon a 404 comes, and that it comes \
+             where a query would fail, can tell a caller whether another tenant has a key",
+            "remove `bloom`, unless it is no secret which keys exist",
         );
     }
 }

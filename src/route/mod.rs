@@ -106,6 +106,13 @@ impl Route {
         self.watch.as_ref().map(Watch::sight)
     }
 
+    /// Whether every 404 must look like a miss. The guard knows all tenants' keys, and with `watch`
+    /// a miss where a hit was can mean that another tenant wrote that key.
+    pub fn hides_source_of_404(&self) -> bool {
+        let reads_a_claim = self.params.iter().any(|param| matches!(param.location, Location::Claim(_)));
+        reads_a_claim && (self.bloom.is_some() || self.watch.is_some())
+    }
+
     /// How many statements it can take to find the parameter that failed a query.
     pub fn most_probes(&self) -> usize {
         self.query.probes.len() + self.params.len() + usize::from(!self.params.is_empty())

@@ -17,6 +17,7 @@ use crate::telemetry::AnsweredBy;
 pub type PublicResponse = http::Response<PublicBody>;
 
 const JSON: HeaderValue = HeaderValue::from_static("application/json");
+const NOT_CACHED: HeaderValue = HeaderValue::from_static("levee; fwd=uri-miss; detail=db");
 
 /// Fills in `response`, which starts as an empty 200, and says what answered.
 pub fn respond(
@@ -30,27 +31,33 @@ pub fn respond(
     let (answered_by, cache_status) = match (result, fallback(route, is_strict)) {
         (Ok(Answer::Entry { entry, source, verdict }), _) => {
             let is_fresh = verdict.freshness == Freshness::Fresh;
+            let is_hit = matches!(source, Source::L1 | Source::L2);
+            let hides_source = entry.content.is_none() && route.hides_source_of_404();
             from_entry(response, route, entry, is_fresh, wishes);
-            if matches!(source, Source::L1 | Source::L2) {
+            if is_hit && !hides_source {
                 response.headers_mut().insert(AGE, joined([itoa::Buffer::new().format(verdict.age)]));
-                if !is_fresh {
-                    route.metrics.stale.inc();
-                }
+            }
+            if is_hit && !is_fresh {
+                route.metrics.stale.inc();
             }
             let hit = |detail: &str| joined(["levee; hit; ttl=", itoa::Buffer::new().format(verdict.ttl), detail]);
-            match source {
+            let (answered_by, cache_status) = match source {
                 Source::L1 => (AnsweredBy::L1, hit("; detail=l1")),
                 Source::L2 => (AnsweredBy::L2, hit("; detail=l2")),
                 Source::Database { stored: true } => {
                     (AnsweredBy::Database, fixed("levee; fwd=uri-miss; stored; detail=db"))
                 }
-                Source::Database { stored: false } => (AnsweredBy::Database, fixed("levee; fwd=uri-miss; detail=db")),
+                Source::Database { stored: false } => (AnsweredBy::Database, NOT_CACHED),
                 Source::Collapsed => (AnsweredBy::Database, fixed("levee; fwd=uri-miss; collapsed; detail=db")),
-            }
+            };
+            (answered_by, if hides_source { NOT_CACHED } else { cache_status })
         }
         (Ok(Answer::Denied), _) => {
             no_row(response, route);
-            (AnsweredBy::Bloom, fixed("levee; hit; detail=bloom"))
+            (
+                AnsweredBy::Bloom,
+                if route.hides_source_of_404() { NOT_CACHED } else { fixed("levee; hit; detail=bloom") },
+            )
         }
         (Err(failure), Some(fallback)) if failure.is_outage() => {
             *response.body_mut() = PublicBody::Other(fallback.clone().into());
@@ -59,7 +66,7 @@ pub fn respond(
         }
         (Err(failure), _) => {
             from_problem(response, failure.into());
-            (AnsweredBy::Database, fixed("levee; fwd=uri-miss; detail=db"))
+            (AnsweredBy::Database, NOT_CACHED)
         }
     };
     response.headers_mut().insert(CACHE_STATUS, cache_status);

@@ -40,7 +40,7 @@ impl Writer<'_> {
     pub fn answer(&mut self, exchange: &Exchange, route: &Route, result: Result<Answer, Failure>) -> (u16, AnsweredBy) {
         let (entry, source, verdict) = match (result, fallback(route, exchange.is_strict(route))) {
             (Ok(Answer::Entry { entry, source, verdict }), _) => (entry, source, verdict),
-            (Ok(Answer::Denied), _) => return self.problem(&Problem::no_row(), AnsweredBy::Bloom),
+            (Ok(Answer::Denied), _) => return self.no_row(route, AnsweredBy::Bloom),
             (Err(failure), Some(fallback)) if failure.is_outage() => {
                 return self.found(AnsweredBy::Fallback, None, false, fallback);
             }
@@ -55,7 +55,7 @@ impl Writer<'_> {
         if is_stale && by != AnsweredBy::Database {
             route.metrics.stale.inc();
         }
-        let Some(content) = &entry.content else { return self.problem(&Problem::no_row(), by) };
+        let Some(content) = &entry.content else { return self.no_row(route, by) };
         let etag = content.plain_etag();
         if self.known.holds(&etag) {
             return self.part(304, by, Some(&etag), is_stale, None);
@@ -65,6 +65,13 @@ impl Writer<'_> {
 
     pub fn problem(&mut self, problem: &Problem, by: AnsweredBy) -> (u16, AnsweredBy) {
         self.part(problem.status, by, None, false, Some(problem.to_json().as_bytes()))
+    }
+
+    /// Returns the true source, for the metrics, whichever the part names.
+    fn no_row(&mut self, route: &Route, by: AnsweredBy) -> (u16, AnsweredBy) {
+        let named = if route.hides_source_of_404() { AnsweredBy::Database } else { by };
+        let (status, _) = self.problem(&Problem::no_row(), named);
+        (status, by)
     }
 
     fn found(&mut self, by: AnsweredBy, etag: Option<&[u8; 34]>, is_stale: bool, body: &[u8]) -> (u16, AnsweredBy) {
