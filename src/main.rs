@@ -8,6 +8,7 @@ mod crypto;
 mod http;
 mod identity;
 mod invalidation;
+mod outbound;
 mod postgres;
 mod route;
 mod service;

@@ -17,6 +17,7 @@ mod guest;
 mod http;
 mod https;
 mod init;
+mod key_sets;
 mod l2;
 mod lifecycle;
 mod limits;

@@ -3,10 +3,9 @@
 use std::time::UNIX_EPOCH;
 
 use jsonwebtoken::Algorithm::{ES256, EdDSA, PS256, RS256};
-use rustls::pki_types::pem::PemObject;
 use serde_json::json;
 
-use crate::support::certificates::{certificates, provider};
+use crate::support::certificates::certificates;
 use crate::support::tokens::{KeyServer, SECRET, Signer, key_set, token};
 use crate::support::*;
 
@@ -167,16 +166,7 @@ fn it_starts_while_the_issuer_is_down_and_takes_no_secret_from_a_url() {
 #[test]
 fn a_key_server_must_have_a_trusted_certificate() {
     let ((_folder, path), postgres) = (certificates(), Postgres::start());
-    let (chain, key) = (
-        PemObject::from_pem_file(format!("{path}/server.crt")),
-        PemObject::from_pem_file(format!("{path}/server.key")),
-    );
-    let tls = rustls::ServerConfig::builder_with_provider(provider())
-        .with_safe_default_protocol_versions()
-        .unwrap()
-        .with_no_client_auth()
-        .with_single_cert(vec![chain.unwrap()], key.unwrap());
-    let issuer = KeyServer::start(Some(tls.unwrap()));
+    let issuer = KeyServer::start_with_tls(&path);
     issuer.publish(Some(key_set(&[&Signer::new(EdDSA, "a")])));
     let config =
         Config::new(&postgres).set("jwt.jwks_url", format!("'https://127.0.0.1:{}/keys'", issuer.port)).item("");

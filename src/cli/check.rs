@@ -22,7 +22,7 @@ pub async fn check(path: PathBuf, offline: bool) -> Result<(), Fatal> {
                 check_stream(&mut project, connector).await?;
             }
         }
-        if let Some((ring, jwt)) = key_ring.zip(project.config.jwt.as_ref())
+        if let Some((ring, jwt)) = key_ring.as_ref().zip(project.config.jwt.as_ref())
             && let Err(error) = ring.fetch().await
         {
             let help = "check the URL; until Levee has the keys, a request with a token gets 503";
@@ -35,6 +35,12 @@ pub async fn check(path: PathBuf, offline: bool) -> Result<(), Fatal> {
             if let Some(server) = valkey.log_home() {
                 print(&format!("log: in Valkey, on {server}\n"))?;
             }
+        }
+    }
+    if let Some((ring, jwt)) = key_ring.zip(project.config.jwt.as_ref()) {
+        for key in &ring.keys().skipped {
+            let help = "a token signed with it gets 401; if the issuer signs none with it, nothing is wrong";
+            project.findings.warn(jwt.place, format!("of the keys for tokens, {key}"), help);
         }
     }
     project.report()?;

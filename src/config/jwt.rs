@@ -2,10 +2,11 @@
 
 use std::path::{Path, PathBuf};
 
-use url::{Host, Url};
+use url::Url;
 
 use super::reader::{Table, Value};
 use super::{Place, Secret};
+use crate::outbound::is_loopback;
 
 /// RFC 7518 asks for a key as long as the hash.
 pub const SHORTEST_SECRET: usize = 32;
@@ -82,12 +83,7 @@ fn read_url(value: &Value<'_>) -> Option<KeySource> {
             "write it like \"https://id.example/.well-known/jwks.json\"",
         );
     };
-    let is_loopback = match url.host()? {
-        Host::Domain(name) => name == "localhost",
-        Host::Ipv4(address) => address.is_loopback(),
-        Host::Ipv6(address) => address.is_loopback(),
-    };
-    if url.scheme() == "http" && !is_loopback {
+    if url.scheme() == "http" && !is_loopback(&url) {
         value.warn("has no TLS, so whoever can change its answer can make tokens", "use https://");
     }
     Some(KeySource::Url(url))

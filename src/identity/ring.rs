@@ -11,7 +11,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::download::download;
-use super::keys::{self, Key};
+use super::keys::{self, Found, Key};
 use crate::config::KeySource;
 use crate::telemetry::Metrics;
 
@@ -25,10 +25,20 @@ const LONGEST_WAIT: Duration = Duration::from_secs(1);
 #[derive(Default)]
 pub struct KeySet {
     pub keys: Vec<Key>,
+    /// A sentence for each key that cannot be used.
+    pub skipped: Vec<String>,
     /// Rises when the keys change, which outdates the tokens that were verified.
     pub generation: u64,
     /// Of the text that they came from.
     digest: Option<blake3::Hash>,
+}
+
+/// What the log has been told, so that it hears of nothing twice.
+#[derive(Default)]
+struct Logged {
+    error: Option<String>,
+    /// Of the set whose skipped keys it has.
+    generation: u64,
 }
 
 pub struct KeyRing {
@@ -39,8 +49,8 @@ pub struct KeyRing {
     demanded_at: Mutex<Option<Instant>>,
     /// Whether a fetch that an unknown key id caused is running.
     is_demanded: watch::Sender<bool>,
-    /// One fetch at a time, so that an older answer cannot replace a newer. It holds the last one's error.
-    turn: tokio::sync::Mutex<Option<String>>,
+    /// One fetch at a time, so that an older answer cannot replace a newer.
+    turn: tokio::sync::Mutex<Logged>,
     /// Those that worked, and those that failed.
     fetches: [IntCounter; 2],
 }
@@ -54,7 +64,7 @@ impl KeyRing {
             generation: 0.into(),
             demanded_at: Mutex::new(None),
             is_demanded: watch::Sender::new(false),
-            turn: None.into(),
+            turn: Logged::default().into(),
             fetches: ["ok", "error"].map(|outcome| metrics.key_fetches(outcome)),
         };
         match source {
@@ -79,33 +89,39 @@ impl KeyRing {
     fn take(&self, text: &[u8]) -> Result<(), String> {
         let digest = Some(blake3::hash(text));
         if self.set.load().digest != digest {
-            let (keys, generation) =
-                (keys::read(text, matches!(self.source, KeySource::File(_)))?, self.generation() + 1);
-            self.set.store(Arc::new(KeySet { keys, generation, digest }));
+            let Found { usable, skipped } = keys::read(text, matches!(self.source, KeySource::File(_)))?;
+            let generation = self.generation() + 1;
+            self.set.store(Arc::new(KeySet { keys: usable, skipped, generation, digest }));
             self.generation.store(generation, Ordering::Release);
         }
         Ok(())
     }
 
-    /// A failure is also counted, and logged if it is a new one.
+    /// Counts a failure. Logs a new failure, and the skipped keys of a new set.
     pub async fn fetch(&self) -> Result<(), String> {
-        let mut last_error = self.turn.lock().await;
+        let mut logged = self.turn.lock().await;
         let text = match &self.source {
             KeySource::Secret(_) => return Ok(()),
             KeySource::File(path) => std::fs::read(path).map_err(|error| error.to_string()),
             KeySource::Url(url) => match timeout(FETCH_TIMEOUT, download(url)).await {
-                Ok(downloaded) => downloaded.map_err(|error| error.to_string()),
+                Ok(downloaded) => downloaded,
                 Err(_) => Err("the server did not answer in time".into()),
             },
         };
         let (result, [worked, failed]) = (text.and_then(|text| self.take(&text)), &self.fetches);
         if result.is_ok() { worked } else { failed }.inc();
-        if let Some(error) = result.as_ref().err().filter(|error| last_error.as_ref() != Some(error)) {
+        if let Some(error) = result.as_ref().err().filter(|error| logged.error.as_ref() != Some(error)) {
             let meanwhile =
                 if self.set.load().keys.is_empty() { "tokens get 503" } else { "the known keys stay in use" };
             tracing::warn!(error, meanwhile, "the keys for tokens cannot be fetched");
         }
-        *last_error = result.clone().err();
+        let set = self.keys();
+        if set.generation != logged.generation {
+            for key in &set.skipped {
+                tracing::warn!("of the keys for tokens, {key}");
+            }
+        }
+        *logged = Logged { error: result.clone().err(), generation: set.generation };
         result
     }
 

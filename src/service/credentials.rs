@@ -33,7 +33,7 @@ pub fn open_key_ring(config: &Config, metrics: &Metrics, findings: &mut Findings
         findings.error(
             jwt.place,
             format!("`jwt.jwks_file` cannot be used: {cause}"),
-            "give a JSON key set, or one public key as PEM",
+            "give a JSON key set, or one public key or certificate as PEM",
         )
     };
     KeyRing::open(&jwt.source, metrics).map_err(report).ok()

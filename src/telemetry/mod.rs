@@ -1,4 +1,4 @@
-//! Counters, logs and traces. It imports nothing of ours.
+//! Counters, logs and traces. Of ours, it imports only the HTTP client.
 
 mod logs;
 mod metrics;

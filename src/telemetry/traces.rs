@@ -2,13 +2,13 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use bytes::Bytes;
-use http_body_util::Full;
-use hyper_util::rt::TokioIo;
+use http::header::CONTENT_TYPE;
+use reqwest::Client;
 use serde_json::{Value, json};
-use tokio::net::TcpStream;
 use tokio::sync::mpsc;
-use url::{Position, Url};
+use url::Url;
+
+use crate::outbound::{client_for, describe};
 
 /// Spans beyond this are dropped while the collector is slow.
 const QUEUE_LENGTH: usize = 4096;
@@ -76,6 +76,10 @@ impl Tracer {
 }
 
 async fn export(endpoint: Url, mut spans: mpsc::Receiver<Span>) {
+    let client = match client_for(&endpoint).await {
+        Ok(client) => client,
+        Err(error) => return tracing::error!(error, "no traces will be sent"),
+    };
     let (mut batch, mut failing) = (Vec::new(), false);
     while spans.recv_many(&mut batch, QUEUE_LENGTH).await > 0 {
         let version = text("service.version", env!("CARGO_PKG_VERSION"));
@@ -83,9 +87,7 @@ async fn export(endpoint: Url, mut spans: mpsc::Receiver<Span>) {
             "resource": { "attributes": [text("service.name", "levee"), version] },
             "scopeSpans": [{ "scope": { "name": "levee" }, "spans": batch.drain(..).map(encode).collect::<Vec<_>>() }],
         }] });
-        let sent = tokio::time::timeout(SEND_TIMEOUT, post(&endpoint, body.to_string()))
-            .await
-            .unwrap_or_else(|elapsed| Err(elapsed.into()));
+        let sent = post(&client, &endpoint, body.to_string()).await;
         if let (Err(error), false) = (&sent, std::mem::replace(&mut failing, sent.is_err())) {
             tracing::warn!(%error, "traces cannot be delivered and are being dropped");
         }
@@ -121,18 +123,11 @@ fn encode(span: Span) -> Value {
     })
 }
 
-async fn post(endpoint: &Url, body: String) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
-    let host = endpoint.host_str().unwrap_or_default();
-    let stream = TcpStream::connect(format!("{host}:{}", endpoint.port().unwrap_or(80))).await?;
-    let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
-    let _connection = tokio_util::task::AbortOnDropHandle::new(tokio::spawn(connection));
-    let request = http::Request::post(&endpoint[Position::BeforePath..])
-        .header("host", &endpoint[Position::BeforeHost..Position::AfterPort])
-        .header("content-type", "application/json")
-        .body(Full::new(Bytes::from(body)))?;
-    match sender.send_request(request).await?.status() {
+async fn post(client: &Client, endpoint: &Url, body: String) -> Result<(), String> {
+    let request = client.post(endpoint.clone()).header(CONTENT_TYPE, "application/json").body(body);
+    match request.timeout(SEND_TIMEOUT).send().await.map_err(describe)?.status() {
         status if status.is_success() => Ok(()),
-        status => Err(format!("the collector answered {status}").into()),
+        status => Err(format!("the collector answered {status}")),
     }
 }
 

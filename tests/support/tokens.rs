@@ -7,9 +7,10 @@ use std::sync::{Arc, Mutex};
 
 use jsonwebtoken::jwk::Jwk;
 use jsonwebtoken::{Algorithm, EncodingKey, Header};
+use rustls::pki_types::pem::PemObject;
 use serde_json::{Value, json};
 
-use super::certificates::openssl;
+use super::certificates::{openssl, provider};
 use super::{Config, Levee, Reply};
 
 pub const SECRET: &str = "hunter2-hunter2-hunter2-hunter2-hunter2";
@@ -19,6 +20,7 @@ pub struct Signer {
     pub header: Header,
     pub key: EncodingKey,
     pub public_pem: String,
+    pub certificate_pem: String,
 }
 
 impl Signer {
@@ -27,6 +29,7 @@ impl Signer {
             header: Header::default(),
             key: EncodingKey::from_secret(secret.as_bytes()).unwrap(),
             public_pem: String::new(),
+            certificate_pem: String::new(),
         }
     }
 
@@ -34,6 +37,7 @@ impl Signer {
     pub fn new(algorithm: Algorithm, id: &str) -> Self {
         let (kind, read): (&str, fn(&[u8]) -> _) = match algorithm {
             Algorithm::ES256 => ("EC -pkeyopt ec_paramgen_curve:P-256", EncodingKey::from_ec_pem),
+            Algorithm::ES384 => ("EC -pkeyopt ec_paramgen_curve:P-384", EncodingKey::from_ec_pem),
             Algorithm::EdDSA => ("ED25519", EncodingKey::from_ed_pem),
             _ => ("RSA", EncodingKey::from_rsa_pem),
         };
@@ -44,6 +48,7 @@ impl Signer {
             header: Header { kid: Some(id.into()), ..Header::new(algorithm) },
             key: read(&std::fs::read(folder.path().join("key")).unwrap()).unwrap(),
             public_pem: openssl(path, "pkey -in key -pubout"),
+            certificate_pem: openssl(path, "req -x509 -key key -subj /CN=issuer"),
         }
     }
 
@@ -89,8 +94,8 @@ impl Levee {
 
 pub struct KeyServer {
     pub port: u16,
-    /// `None` answers 500.
-    body: Arc<Mutex<Option<String>>>,
+    /// All that it sends, with the head.
+    answer: Arc<Mutex<Vec<u8>>>,
     requests: Arc<AtomicUsize>,
 }
 
@@ -98,26 +103,42 @@ impl KeyServer {
     pub fn start(tls: Option<rustls::ServerConfig>) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let server =
-            Self { port: listener.local_addr().unwrap().port(), body: Arc::default(), requests: Arc::default() };
-        let (body, requests, tls) = (Arc::downgrade(&server.body), server.requests.clone(), tls.map(Arc::new));
+            Self { port: listener.local_addr().unwrap().port(), answer: Arc::default(), requests: Arc::default() };
+        server.publish(None);
+        let (sent, requests, tls) = (Arc::downgrade(&server.answer), server.requests.clone(), tls.map(Arc::new));
         std::thread::spawn(move || {
             for stream in listener.incoming().flatten() {
-                let Some(body) = body.upgrade().map(|body| body.lock().unwrap().clone()) else { return };
+                let Some(sent) = sent.upgrade().map(|sent| sent.lock().unwrap().clone()) else { return };
                 requests.fetch_add(1, Ordering::SeqCst);
                 match &tls {
                     Some(tls) => answer(
                         rustls::StreamOwned::new(rustls::ServerConnection::new(tls.clone()).unwrap(), stream),
-                        body,
+                        &sent,
                     ),
-                    None => answer(stream, body),
+                    None => answer(stream, &sent),
                 }
             }
         });
         server
     }
 
+    /// With `server.crt` and `server.key` from that folder.
+    pub fn start_with_tls(folder: &str) -> Self {
+        let chain = PemObject::from_pem_file(format!("{folder}/server.crt")).unwrap();
+        let key = PemObject::from_pem_file(format!("{folder}/server.key")).unwrap();
+        let builder = rustls::ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+        Self::start(Some(builder.unwrap().with_no_client_auth().with_single_cert(vec![chain], key).unwrap()))
+    }
+
+    /// `None` answers 500.
     pub fn publish(&self, body: Option<String>) {
-        *self.body.lock().unwrap() = body;
+        self.answer_with(if body.is_some() { 200 } else { 500 }, "", body.unwrap_or_default().as_bytes());
+    }
+
+    /// Each line of `headers` ends with its line break.
+    pub fn answer_with(&self, status: u16, headers: &str, body: &[u8]) {
+        let head = format!("HTTP/1.1 {status} \r\n{headers}content-length: {}\r\n\r\n", body.len());
+        *self.answer.lock().unwrap() = [head.as_bytes(), body].concat();
     }
 
     pub fn requests(&self) -> usize {
@@ -125,16 +146,14 @@ impl KeyServer {
     }
 }
 
-fn answer(mut stream: impl std::io::Read + Write, body: Option<String>) {
+fn answer(mut stream: impl std::io::Read + Write, sent: &[u8]) {
     BufReader::new(&mut stream).lines().map_while(Result::ok).find(String::is_empty);
-    let (status, body) = body.map_or((500, String::new()), |body| (200, body));
-    let _ = write!(stream, "HTTP/1.1 {status} \r\ncontent-length: {}\r\n\r\n{body}", body.len())
-        .and_then(|()| stream.flush());
+    let _ = stream.write_all(sent).and_then(|()| stream.flush());
 }
 
 impl Drop for KeyServer {
     fn drop(&mut self) {
-        self.body = Arc::default();
+        self.answer = Arc::default();
         let _ = TcpStream::connect(("127.0.0.1", self.port));
     }
 }
