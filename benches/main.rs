@@ -44,6 +44,7 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("avalanche", defences::avalanche),
     ("outages", outages::timings),
     ("memory", memory::under_churn),
+    ("bodies", memory::of_unfinished_bodies),
 ];
 
 fn main() {

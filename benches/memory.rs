@@ -1,4 +1,4 @@
-//! Resident memory while far more keys are asked for than L1 holds.
+//! Resident memory while far more keys are asked for than L1 holds, and while request bodies wait.
 
 use std::process::Command;
 use std::time::Duration;
@@ -6,17 +6,20 @@ use std::time::Duration;
 use crate::load::Target;
 use crate::report::table;
 use crate::row;
-use crate::support::{Config, Levee, tool};
+use crate::support::bodies::{Http2, unfinished, unfinished_request};
+use crate::support::{Config, Levee, Postgres, Reply, tool};
 use crate::workload::{WATCHED, database, routes};
 
 const L1_MIB: usize = 64;
+const BODIES: usize = 250;
 
 pub fn resident_mib(levee: &Levee) -> f64 {
+    status_mib(levee, "VmRSS:")
+}
+
+fn status_mib(levee: &Levee, field: &str) -> f64 {
     let status = std::fs::read_to_string(format!("/proc/{}/status", levee.process.id())).unwrap();
-    status
-        .lines()
-        .find_map(|line| line.strip_prefix("VmRSS:")?.trim().strip_suffix(" kB")?.parse::<f64>().ok())
-        .unwrap()
+    status.lines().find_map(|line| line.strip_prefix(field)?.trim().strip_suffix(" kB")?.parse::<f64>().ok()).unwrap()
         / 1024.0
 }
 
@@ -44,4 +47,31 @@ pub fn under_churn() {
             levee.metric("levee_db_queries_total")
         );
     }
+}
+
+pub fn of_unfinished_bodies() {
+    let postgres = Postgres::start();
+    table(
+        &format!("Memory with {BODIES} unfinished bodies of 1 MB, sent without a token"),
+        &["Over", "Resident before, MiB", "Peak, MiB", "Refused", "Timed out"],
+    );
+    for (name, send) in [("One HTTP/2 connection", over_http2 as fn(&Levee) -> _), ("HTTP/1.1", over_http1)] {
+        let levee = Config::new(&postgres).item("").serve();
+        let (before, replies) = (resident_mib(&levee), send(&levee));
+        let count = |status: u16| replies.iter().filter(|reply| reply.status == status).count();
+        row!(name, format!("{before:.0}"), format!("{:.0}", status_mib(&levee, "VmHWM:")), count(503), count(408));
+    }
+}
+
+fn over_http2(levee: &Levee) -> Vec<Reply> {
+    tokio::runtime::Runtime::new().unwrap().block_on(async {
+        let connection = Http2::connect(levee.port).await;
+        futures_util::future::join_all((0..BODIES).map(|_| connection.clone().post(unfinished()))).await
+    })
+}
+
+fn over_http1(levee: &Levee) -> Vec<Reply> {
+    let (mut clients, request) = (Vec::from_iter((0..BODIES).map(|_| levee.client())), unfinished_request());
+    clients.iter_mut().for_each(|client| client.write(&request));
+    clients.iter_mut().map(|client| client.reply()).collect()
 }

@@ -6,6 +6,7 @@ mod access;
 mod background;
 mod batches;
 mod bloom;
+mod bodies;
 mod budget;
 mod clients;
 mod config;

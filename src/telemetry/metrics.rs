@@ -163,7 +163,7 @@ impl Metrics {
         for peer in ["postgres", "valkey", "client"] {
             metrics.connections_opened(peer);
         }
-        for reason in ["rate_limit", "connection_limit", "too_large"] {
+        for reason in ["rate_limit", "connection_limit", "too_large", "body_memory"] {
             metrics.refused(reason);
         }
         for outcome in ["ok", "error"] {

@@ -1,5 +1,6 @@
 //! Real servers on free loopback ports, and a small HTTP client. The benchmark uses them too.
 
+pub mod bodies;
 pub mod certificates;
 pub mod http;
 pub mod levee;

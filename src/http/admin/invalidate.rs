@@ -49,11 +49,11 @@ pub struct Invalidated {
     (status = 400, description = "The body or a parameter in it is not valid."),
     (status = 404, description = "No route has that path or name."),
     (status = 413, description = "The body is too large, or has too many tags."),
-    (status = 503, description = "The log did not confirm it. Send it again."),
+    (status = 503, description = "The log did not confirm it, or there is no room for the body. Send it again."),
 ))]
 pub async fn invalidate(
     State(Admin { service, .. }): State<Admin>,
-    JsonBody(request): JsonBody<InvalidateRequest>,
+    JsonBody(request, _charge): JsonBody<InvalidateRequest>,
 ) -> Result<Json<Invalidated>, Problem> {
     let invalidation = Invalidation { tags: request.tags(&service.routes.load())?, soft: request.soft };
     let done = Invalidated { tags: invalidation.tags.len(), soft: invalidation.soft };

@@ -46,12 +46,12 @@ pub struct WarmFailure {
     (status = 200, description = "Every path was tried, or 60 seconds have passed.", body = Warmed),
     (status = 400, description = "The body is not valid."),
     (status = 413, description = "The body is too large, or has too many paths."),
-    (status = 503, description = "This instance has not started yet."),
+    (status = 503, description = "This instance has not started yet, or has no room for the body."),
 ))]
 pub async fn warm(
     State(Admin { service, .. }): State<Admin>,
     headers: HeaderMap,
-    JsonBody(request): JsonBody<WarmRequest>,
+    JsonBody(request, _charge): JsonBody<WarmRequest>,
 ) -> Result<Json<Warmed>, Problem> {
     let (count, deadline, headers) = (request.paths.len(), Instant::now() + WARM_FOR, &headers);
     if count > MAX_PATHS {

@@ -17,11 +17,12 @@ use utoipa::openapi::{ComponentsBuilder, InfoBuilder, OpenApi, OpenApiBuilder};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
+use super::json_body::{self, Charge, Sender};
 use super::openapi::{bearer_scheme, problem_response};
 use super::problem::Problem;
 use super::request::{REQUEST_ID, Wishes};
 use super::transport::{Reply, RequestBodies};
-use super::{Listener, Response, json_body};
+use super::{Listener, Response};
 use crate::route::{BadParam, Claim, KeyBuffer, Route, RouteTable};
 use crate::service::Service;
 
@@ -117,13 +118,16 @@ async fn gate(State(Admin { service, .. }): State<Admin>, request: Request, next
 }
 
 /// A JSON body, whatever its Content-Type says: `curl -d` sends another.
-pub struct JsonBody<T>(T);
+pub struct JsonBody<T>(T, Charge);
 
 impl<T: DeserializeOwned> FromRequest<Admin> for JsonBody<T> {
     type Rejection = Problem;
 
-    async fn from_request(request: Request, _: &Admin) -> Result<Self, Problem> {
-        json_body::read(request.into_body()).await.map(Self)
+    async fn from_request(request: Request, admin: &Admin) -> Result<Self, Problem> {
+        let (head, body) = request.into_parts();
+        // Every call that takes a body is behind the gate.
+        let (parsed, charge) = json_body::read(&head, body, Sender::Admin, &admin.service.metrics).await?;
+        Ok(Self(parsed, charge))
     }
 }
 

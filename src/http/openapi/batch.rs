@@ -59,7 +59,8 @@ pub fn describe(
     let post = operation("post_batch")
         .request_body(Some(body.build()))
         .response("408", problem_response("The body did not arrive in time."))
-        .response("413", problem_response("The body is too large."));
+        .response("413", problem_response("The body is too large."))
+        .response("503", problem_response("The instance is not ready, or has no room for the body."));
     paths.add_path_operation(BATCH_PATH, vec![HttpMethod::Get], get);
     paths.add_path_operation(BATCH_PATH, vec![HttpMethod::Post], post);
     components.schema(part, BatchPart::schema()).schema(request, BatchRequest::schema())

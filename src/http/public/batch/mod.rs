@@ -11,6 +11,7 @@ use axum::body::Body;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use http::header::{ALLOW, CACHE_CONTROL, CONNECTION, CONTENT_TYPE};
+use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, Request, Version};
 
 pub use part::BatchPart;
@@ -26,11 +27,12 @@ use super::exchange::Exchange;
 use super::rate_limit::too_many_requests;
 use super::{Routes, admit};
 use crate::cache::{Demand, Hint, Lookup};
-use crate::http::json_body;
+use crate::http::json_body::{self, Charge, Sender};
 use crate::http::problem::Problem;
 use crate::http::request::{KnownDigests, MAX_URL_BYTES, REQUEST_ID, url_too_long};
 use crate::http::transport::Reply;
 use crate::route::{Key, Route};
+use crate::service::Caller;
 use crate::telemetry::AnsweredBy;
 
 pub const BATCH_PATH: &str = "/_batch";
@@ -75,14 +77,13 @@ impl Routes {
         }
         let keys = lacking_keys(&credentials, &caller).and_then(|ring| ring.demand());
         let body = (head.method == Method::POST).then_some(body);
+        let sender = match caller {
+            Caller::ApiKey(_) | Caller::Token(_) => Sender::Known,
+            Caller::Refused(_) | Caller::Unknown => Sender::Anonymous,
+        };
         Reply::later(async move {
-            let paths = match (body, head.uri.query().unwrap_or_default()) {
-                (None, query) => Paths::of_query(query),
-                (Some(body), "") => json_body::read(body).await.and_then(Paths::of_body),
-                (Some(_), _) => Err(Problem::bad_request("a POST takes its paths in the body, and no query string")),
-            };
-            let paths = match paths {
-                Ok(paths) => paths,
+            let (paths, _charge) = match self.read_paths(&head, body, sender).await {
+                Ok(read) => read,
                 Err(problem) => {
                     let mut response = exchange.finished(refuse(problem));
                     // The rest of the body may still be on its way.
@@ -97,8 +98,21 @@ impl Routes {
             }
             let mut batch = Batch::new(exchange, paths.iter().len());
             self.answer_hits(&mut batch, &paths, peer, &head.headers);
+            // The parts that wait have their keys, which the charge now stands for.
+            drop(paths);
             Ok(batch.finish().await)
         })
+    }
+
+    async fn read_paths(self, head: &Parts, body: Option<Body>, sender: Sender) -> Result<(Paths, Charge), Problem> {
+        match (body, head.uri.query().unwrap_or_default()) {
+            (None, query) => Ok((Paths::of_query(query)?, Charge::new(sender))),
+            (Some(body), "") => {
+                let (request, charge) = json_body::read(head, body, sender, &self.service.metrics).await?;
+                Ok((Paths::of_body(request)?, charge))
+            }
+            (Some(_), _) => Err(Problem::bad_request("a POST takes its paths in the body, and no query string")),
+        }
     }
 
     /// Writes every part that needs no wait, and notes the others.

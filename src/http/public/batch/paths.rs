@@ -52,6 +52,8 @@ impl Paths {
 
     pub fn of_body(request: BatchRequest) -> Result<Self, Problem> {
         let mut paths = Self::default();
+        // Growing by doubling would hold more than the body was charged for.
+        paths.text.reserve_exact(request.paths.iter().map(String::len).sum());
         request.paths.iter().try_for_each(|path| paths.push(path))?;
         Ok(paths)
     }
