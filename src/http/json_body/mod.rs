@@ -95,7 +95,7 @@ async fn collect(body: &mut Body, declared: Option<usize>, sender: Sender) -> Re
             return Err(Refusal::TooLarge);
         }
         if length > bytes.capacity() {
-            let capacity = length.next_power_of_two().min(declared.unwrap_or(MAX_BYTES)).max(length);
+            let capacity = capacity_for(length, declared);
             if length > SMALL_BYTES || charge.is_raised() {
                 charge.raise(capacity, declared.unwrap_or(length))?;
             }
@@ -105,6 +105,17 @@ async fn collect(body: &mut Body, declared: Option<usize>, sender: Sender) -> Re
         bytes.extend_from_slice(&data);
     }
     Ok((bytes, charge))
+}
+
+/// A large body gets all of its declared length in one step, since the buffers that it
+/// would outgrow stay resident for a while.
+fn capacity_for(length: usize, declared: Option<usize>) -> usize {
+    let doubled = length.next_power_of_two();
+    match declared {
+        Some(declared) if length > SMALL_BYTES => declared.max(length),
+        Some(declared) => doubled.min(declared).max(length),
+        None => doubled,
+    }
 }
 
 /// HTTP/1.1 can end a body only by closing. A client that is still sending then gets a reset, and many
