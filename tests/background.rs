@@ -29,8 +29,8 @@ fn slow_reloads_of_sixteen_keys_leave_connections_for_a_caller() {
     read_items(&levee, 16);
     let gate = postgres.close_gate("new");
     postgres.sql("update item set value = 'new' where id <= 16");
-    assert_eq!(wait_for_queries(&levee, 16), 8);
-    assert_eq!(levee.get("/items/17").summary(), "old from db");
+    let running = wait_for_queries(&levee, 16);
+    assert_eq!((&*levee.get("/items/17").summary(), running), ("old from db", 8));
     drop(gate);
     eventually("all are reloaded", || postgres.queries() == 33);
 }
