@@ -19,7 +19,7 @@ pub fn beside_writers() {
     let bare = "create trigger bare after update on parts for each row execute function nothing()";
     let cases: [(&str, &dyn Fn()); 6] = [
         ("A bare `create trigger`", &|| drop(postgres.sql(bare))),
-        ("A bare `drop trigger`", &|| drop(postgres.sql("drop trigger bare on parts"))),
+        ("`lock table` and `drop trigger`", &|| drop(postgres.sql("lock table parts; drop trigger bare on parts"))),
         ("`migrate`, triggers", &|| drop(triggers.run(&["migrate"]).succeeded())),
         ("`migrate --revert`, triggers", &|| drop(triggers.run(&["migrate", "--revert"]).succeeded())),
         ("`migrate`, the WAL", &|| drop(wal.run(&["migrate"]).succeeded())),
