@@ -5,6 +5,7 @@ mod cache;
 mod cli;
 mod config;
 mod crypto;
+mod diagnosis;
 mod http;
 mod identity;
 mod invalidation;

@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use super::project::Project;
 use super::{Fatal, print};
+use crate::diagnosis::Diagnosis;
 use crate::http::{admin_document, public_document};
 use crate::postgres::Connector;
 use crate::route::Route;
 use crate::service::{cannot_stream, require_stream, unreachable_database};
-use crate::valkey::{Purpose, Trouble};
+use crate::valkey::Purpose;
 
 pub async fn check(path: PathBuf, offline: bool) -> Result<(), Fatal> {
     let mut project = Project::open(path)?;
@@ -29,7 +30,7 @@ pub async fn check(path: PathBuf, offline: bool) -> Result<(), Fatal> {
             project.findings.warn(jwt.place, format!("the keys for tokens cannot be fetched: {error}"), help);
         }
         if let Some(valkey) = valkey {
-            for Trouble { cause, help } in valkey.checkup(Purpose::Check).await {
+            for Diagnosis { cause, help } in valkey.checkup(Purpose::Check).await {
                 project.findings.warn(project.config.valkey_place, cause, help);
             }
             if let Some(server) = valkey.log_home() {

@@ -6,7 +6,8 @@ use std::time::Duration;
 use super::project::Project;
 use super::{Fatal, note, print};
 use crate::config::LogStoreKind;
-use crate::postgres::{Migration, MigrationOptions, Note, Purpose};
+use crate::diagnosis::Diagnosis;
+use crate::postgres::{Migration, MigrationOptions, Purpose};
 
 const AS_THE_OWNER: &str = "connect as the tables' owner, with `levee migrate --database-url ...`; the first time, that role \
                             also needs `grant create on database ... to ...`";
@@ -64,7 +65,7 @@ pub async fn run(path: PathBuf, options: Options) -> Result<(), Fatal> {
             _ => error.into(),
         })?,
     };
-    for Note { cause, help } in &migration.notes {
+    for Diagnosis { cause, help } in &migration.notes {
         note(&format!("note: {cause}\n  help: {help}\n"));
     }
     if options.print {

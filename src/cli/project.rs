@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use super::{Fatal, note};
 use crate::config::{Config, Findings, LogStoreKind, Secret};
+use crate::diagnosis::Diagnosis;
 use crate::identity::KeyRing;
-use crate::postgres::{Connector, Note};
+use crate::postgres::Connector;
 use crate::service::{Compilation, compile, open_key_ring, unreachable_database};
 use crate::telemetry::Metrics;
 use crate::valkey::Valkey;
@@ -40,7 +41,7 @@ impl Project {
         let connector = Connector::new(&settings, self.config.log.store.is_in_postgres(), opened)
             .map_err(|cause| self.findings.error(place, format!("the database's URL is not valid: {cause}"), URL_HELP))
             .ok()?;
-        for Note { cause, help } in connector.notes() {
+        for Diagnosis { cause, help } in connector.notes() {
             self.findings.warn(place, format!("the database's URL {cause}"), help);
         }
         Some(connector)

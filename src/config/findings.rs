@@ -5,6 +5,8 @@
 use std::fmt::Write;
 use std::path::Path;
 
+use crate::diagnosis::Diagnosis;
+
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Place {
     pub line: usize,
@@ -32,8 +34,7 @@ impl Place {
 pub struct Finding {
     pub place: Place,
     pub is_error: bool,
-    pub cause: String,
-    pub help: String,
+    pub diagnosis: Diagnosis,
 }
 
 #[derive(Debug, Default, Clone)]
@@ -41,11 +42,11 @@ pub struct Findings(Vec<Finding>);
 
 impl Findings {
     pub fn error(&mut self, place: Place, cause: impl Into<String>, help: impl Into<String>) {
-        self.0.push(Finding { place, is_error: true, cause: cause.into(), help: help.into() });
+        self.0.push(Finding { place, is_error: true, diagnosis: Diagnosis::new(cause, help) });
     }
 
     pub fn warn(&mut self, place: Place, cause: impl Into<String>, help: impl Into<String>) {
-        self.0.push(Finding { place, is_error: false, cause: cause.into(), help: help.into() });
+        self.0.push(Finding { place, is_error: false, diagnosis: Diagnosis::new(cause, help) });
     }
 
     pub fn errors(&self) -> usize {
@@ -62,7 +63,7 @@ impl Findings {
         sorted.sort();
         sorted.dedup();
         let mut text = String::new();
-        for Finding { place, is_error, cause, help } in sorted {
+        for Finding { place, is_error, diagnosis: Diagnosis { cause, help } } in sorted {
             let level = if is_error { "error" } else { "warning" };
             let _ =
                 writeln!(text, "{}:{}:{}: {level}: {cause}\n  help: {help}", file.display(), place.line, place.column);

@@ -11,6 +11,7 @@ use url::Position;
 use super::reader::{Table, Value};
 use super::routes::is_name;
 use super::{Secret, Tls};
+use crate::diagnosis::Diagnosis;
 
 const HOUR: Duration = Duration::from_secs(3600);
 
@@ -191,19 +192,16 @@ fn read_address(value: &Value<'_>) -> Option<SocketAddr> {
     value.parse(|text| {
         let resolved =
             text.trim().to_socket_addrs().ok().and_then(|addresses| addresses.min_by_key(SocketAddr::is_ipv6));
-        resolved.ok_or_else(|| {
-            (
-                format!("is not an address with a port: {text:?}"),
-                "write it like \"127.0.0.1:8080\", or \"0.0.0.0:8080\" for every interface".into(),
-            )
-        })
+        let help = "write it like \"127.0.0.1:8080\", or \"0.0.0.0:8080\" for every interface";
+        resolved.ok_or_else(|| Diagnosis::new(format!("is not an address with a port: {text:?}"), help))
     })
 }
 
 fn read_network(value: &Value<'_>) -> Option<IpNet> {
     value.parse(|text| {
         let network = text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
-        network
-            .map_err(|_| (format!("cannot hold {text:?}"), "list addresses or networks, such as \"10.0.0.0/8\"".into()))
+        network.map_err(|_| {
+            Diagnosis::new(format!("cannot hold {text:?}"), "list addresses or networks, such as \"10.0.0.0/8\"")
+        })
     })
 }

@@ -204,7 +204,7 @@ mod tests {
             prop_assert!(config.is_some() || findings.errors() > 0);
             for finding in findings.iter() {
                 prop_assert!((1..=text.lines().count().max(1)).contains(&finding.place.line));
-                prop_assert!(!finding.help.is_empty());
+                prop_assert!(!finding.diagnosis.help.is_empty());
             }
             prop_assert!(!findings.render(Path::new("f")).contains("hunter2"));
         }

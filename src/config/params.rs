@@ -4,6 +4,7 @@ use http::HeaderName;
 
 use super::Place;
 use super::reader::Value;
+use crate::diagnosis::Diagnosis;
 use crate::route::{Location, decimal};
 
 #[derive(Clone)]
@@ -38,10 +39,8 @@ pub fn read_param(name: &str, value: &Value<'_>, holes: &[&str]) -> Option<Param
     let mut table = value.table()?;
     let mut param = plain_param(name, value.place(), holes);
     let bound = |value: Value<'_>| {
-        value.parse(|text| {
-            decimal::canonical(text)
-                .ok_or(("is not a number".into(), "it bounds a number's value or a text's length".into()))
-        })
+        let help = "it bounds a number's value or a text's length";
+        value.parse(|text| decimal::canonical(text).ok_or_else(|| Diagnosis::new("is not a number", help)))
     };
     param.default = table.get("default").and_then(|value| value.list().iter().map(Value::scalar).collect());
     table.set("optional", &mut param.optional, Value::flag);
@@ -80,7 +79,7 @@ pub fn read_param(name: &str, value: &Value<'_>, holes: &[&str]) -> Option<Param
 
 fn read_header(value: &Value<'_>) -> Option<HeaderName> {
     value.parse(|text| {
-        text.trim().parse().map_err(|_| ("is not a header name".into(), "write it like \"X-Tenant\"".into()))
+        text.trim().parse().map_err(|_| Diagnosis::new("is not a header name", "write it like \"X-Tenant\""))
     })
 }
 

@@ -12,8 +12,9 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::findings::suggest;
-use super::text::{self, Mistake};
+use super::text;
 use super::{Findings, Place};
+use crate::diagnosis::Diagnosis;
 
 pub struct File<'a> {
     pub text: &'a str,
@@ -94,11 +95,7 @@ impl<'a> Value<'a> {
 
     pub fn string(&self) -> Option<String> {
         text::expand(self.verbatim()?, self.file.variable)
-            .map_err(|mistakes| {
-                for (cause, help) in mistakes {
-                    self.reject::<()>(cause, help);
-                }
-            })
+            .map_err(|mistakes| mistakes.into_iter().for_each(|it| _ = self.reject::<()>(it.cause, it.help)))
             .ok()
     }
 
@@ -117,8 +114,8 @@ impl<'a> Value<'a> {
         }
     }
 
-    pub fn parse<T>(&self, parser: impl FnOnce(&str) -> Result<T, Mistake>) -> Option<T> {
-        parser(&self.scalar()?).map_or_else(|(cause, help)| self.reject(cause, help), Some)
+    pub fn parse<T>(&self, parser: impl FnOnce(&str) -> Result<T, Diagnosis>) -> Option<T> {
+        parser(&self.scalar()?).map_or_else(|Diagnosis { cause, help }| self.reject(cause, help), Some)
     }
 
     pub fn flag(&self) -> Option<bool> {
@@ -128,9 +125,9 @@ impl<'a> Value<'a> {
     pub fn choice<T: Copy>(&self, options: &[(&str, T)]) -> Option<T> {
         self.parse(|text| {
             let found = options.iter().find(|(name, _)| name.eq_ignore_ascii_case(text.trim()));
-            found
-                .map(|(_, option)| *option)
-                .ok_or_else(|| (format!("cannot be {text:?}"), suggest(text, options.iter().map(|(name, _)| *name))))
+            found.map(|(_, option)| *option).ok_or_else(|| {
+                Diagnosis::new(format!("cannot be {text:?}"), suggest(text, options.iter().map(|(name, _)| *name)))
+            })
         })
     }
 
@@ -138,7 +135,8 @@ impl<'a> Value<'a> {
         self.parse(|text| {
             let number = text.trim().parse().ok().filter(|number| range.contains(number));
             number.ok_or_else(|| {
-                (format!("cannot be {text:?}"), format!("use a number from {} to {}", range.start(), range.end()))
+                let help = format!("use a number from {} to {}", range.start(), range.end());
+                Diagnosis::new(format!("cannot be {text:?}"), help)
             })
         })
     }
@@ -160,7 +158,7 @@ impl<'a> Value<'a> {
     pub fn file(&self, folder: &Path) -> Option<Vec<u8>> {
         self.parse(|path| {
             let help = "give the file's path; a relative one starts in the config file's folder";
-            std::fs::read(folder.join(path)).map_err(|error| (format!("cannot be read: {error}"), help.into()))
+            std::fs::read(folder.join(path)).map_err(|error| Diagnosis::new(format!("cannot be read: {error}"), help))
         })
     }
 

@@ -7,6 +7,7 @@ use super::params::{ParamSpec, plain_param, read_param};
 use super::policy::{Callers, PolicySpec};
 use super::reader::{Table, Value};
 use super::{BloomSpec, Place, WatchSpec};
+use crate::diagnosis::Diagnosis;
 use crate::route::{Allow, Location, PathTemplate, Policy, RESERVED_PATHS, Returns, Template};
 use crate::sql::Statement;
 
@@ -59,7 +60,7 @@ pub fn is_name(name: &str) -> bool {
 fn read_path(value: &Value<'_>, taken: &[(String, &str)]) -> Option<PathTemplate> {
     let path = value.parse(|text| {
         PathTemplate::parse(text.trim())
-            .map_err(|cause| (format!("is not a valid path: {cause}"), "write it like \"/albums/{id}\"".into()))
+            .map_err(|cause| Diagnosis::new(format!("is not a valid path: {cause}"), "write it like \"/albums/{id}\""))
     })?;
     let shape = path.shape();
     if RESERVED_PATHS.contains(&shape.as_str()) {
@@ -127,8 +128,9 @@ fn read_route(
     let tags = (table.get("tags").iter().flat_map(Value::list))
         .filter_map(|value| {
             let template = value.parse(|text| {
-                Template::parse(text)
-                    .map_err(|cause| (format!("has an invalid tag: {cause}"), "write it like \"album:{id}\"".into()))
+                Template::parse(text).map_err(|cause| {
+                    Diagnosis::new(format!("has an invalid tag: {cause}"), "write it like \"album:{id}\"")
+                })
             })?;
             template.holes().try_for_each(|hole| in_sql(&value, hole))?;
             Some((template, value.place()))
@@ -239,11 +241,9 @@ fn read_sql(value: &Value<'_>) -> Option<(Statement, Place)> {
     let (sql, place) = (value.verbatim()?, value.place_of_content());
     match Statement::scan(sql) {
         Ok(statement) => Some((statement, place)),
-        Err(error) => value.reject_at(
-            place.lines_down(Place::of(sql, error.offset).line - 1),
-            format!("is not valid: {}", error.cause),
-            error.help,
-        ),
+        Err((offset, Diagnosis { cause, help })) => {
+            value.reject_at(place.lines_down(Place::of(sql, offset).line - 1), format!("is not valid: {cause}"), help)
+        }
     }
 }
 

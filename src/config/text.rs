@@ -3,11 +3,9 @@
 use std::time::Duration;
 
 use super::Place;
+use crate::diagnosis::Diagnosis;
 
 const LONGEST_DURATION: Duration = Duration::from_secs(10 * 366 * 24 * 3600);
-
-/// A cause and a suggestion.
-pub type Mistake = (String, String);
 
 /// Reads UTF-8 or UTF-16, with or without a byte-order mark, and any line ending.
 pub fn decode(bytes: &[u8]) -> Result<String, Place> {
@@ -34,7 +32,7 @@ fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, Place>
 }
 
 /// Expands `${NAME}` and `${NAME:-default}`. `$${` is a literal `${`.
-pub fn expand(text: &str, variable: &dyn Fn(&str) -> Option<String>) -> Result<String, Vec<Mistake>> {
+pub fn expand(text: &str, variable: &dyn Fn(&str) -> Option<String>) -> Result<String, Vec<Diagnosis>> {
     let (mut expanded, mut mistakes) = (String::new(), Vec::new());
     let mut rest = text;
     while let Some((before, after)) = rest.split_once("${") {
@@ -49,16 +47,16 @@ pub fn expand(text: &str, variable: &dyn Fn(&str) -> Option<String>) -> Result<S
         expanded.push_str(before);
         rest = after;
         if name.is_empty() || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_') {
-            mistakes.push((
-                "has a malformed `${`".into(),
-                "write `${NAME}` or `${NAME:-default}`, or `$${` for the characters themselves".into(),
+            mistakes.push(Diagnosis::new(
+                "has a malformed `${`",
+                "write `${NAME}` or `${NAME:-default}`, or `$${` for the characters themselves",
             ));
             continue;
         }
         match (variable(name), default) {
             (Some(value), default) if !value.is_empty() || default.is_none() => expanded.push_str(&value),
             (_, Some(default)) => expanded.push_str(default),
-            _ => mistakes.push((
+            _ => mistakes.push(Diagnosis::new(
                 format!("needs the environment variable {name}, which is not set"),
                 format!("set {name}, or give a default: `${{{name}:-value}}`"),
             )),
@@ -67,23 +65,22 @@ pub fn expand(text: &str, variable: &dyn Fn(&str) -> Option<String>) -> Result<S
     if mistakes.is_empty() { Ok(expanded + rest) } else { Err(mistakes) }
 }
 
-pub fn duration(text: &str) -> Result<Duration, Mistake> {
-    let help = || "write a number with a unit, such as \"250ms\", \"30s\" or \"5 minutes\"".to_owned();
+pub fn duration(text: &str) -> Result<Duration, Diagnosis> {
+    let help = "write a number with a unit, such as \"250ms\", \"30s\" or \"5 minutes\"";
     if text.split(|letter: char| !letter.is_alphabetic()).any(|unit| unit == "M") {
-        return Err(("has the unit `M`, which could be minutes or months".into(), "write `m` or `months`".into()));
+        return Err(Diagnosis::new("has the unit `M`, which could be minutes or months", "write `m` or `months`"));
     }
     match humantime::parse_duration(text.to_lowercase().trim()) {
-        Ok(duration) if duration > LONGEST_DURATION => Err(("is longer than ten years".into(), "shorten it".into())),
+        Ok(duration) if duration > LONGEST_DURATION => Err(Diagnosis::new("is longer than ten years", "shorten it")),
         Ok(duration) => Ok(duration),
-        Err(_) => Err((format!("is not a duration: {text:?}"), help())),
+        Err(_) => Err(Diagnosis::new(format!("is not a duration: {text:?}"), help)),
     }
 }
 
-pub fn size(text: &str) -> Result<u64, Mistake> {
+pub fn size(text: &str) -> Result<u64, Diagnosis> {
+    let help = "write a number with a unit, such as \"256MiB\" or \"1 GB\"";
     let parsed = text.trim().parse::<bytesize::ByteSize>();
-    parsed.map(|size| size.0).map_err(|_| {
-        (format!("is not a size: {text:?}"), "write a number with a unit, such as \"256MiB\" or \"1 GB\"".into())
-    })
+    parsed.map(|size| size.0).map_err(|_| Diagnosis::new(format!("is not a size: {text:?}"), help))
 }
 
 #[cfg(test)]

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::Place;
 use super::reader::Value;
+use crate::diagnosis::Diagnosis;
 use crate::route::Returns;
 
 #[derive(Debug, Clone)]
@@ -69,8 +70,9 @@ impl BloomSpec {
 impl Source {
     fn read(value: &Value<'_>) -> Option<Self> {
         value.parse(|text| {
-            Self::parse(text, value.place())
-                .ok_or_else(|| (format!("cannot be {text:?}"), "write `table`, or `table.column = :parameter`".into()))
+            Self::parse(text, value.place()).ok_or_else(|| {
+                Diagnosis::new(format!("cannot be {text:?}"), "write `table`, or `table.column = :parameter`")
+            })
         })
     }
 

@@ -7,7 +7,7 @@ mod query;
 mod quote;
 
 pub use capture::replication;
-pub use capture::{Migration, MigrationOptions, Note, PostgresLog, StreamStatus, WalLog, WalReadiness, trim_log};
+pub use capture::{Migration, MigrationOptions, PostgresLog, StreamStatus, WalLog, WalReadiness, trim_log};
 pub use compile::{Compiled, Compiler, Table, TableColumn, list_tables};
 pub use connect::{Connector, Error, JobConnection, Purpose, Session};
 pub use query::{BudgetStatus, Database, count_instances};

@@ -1,7 +1,8 @@
 //! Compiles a whole config against its database, for every command that needs it.
 
 use crate::config::{Config, Findings, LogStoreKind, Place};
-use crate::postgres::{Compiled, Compiler, Connector, Error, Note, WalReadiness, replication};
+use crate::diagnosis::Diagnosis;
+use crate::postgres::{Compiled, Compiler, Connector, Error, WalReadiness, replication};
 use crate::route::WatchedRelation;
 use crate::telemetry::Metrics;
 
@@ -37,7 +38,8 @@ impl Compilation {
                 "run `levee migrate`",
             );
         }
-        for Note { cause, help } in installation.publications.iter().map(|name| replication::publication_warning(name))
+        for Diagnosis { cause, help } in
+            installation.publications.iter().map(|name| replication::publication_warning(name))
         {
             findings.warn(place, cause, help);
         }
@@ -54,7 +56,7 @@ impl Compilation {
             // `require_stream` says so, once for all the routes.
             LogStoreKind::Wal if !installation.has_publication => return self,
             LogStoreKind::Postgres if installation.has_unrecorded_subscription => {
-                let Note { cause, help } = replication::unrecorded_subscription();
+                let Diagnosis { cause, help } = replication::unrecorded_subscription();
                 findings.error(place, cause, help);
                 return self;
             }
@@ -124,8 +126,8 @@ pub async fn require_stream(
     Ok(Some(readiness))
 }
 
-pub fn cannot_stream(config: &Config, notes: &[Note], findings: &mut Findings) {
-    for Note { cause, help } in notes {
+pub fn cannot_stream(config: &Config, notes: &[Diagnosis], findings: &mut Findings) {
+    for Diagnosis { cause, help } in notes {
         findings.error(config.postgres_url_place, format!("the WAL cannot be streamed: {cause}"), help);
     }
 }

@@ -25,12 +25,13 @@ pub use status::Status;
 
 use crate::cache::{Cache, L1, L2};
 use crate::config::{Config, Findings, LogStoreKind};
+use crate::diagnosis::Diagnosis;
 use crate::identity::KeyRing;
 use crate::invalidation::{Log, LogStore, MemoryLog, TagIndex};
 use crate::postgres::{Connector, Database, Error, PostgresLog, WalLog};
 use crate::route::RouteTable;
 use crate::telemetry::{Metrics, Tracer};
-use crate::valkey::{NodeStatus, Purpose, Trouble, Valkey, ValkeyLog};
+use crate::valkey::{NodeStatus, Purpose, Valkey, ValkeyLog};
 use crate::workers::Workers;
 
 const RETRY_START_EVERY: Duration = Duration::from_millis(500);
@@ -131,7 +132,7 @@ impl Service {
         }
         self.log_findings(&findings);
         if let Some(valkey) = &self.valkey {
-            for Trouble { cause, help } in valkey.checkup(Purpose::Serve).await {
+            for Diagnosis { cause, help } in valkey.checkup(Purpose::Serve).await {
                 tracing::warn!(help, "{cause}");
             }
         }
@@ -183,9 +184,9 @@ impl Service {
         for finding in findings.iter() {
             let place = format!("{}:{}", self.config_path.display(), finding.place.line);
             if finding.is_error {
-                tracing::error!(place, help = finding.help, "{}", finding.cause)
+                tracing::error!(place, help = finding.diagnosis.help, "{}", finding.diagnosis.cause)
             } else {
-                tracing::warn!(place, help = finding.help, "{}", finding.cause)
+                tracing::warn!(place, help = finding.diagnosis.help, "{}", finding.diagnosis.cause)
             }
         }
     }

@@ -11,8 +11,9 @@ use tokio::time::{Instant, sleep};
 use super::Service;
 use crate::cache::Origin;
 use crate::config::LogStoreKind;
+use crate::diagnosis::Diagnosis;
 use crate::invalidation::FineTimer;
-use crate::postgres::{Error, JobConnection, Note, count_instances, replication, trim_log};
+use crate::postgres::{Error, JobConnection, count_instances, replication, trim_log};
 
 const SECOND: Duration = Duration::from_secs(1);
 const CENSUS_EVERY: Duration = Duration::from_millis(500);
@@ -105,7 +106,7 @@ impl Service {
             match &result {
                 Ok(publications) => {
                     for name in publications.iter().filter(|name| !reported.contains(*name)) {
-                        let Note { cause, help } = replication::publication_warning(name);
+                        let Diagnosis { cause, help } = replication::publication_warning(name);
                         tracing::warn!(help, "{cause}");
                     }
                     reported.clone_from(publications);

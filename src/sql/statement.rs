@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use crate::diagnosis::Diagnosis;
+
 const CLAUSES: [&str; 9] = ["select", "from", "on", "where", "having", "by", "limit", "offset", "fetch"];
 
 /// One statement, without its closing semicolon.
@@ -26,13 +28,6 @@ pub struct Use {
     pub is_in_row_count: bool,
 }
 
-#[derive(Debug, PartialEq)]
-pub struct ScanError {
-    pub offset: usize,
-    pub cause: &'static str,
-    pub help: &'static str,
-}
-
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum Kind {
     Word,
@@ -44,7 +39,8 @@ enum Kind {
 type Token = (Kind, Range<usize>);
 
 impl Statement {
-    pub fn scan(sql: &str) -> Result<Self, ScanError> {
+    /// A mistake comes with its offset in the text.
+    pub fn scan(sql: &str) -> Result<Self, (usize, Diagnosis)> {
         let mut tokens = tokenize(sql)?;
         while tokens.last().is_some_and(|(kind, _)| *kind == Kind::Semicolon) {
             tokens.pop();
@@ -136,8 +132,8 @@ impl Statement {
     }
 }
 
-fn error(offset: usize, cause: &'static str, help: &'static str) -> ScanError {
-    ScanError { offset, cause, help }
+fn error(offset: usize, cause: &str, help: &str) -> (usize, Diagnosis) {
+    (offset, Diagnosis::new(cause, help))
 }
 
 fn starts_name(byte: u8) -> bool {
@@ -148,7 +144,7 @@ fn continues_name(byte: u8) -> bool {
     starts_name(byte) || byte.is_ascii_digit()
 }
 
-fn tokenize(sql: &str) -> Result<Vec<Token>, ScanError> {
+fn tokenize(sql: &str) -> Result<Vec<Token>, (usize, Diagnosis)> {
     let bytes = sql.as_bytes();
     let run = |from: usize, keep: fn(u8) -> bool| from + bytes[from..].iter().take_while(|byte| keep(**byte)).count();
     let mut tokens = Vec::new();
@@ -157,13 +153,14 @@ fn tokenize(sql: &str) -> Result<Vec<Token>, ScanError> {
     while let Some(&byte) = bytes.get(at) {
         let next = bytes.get(at + 1).copied().unwrap_or(0);
         let unclosed = |cause| error(at, cause, "close it");
-        let quoted =
-            |from, backslashes| end_of_quoted(bytes, from, backslashes).ok_or(unclosed("a quote is never closed"));
+        let quoted = |from, backslashes| {
+            end_of_quoted(bytes, from, backslashes).ok_or_else(|| unclosed("a quote is never closed"))
+        };
         let (kind, end) = match (byte, next) {
             (0, _) => return Err(error(at, "the SQL holds a NUL character", "remove it")),
             _ if byte.is_ascii_whitespace() => (None, at + 1),
             (b'-', b'-') => (None, run(at, |byte| byte != b'\n' && byte != b'\r')),
-            (b'/', b'*') => (None, end_of_comment(bytes, at).ok_or(unclosed("a comment is never closed"))?),
+            (b'/', b'*') => (None, end_of_comment(bytes, at).ok_or_else(|| unclosed("a comment is never closed"))?),
             (b'\'' | b'"', _) => (Some(Kind::Other), quoted(at, false)?),
             (b'e' | b'E', b'\'') => (Some(Kind::Other), quoted(at + 1, true)?),
             (b'$', b'0'..=b'9') => {
@@ -171,7 +168,8 @@ fn tokenize(sql: &str) -> Result<Vec<Token>, ScanError> {
             }
             (b'$', _) if bytes.get(run(at + 1, continues_name)) == Some(&b'$') => {
                 let body = run(at + 1, continues_name) + 1;
-                let length = sql[body..].find(&sql[at..body]).ok_or(unclosed("a dollar quote is never closed"))?;
+                let length =
+                    sql[body..].find(&sql[at..body]).ok_or_else(|| unclosed("a dollar quote is never closed"))?;
                 (Some(Kind::Other), body + length + (body - at))
             }
             (b':', b':') => (Some(Kind::Other), at + 2),
@@ -184,7 +182,7 @@ fn tokenize(sql: &str) -> Result<Vec<Token>, ScanError> {
                 (Some(Kind::Other), at + 1)
             }
             (b')' | b']', _) => {
-                open_brackets.pop().ok_or(error(at, "a bracket is closed but never opened", "remove it"))?;
+                open_brackets.pop().ok_or_else(|| error(at, "a bracket is closed but never opened", "remove it"))?;
                 (Some(Kind::Other), at + 1)
             }
             _ if starts_name(byte) => (Some(Kind::Word), run(at, |byte| continues_name(byte) || byte == b'$')),

@@ -10,38 +10,32 @@ use super::error::Error;
 use super::node::{Lane, Node};
 use super::{census, l2, log};
 use crate::config::Topology;
+use crate::diagnosis::Diagnosis;
 
 /// Valkey reports the version of Redis that it stands in for.
 const OLDEST_VERSION: [u32; 2] = [6, 2];
 
-pub struct Trouble {
-    pub cause: String,
-    pub help: &'static str,
-}
-
-impl Trouble {
-    fn of(server: &str, error: &Error) -> Self {
-        let what = if error.code().is_empty() { "cannot be reached" } else { "refuses Levee's commands" };
-        Self { cause: format!("Valkey {what}: {server}{error}"), help: error.remedy() }
-    }
+fn diagnose(server: &str, error: &Error) -> Diagnosis {
+    let what = if error.code().is_empty() { "cannot be reached" } else { "refuses Levee's commands" };
+    Diagnosis::new(format!("Valkey {what}: {server}{error}"), error.remedy())
 }
 
 impl Valkey {
-    pub async fn checkup(&self, purpose: Purpose) -> Vec<Trouble> {
+    pub async fn checkup(&self, purpose: Purpose) -> Vec<Diagnosis> {
         if let Err(error) = self.discover(purpose).await {
-            return vec![Trouble::of("", &error)];
+            return vec![diagnose("", &error)];
         }
         let primaries = self.primaries();
         let found = join_all(primaries.iter().map(|node| self.examine(node, purpose)).collect::<Vec<_>>()).await;
-        let mut troubles: Vec<Trouble> = found.into_iter().flatten().collect();
+        let mut troubles: Vec<Diagnosis> = found.into_iter().flatten().collect();
         if let Topology::Sentinel { name, .. } = &self.settings.topology
             && self.holds_log
             && self.replicas_differ_in_priority(name).await
         {
-            troubles.push(Trouble {
-                cause: "Valkey's replicas differ in priority, so the one that is promoted may lack a purge".into(),
-                help: "give all the same `replica-priority`, or set `log.store = \"postgres\"`",
-            });
+            troubles.push(Diagnosis::new(
+                "Valkey's replicas differ in priority, so the one that is promoted may lack a purge",
+                "give all the same `replica-priority`, or set `log.store = \"postgres\"`",
+            ));
         }
         troubles
     }
@@ -51,8 +45,8 @@ impl Valkey {
         owner(&self.owners.load(), &log::name(self)).filter(|_| self.is_ring()).map(|node| node.address.clone())
     }
 
-    async fn examine(&self, node: &Arc<Node>, purpose: Purpose) -> Option<Trouble> {
-        let failed = |error: Error| Some(Trouble::of(&format!("{}: ", node.address), &error));
+    async fn examine(&self, node: &Arc<Node>, purpose: Purpose) -> Option<Diagnosis> {
+        let failed = |error: Error| Some(diagnose(&format!("{}: ", node.address), &error));
         if let Err(error) = node.call(Lane::Control, &redis::cmd("PING"), false).await {
             return failed(error);
         }
@@ -60,16 +54,18 @@ impl Valkey {
         let numbers = |version: &str| Vec::from_iter(version.split('.').filter_map(|part| part.parse::<u32>().ok()));
         if let Some(version) = version.as_ref().filter(|version| numbers(version)[..] < OLDEST_VERSION[..]) {
             let cause = format!("{} is Redis {version}, which Levee does not support", node.address);
-            return Some(Trouble { cause, help: "use Valkey, or Redis 6.2 or later" });
+            return Some(Diagnosis::new(cause, "use Valkey, or Redis 6.2 or later"));
         }
         if purpose == Purpose::Check
             && let Err(error) = self.try_commands(node).await
         {
             return failed(error);
         }
-        (self.holds_log && version.is_none()).then(|| Trouble {
-            cause: format!("{} does not answer INFO, so Levee cannot tell when its log is lost", node.address),
-            help: "allow `+info`; behind a proxy, set `log.store = \"postgres\"`",
+        (self.holds_log && version.is_none()).then(|| {
+            Diagnosis::new(
+                format!("{} does not answer INFO, so Levee cannot tell when its log is lost", node.address),
+                "allow `+info`; behind a proxy, set `log.store = \"postgres\"`",
+            )
         })
     }
 

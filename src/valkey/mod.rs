@@ -17,7 +17,6 @@ mod node;
 mod ring;
 mod sentinel;
 
-pub use checkup::Trouble;
 pub use client::{Purpose, Valkey};
 pub use info::NodeStatus;
 pub use log::ValkeyLog;

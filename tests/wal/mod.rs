@@ -62,7 +62,10 @@ fn it_needs_no_trigger_and_a_purge_reaches_the_fleet_and_its_l2() {
     let (postgres, valkey) = (Postgres::start_streaming(""), Valkey::start());
     let config = items(&postgres).valkey(&valkey);
     let (first, second) = (config.serve(), config.serve());
-    assert_eq!([postgres.sql("select count(*) from pg_trigger where tgrelid = 'item'::regclass"), slots(&postgres)], ["0", "2"]);
+    assert_eq!(
+        [postgres.sql("select count(*) from pg_trigger where tgrelid = 'item'::regclass"), slots(&postgres)],
+        ["0", "2"]
+    );
     assert_eq!([first.get_strict("/items/1").source(), second.get("/items/1").source()], ["db", "l2"]);
 
     first.purge(r#"{"path": "/items/1", "soft": true}"#);

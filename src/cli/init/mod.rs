@@ -7,7 +7,8 @@ use std::collections::BTreeSet;
 use super::project::URL_HELP;
 use super::{Fatal, note, print};
 use crate::config::{PostgresSettings, Secret, suggest};
-use crate::postgres::{Connector, Error, Note, Purpose, Table, TableColumn, list_tables};
+use crate::diagnosis::Diagnosis;
+use crate::postgres::{Connector, Error, Purpose, Table, TableColumn, list_tables};
 use crate::service::remedy;
 use crate::telemetry::Metrics;
 
@@ -70,7 +71,7 @@ pub async fn run(options: Options) -> Result<(), Fatal> {
     let settings = PostgresSettings::at(Secret(options.database_url.clone()));
     let connector = Connector::new(&settings, false, Metrics::new()?.connections_opened("postgres"))
         .map_err(|cause| Fatal(format!("error: the database's URL is not valid: {cause}\n  help: {URL_HELP}\n")))?;
-    for Note { cause, help } in connector.notes() {
+    for Diagnosis { cause, help } in connector.notes() {
         note(&format!("warning: the database's URL {cause}\n  help: {help}\n"));
     }
     let failed = |error: Error| {

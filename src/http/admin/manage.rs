@@ -98,7 +98,11 @@ pub async fn reload(State(Admin { service, .. }): State<Admin>) -> Result<Json<R
             let errors = findings.iter().filter(|finding| finding.is_error);
             let causes: Vec<String> = errors
                 .map(|finding| {
-                    format!("line {}: {}", finding.place.line, finding.cause.split(": ").next().unwrap_or_default())
+                    format!(
+                        "line {}: {}",
+                        finding.place.line,
+                        finding.diagnosis.cause.split(": ").next().unwrap_or_default()
+                    )
                 })
                 .collect();
             Problem::new(

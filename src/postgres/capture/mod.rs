@@ -8,7 +8,7 @@ pub mod triggers;
 mod wal;
 
 pub use log::{PostgresLog, trim_log};
-pub use migrate::{Migration, MigrationOptions, Note, OLDEST_USABLE_VERSION, SCHEMA_VERSION};
+pub use migrate::{Migration, MigrationOptions, OLDEST_USABLE_VERSION, SCHEMA_VERSION};
 pub use wal::{StreamStatus, WalLog, WalReadiness};
 
 /// The names of Levee's tables, views and sequences, for an `in` list.

@@ -2,7 +2,7 @@
 
 use sqlx::Row;
 
-use super::Note;
+use crate::diagnosis::Diagnosis;
 use crate::postgres::{Connector, Error, JobConnection};
 
 /// A query for one value, `subscriptions`. It is NULL while a subscription writes to a table whose triggers cannot
@@ -20,15 +20,15 @@ pub const PUBLICATIONS: &str = "array(
     ) order by 1
 )";
 
-pub fn publication_warning(publication: &str) -> Note {
-    Note::new(
+pub fn publication_warning(publication: &str) -> Diagnosis {
+    Diagnosis::new(
         format!("the publication {publication} includes Levee's tables, and its subscribers need them too"),
         "run `levee migrate`, which takes them out of it",
     )
 }
 
-pub fn unrecorded_subscription() -> Note {
-    Note::new(
+pub fn unrecorded_subscription() -> Diagnosis {
+    Diagnosis::new(
         "a subscription applies changes that Levee's triggers cannot record, because it is read-only or brings Levee's tables too",
         "run `alter role <its owner> set default_transaction_read_only = off`, and disable and enable it; or run `levee \
          migrate` on the publisher, and `alter subscription ... refresh publication` here",

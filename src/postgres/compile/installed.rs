@@ -2,6 +2,7 @@
 
 use sqlx::Row;
 
+use crate::diagnosis::Diagnosis;
 use crate::invalidation::Tag;
 use crate::postgres::capture::replication::{PUBLICATIONS, SUBSCRIPTIONS};
 use crate::postgres::capture::triggers::{self, Function, Kind};
@@ -9,14 +10,9 @@ use crate::postgres::capture::{OLDEST_USABLE_VERSION, SCHEMA_VERSION, shapes};
 use crate::postgres::{Error, Session, quote};
 use crate::route::{Capture, Definitions, Route, Sight, WatchedRelation};
 
-/// Why the log cannot be kept in Postgres yet.
-pub struct Obstacle {
-    pub cause: &'static str,
-    pub help: String,
-}
-
 pub struct Installation {
-    pub obstacle: Option<Obstacle>,
+    /// Why the log cannot be kept in Postgres yet.
+    pub obstacle: Option<Diagnosis>,
     /// Whether the schema works, but is of an earlier release.
     pub is_outdated: bool,
     pub has_unrecorded_subscription: bool,
@@ -53,17 +49,14 @@ pub async fn inspect(session: &mut Session, role: &str) -> Result<Installation, 
         .await?;
     let holds = |column: &str| Ok::<_, Error>(row.try_get::<Option<bool>, _>(column)? == Some(true));
     let help = "run `levee migrate`, with `--database-url` for the tables' owner if this role is not";
-    let migrate = |cause| Some(Obstacle { cause, help: help.into() });
     let version: Option<i32> = row.try_get("version")?;
     let obstacle = if !holds("is_installed")? {
-        migrate("the schema `levee` is missing")
+        Some(Diagnosis::new("the schema `levee` is missing", help))
     } else if version < Some(OLDEST_USABLE_VERSION) {
-        migrate("the schema `levee` is of an older version")
+        Some(Diagnosis::new("the schema `levee` is of an older version", help))
     } else if !holds("may_use")? {
-        Some(Obstacle {
-            cause: "this role may not use the schema `levee`",
-            help: format!("run `levee migrate --grant {role}`, with `--database-url` for the schema's owner"),
-        })
+        let help = format!("run `levee migrate --grant {role}`, with `--database-url` for the schema's owner");
+        Some(Diagnosis::new("this role may not use the schema `levee`", help))
     } else {
         None
     };

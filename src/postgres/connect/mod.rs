@@ -26,8 +26,8 @@ pub use job::{JobConnection, Sql};
 pub use replication::{Payload, Replication};
 pub use settings::Settings;
 
-use super::Note;
 use crate::config::PostgresSettings;
+use crate::diagnosis::Diagnosis;
 use login::log_in;
 use target::{Host, Target, Wanted};
 
@@ -87,11 +87,11 @@ impl Connector {
         let mut target = Target::read(&settings.url.0, &|name| std::env::var(name).ok())?;
         if needs_primary && matches!(target.wanted, Wanted::Standby | Wanted::RatherStandby) {
             let cause = "asks for a standby, but a log in Postgres needs the primary, which Levee takes";
-            target.notes.push(Note::new(cause, "remove `target_session_attrs`"));
+            target.notes.push(Diagnosis::new(cause, "remove `target_session_attrs`"));
             target.wanted = Wanted::Primary;
         }
         if settings.connect_timeout.zip(target.connect_timeout).is_some_and(|(key, in_url)| key != in_url) {
-            target.notes.push(Note::new(
+            target.notes.push(Diagnosis::new(
                 "has a `connect_timeout`, which `postgres.connect_timeout` overrides",
                 "remove one of them",
             ));
@@ -111,7 +111,7 @@ impl Connector {
     }
 
     /// Each is worded to follow "the URL".
-    pub fn notes(&self) -> &[Note] {
+    pub fn notes(&self) -> &[Diagnosis] {
         &self.target.notes
     }
 

@@ -8,7 +8,6 @@ mod survey;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-pub use notes::Note;
 use publication::Keep;
 pub use publication::identity_choices;
 use step::{HOLDS_OFF_ALL, HOLDS_OFF_WRITERS, Step, block, lock, tree_of};
@@ -16,6 +15,7 @@ use survey::{Survey, Trigger};
 
 use super::OUR_RELATIONS;
 use super::triggers::{Function, Kind, Table, recorded_by};
+use crate::diagnosis::Diagnosis;
 use crate::postgres::{Compiled, Error, Session, quote};
 use crate::route::{Capture, RelationName};
 
@@ -55,7 +55,7 @@ pub struct MigrationOptions {
 }
 
 pub struct Migration {
-    pub notes: Vec<Note>,
+    pub notes: Vec<Diagnosis>,
     pub steps: Vec<Step>,
 }
 

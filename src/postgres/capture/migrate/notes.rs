@@ -4,20 +4,10 @@ use std::collections::BTreeSet;
 
 use super::MigrationOptions;
 use super::survey::{OURS, read_json};
+use crate::diagnosis::Diagnosis;
 use crate::postgres::capture::OUR_RELATIONS;
 use crate::postgres::capture::replication::PUBLICATIONS;
 use crate::postgres::{Error, Session, quote};
-
-pub struct Note {
-    pub cause: String,
-    pub help: String,
-}
-
-impl Note {
-    pub fn new(cause: impl Into<String>, help: impl Into<String>) -> Self {
-        Self { cause: cause.into(), help: help.into() }
-    }
-}
 
 #[derive(serde::Deserialize)]
 struct Facts {
@@ -55,7 +45,7 @@ pub async fn gather(
     roles: &BTreeSet<String>,
     options: &MigrationOptions,
     is_news: bool,
-) -> Result<Vec<Note>, Error> {
+) -> Result<Vec<Diagnosis>, Error> {
     let sql = quote::fill(
         include_str!("notes.sql"),
         &[
@@ -68,7 +58,7 @@ pub async fn gather(
     );
     let facts: Facts = read_json(session, &sql).await?;
     let mut notes = Vec::new();
-    let mut note = |cause: String, help: &str| notes.push(Note::new(cause, help));
+    let mut note = |cause: String, help: &str| notes.push(Diagnosis::new(cause, help));
     if options.streams && facts.meets_virtual_columns {
         note(
             "Postgres refuses the updates of a published table with a full replica identity once it has a virtual generated \

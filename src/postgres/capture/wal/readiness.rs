@@ -5,8 +5,9 @@ use std::time::Duration;
 use tokio::time::timeout;
 
 use super::{PUBLICATION, WOULD_BE_SYNCHRONOUS};
+use crate::diagnosis::Diagnosis;
 use crate::postgres::capture::migrate::identity_choices;
-use crate::postgres::{Connector, Error, Note, Purpose, quote};
+use crate::postgres::{Connector, Error, Purpose, quote};
 
 const DEADLINE: Duration = Duration::from_secs(15);
 
@@ -27,9 +28,9 @@ struct Facts {
 
 pub struct WalReadiness {
     /// What waiting will not cure.
-    pub obstacles: Vec<Note>,
+    pub obstacles: Vec<Diagnosis>,
     /// What fails a check and stops no instance, such as having no room for a stream until another ends.
-    pub troubles: Vec<Note>,
+    pub troubles: Vec<Diagnosis>,
     /// The settings that bound what a slot can cost the server.
     pub summary: String,
 }
@@ -70,32 +71,32 @@ impl WalReadiness {
     fn from_facts(facts: &Facts) -> Self {
         let (mut obstacles, mut troubles) = (Vec::new(), Vec::new());
         if facts.wal_level != "logical" {
-            obstacles.push(Note::new(
+            obstacles.push(Diagnosis::new(
                 format!("wal_level is {}", facts.wal_level),
                 "as a superuser, run `alter system set wal_level = logical`, and restart Postgres, since a reload is not \
                  enough; or turn on your host's logical replication",
             ));
         }
         if facts.would_be_synchronous {
-            obstacles.push(Note::new(
+            obstacles.push(Diagnosis::new(
                 "synchronous_standby_names has a *, so commits would take Levee's stream for a standby",
                 "list the standbys by their application_name",
             ));
         }
         if !facts.has_publication {
-            obstacles.push(Note::new(
+            obstacles.push(Diagnosis::new(
                 format!("the publication {PUBLICATION} is missing"),
                 "run `levee migrate`, with `--database-url` for the tables' owner if this role is not",
             ));
         }
         if !facts.may_emit {
-            obstacles.push(Note::new(
+            obstacles.push(Diagnosis::new(
                 "this role may not call pg_logical_emit_message",
                 format!("grant execute on that function to {}", quote::identifier(&facts.role)),
             ));
         }
         if !facts.failing.is_empty() {
-            troubles.push(Note::new(
+            troubles.push(Diagnosis::new(
                 format!(
                     "Postgres is refusing updates of {}, for want of a fitting replica identity",
                     facts.failing.join(", ")
@@ -104,7 +105,7 @@ impl WalReadiness {
             ));
         }
         if facts.free_slots <= 0 {
-            troubles.push(Note::new(
+            troubles.push(Diagnosis::new(
                 format!("none of the server's {} replication slots is free", facts.slots),
                 "each instance takes one; raise max_replication_slots and restart Postgres, or drop a slot that is not used",
             ));
@@ -138,7 +139,7 @@ impl WalReadiness {
             _ if error.is_transient() => return Err(error),
             _ => (&mut self.obstacles, "check pg_hba.conf and the server's log".into()),
         };
-        notes.push(Note::new(format!("a replication connection fails: {error}"), help));
+        notes.push(Diagnosis::new(format!("a replication connection fails: {error}"), help));
         Ok(())
     }
 }

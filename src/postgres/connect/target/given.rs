@@ -1,12 +1,12 @@
 //! A connection string's settings, ticked off as they are asked for, with libpq's environment behind them.
 
 use super::syntax::Pairs;
-use crate::postgres::Note;
+use crate::diagnosis::Diagnosis;
 
 pub struct Given<'a> {
     pairs: Pairs,
     variable: &'a dyn Fn(&str) -> Option<String>,
-    pub notes: Vec<Note>,
+    pub notes: Vec<Diagnosis>,
 }
 
 /// Drivers spell one name as `sslmode`, `sslMode` and `ssl-mode`.
@@ -38,11 +38,11 @@ impl<'a> Given<'a> {
     }
 
     pub fn note(&mut self, cause: impl Into<String>, help: impl Into<String>) {
-        self.notes.push(Note::new(cause, help));
+        self.notes.push(Diagnosis::new(cause, help));
     }
 
     /// Adds a note for each setting that nobody asked for.
-    pub fn finish(mut self) -> Vec<Note> {
+    pub fn finish(mut self) -> Vec<Diagnosis> {
         if self.variable("PGSERVICE").is_some() {
             self.note(
                 "is not filled in from the service that PGSERVICE names",

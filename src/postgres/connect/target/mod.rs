@@ -16,7 +16,8 @@ use url::Url;
 pub use certificates::Roots;
 pub use security::{Binding, Security, SslMode};
 
-use crate::postgres::{Note, quote};
+use crate::diagnosis::Diagnosis;
+use crate::postgres::quote;
 use given::{Given, choose};
 
 const MOST_HOSTS: usize = 16;
@@ -60,7 +61,7 @@ pub struct Target {
     pub search_path: Option<String>,
     pub connect_timeout: Option<Duration>,
     /// What Levee does otherwise than the string says, worded to follow "the URL".
-    pub notes: Vec<Note>,
+    pub notes: Vec<Diagnosis>,
 }
 
 impl Host {

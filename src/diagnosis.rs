@@ -1,0 +1,13 @@
+//! What is wrong, and what to do about it.
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Diagnosis {
+    pub cause: String,
+    pub help: String,
+}
+
+impl Diagnosis {
+    pub fn new(cause: impl Into<String>, help: impl Into<String>) -> Self {
+        Self { cause: cause.into(), help: help.into() }
+    }
+}
