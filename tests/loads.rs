@@ -65,7 +65,7 @@ fn no_caller_waits_at_expiry() {
     assert!((0..200).all(|_| client.get("/items/1").summary() == "old from l1, stale"));
     assert_eq!(postgres.queries(), 2);
     drop(gate);
-    eventually("the refresh lands", || client.get("/items/1").value() == "new");
+    eventually("the refresh ends", || client.get("/items/1").value() == "new");
     assert_eq!(levee.metric(r#"levee_requests_total{route="item",source="db""#), 1.0);
 }
 

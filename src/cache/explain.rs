@@ -149,7 +149,7 @@ impl Cache {
             l1: in_l1.as_ref().map(|entry| self.describe(route, key, entry)),
             l2: shared.clone().map(|shared| self.describe_shared(route, key, shared)),
             l2_asked,
-            loading: self.flights.contains(key),
+            loading: self.loads.contains(key),
             denied_by_bloom: self.guards.ask(route, key, &route.tags(key, None)).denies(),
         }
     }

@@ -6,8 +6,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::time::{Instant, sleep};
 
-use super::flights::{Flight, LoadFailure, Need, Outcome};
 use super::freshness::{self, Freshness};
+use super::pending::{LoadFailure, Need, Outcome, PendingLoad};
 use super::tiers::{Bid, L2, L2Down, Loaded, SharedEntry, Want};
 use super::{Cache, Content, Entry, Failure, Source, Timing};
 use crate::invalidation::{Culprit, Stamp, Standing};
@@ -32,7 +32,7 @@ struct Sent {
 pub struct Load {
     cache: Arc<Cache>,
     route: Arc<Route>,
-    flight: Arc<Flight>,
+    pending: Arc<PendingLoad>,
     /// From L2, in case the database cannot be asked.
     expired: Option<Arc<Entry>>,
     /// The entry that this load replaces, from either tier.
@@ -47,17 +47,17 @@ enum Turn {
 
 impl Load {
     /// Runs in its own task, so that it outlives the caller who started it.
-    pub fn spawn(cache: Arc<Cache>, route: Arc<Route>, flight: Arc<Flight>) {
-        let mut load = Self { cache, route, flight, expired: None, previous: None };
+    pub fn spawn(cache: Arc<Cache>, route: Arc<Route>, pending: Arc<PendingLoad>) {
+        let mut load = Self { cache, route, pending, expired: None, previous: None };
         tokio::spawn(async move {
             let outcome = load.run().await;
-            load.land(outcome);
+            load.finish(outcome);
         });
     }
 
     async fn run(&mut self) -> Outcome {
-        // The previous load may have landed between the caller's miss and this one's start.
-        self.previous = self.cache.l1.peek(&self.flight.key);
+        // The previous load may have finished between the caller's miss and this one's start.
+        self.previous = self.cache.l1.peek(&self.pending.key);
         if let Some(entry) = self.previous.as_ref().filter(|entry| self.settles_for(entry)) {
             return Outcome::Loaded(entry.clone(), Source::L1);
         }
@@ -74,17 +74,17 @@ impl Load {
         Box::pin(self.query_under_lock(l2, bid)).await
     }
 
-    fn land(&self, outcome: Outcome) {
-        if let Need::Refresh(old) = &self.flight.need {
+    fn finish(&self, outcome: Outcome) {
+        if let Need::Refresh(old) = &self.pending.need {
             let failed = matches!(outcome, Outcome::Failed(..));
             old.allow_refresh_in(if failed { Duration::from_secs(1) } else { LONGEST_PAUSE });
         }
-        self.cache.flights.land(&self.flight, outcome);
+        self.cache.loads.finish(&self.pending, outcome);
     }
 
     fn settles_for(&self, entry: &Entry) -> bool {
         let freshness = self.cache.judge(&self.route, entry).freshness;
-        match &self.flight.need {
+        match &self.pending.need {
             Need::Servable => freshness <= Freshness::StaleWhileRevalidate,
             Need::Fresh | Need::Reload => freshness == Freshness::Fresh,
             Need::Refresh(old) => {
@@ -96,7 +96,7 @@ impl Load {
     }
 
     fn entry(&self, content: Option<Content>, witnesses: Witnesses, timing: Timing, stamp: Stamp) -> Entry {
-        let Flight { key, tags, .. } = &*self.flight;
+        let PendingLoad { key, tags, .. } = &*self.pending;
         let tags = if self.route.has_witnesses() { self.route.tags(key, Some(&witnesses)) } else { tags.clone() };
         let mut entry = Entry::new(content, timing, tags, stamp);
         entry.witnesses = witnesses;
@@ -119,7 +119,7 @@ impl Load {
             self.expired = Some(entry);
             return None;
         }
-        self.cache.l1.put(&self.flight.key, &entry, &self.route.policy);
+        self.cache.l1.put(&self.pending.key, &entry, &self.route.policy);
         Some(Outcome::Loaded(entry, Source::L2))
     }
 
@@ -127,16 +127,16 @@ impl Load {
     async fn look_in_l2(&mut self, l2: &dyn L2) -> Result<Option<Outcome>, L2Down> {
         let copies = self.route.policy.l2_copies;
         if copies == 1 {
-            return Ok(self.adopt(self.entry_from_l2(l2.get(&self.flight.key).await?)));
+            return Ok(self.adopt(self.entry_from_l2(l2.get(&self.pending.key).await?)));
         }
-        let copy = l2.get_copy(&self.flight.key, copies).await.unwrap_or_default();
+        let copy = l2.get_copy(&self.pending.key, copies).await.unwrap_or_default();
         if let Some(outcome) = self.adopt(self.entry_from_l2(copy)) {
             return Ok(Some(outcome));
         }
-        let shared = l2.get(&self.flight.key).await?;
+        let shared = l2.get(&self.pending.key).await?;
         let outcome = self.adopt(self.entry_from_l2(shared.clone()));
         if let (Some(Outcome::Loaded(entry, _)), Some(shared)) = (&outcome, shared) {
-            l2.put_copies(&self.flight.key, copies, &shared, entry.useful_for(&self.route.policy)).await;
+            l2.put_copies(&self.pending.key, copies, &shared, entry.useful_for(&self.route.policy)).await;
         }
         Ok(outcome)
     }
@@ -145,10 +145,10 @@ impl Load {
         if let Some(outcome) = self.look_in_l2(l2).await? {
             return Ok(Turn::Done(outcome));
         }
-        if let Some((former, key)) = self.route.former.as_ref().zip(self.route.former_key(&self.flight.key)) {
+        if let Some((former, key)) = self.route.former.as_ref().zip(self.route.former_key(&self.pending.key)) {
             let shared = l2.get(&key).await?.filter(|shared| shared.timing.read_at < former.checked_at);
             let mut entry = self.entry_from_l2(shared);
-            entry.iter_mut().for_each(|entry| entry.tags = self.route.former_tags(&self.flight.key));
+            entry.iter_mut().for_each(|entry| entry.tags = self.route.former_tags(&self.pending.key));
             if let Some(outcome) = self.adopt(entry) {
                 return Ok(Turn::Done(outcome));
             }
@@ -162,10 +162,10 @@ impl Load {
         let give_up_at = Instant::now() + self.route.policy.timeout;
         let (mut pause, mut displace, mut first_holder) = (FIRST_PAUSE, None, None);
         loop {
-            let (holder, shared) = l2.lock(&self.flight.key, bid, displace, LEASE).await?;
+            let (holder, shared) = l2.lock(&self.pending.key, bid, displace, LEASE).await?;
             if let Some(outcome) = self.adopt(self.entry_from_l2(shared)) {
                 if holder == bid {
-                    let _ = l2.finish(&self.flight.key, bid, None).await;
+                    let _ = l2.finish(&self.pending.key, bid, None).await;
                 }
                 return Ok(Turn::Done(outcome));
             }
@@ -174,12 +174,12 @@ impl Load {
             }
             let standing = index
                 .stamp_of(holder.position)
-                .map_or(Standing::Dropped, |stamp| index.standing(&self.flight.tags, stamp));
-            if !self.flight.urgency.is_urgent() && standing != Standing::Dropped {
+                .map_or(Standing::Dropped, |stamp| index.standing(&self.pending.tags, stamp));
+            if !self.pending.urgency.is_urgent() && standing != Standing::Dropped {
                 return Ok(Turn::Done(Outcome::Skipped));
             }
             // There is no use in waiting for a result that is already invalidated. With witnesses that
-            // shows only once it lands, so after one such wait we ask for ourselves.
+            // shows only once it has finished, so after one such wait we ask for ourselves.
             let has_waited_in_vain = self.route.has_witnesses() && *first_holder.get_or_insert(holder) != holder;
             let is_new_holder = displace != Some(holder);
             displace = (standing != Standing::Current || has_waited_in_vain || holder.gives_way()).then_some(holder);
@@ -191,12 +191,12 @@ impl Load {
     }
 
     async fn query_under_lock(&self, l2: &dyn L2, bid: Bid) -> Outcome {
-        let key = &self.flight.key;
+        let key = &self.pending.key;
         let mut held = bid;
         let renew = async {
             loop {
-                sleep(if self.flight.is_queued_in_background() { LONGEST_PAUSE } else { LEASE / 4 }).await;
-                let wanted = if self.flight.is_queued_in_background() { bid.giving_way() } else { bid };
+                sleep(if self.pending.is_queued_in_background() { LONGEST_PAUSE } else { LEASE / 4 }).await;
+                let wanted = if self.pending.is_queued_in_background() { bid.giving_way() } else { bid };
                 let _ = l2.lock(key, wanted, Some(held), LEASE).await;
                 held = wanted;
             }
@@ -235,19 +235,19 @@ impl Load {
     }
 
     async fn query(&self) -> (Outcome, Stamp) {
-        let (cache, route, flight) = (&self.cache, &self.route, &self.flight);
+        let (cache, route, pending) = (&self.cache, &self.route, &self.pending);
         let mut sent = Sent { at: Instant::now(), stamp: cache.index().applied() };
-        flight.set_stamp(Flight::UNSENT);
+        pending.set_stamp(PendingLoad::UNSENT);
         // The stamp is noted before the query leaves. Were it noted after:
         //   A: reads the old row
         //   B: updates it and purges
         //   A: notes a stamp that includes the purge, and the old row looks current
         let mut sending = || {
             sent = Sent { at: Instant::now(), stamp: cache.index().applied() };
-            flight.set_stamp(sent.stamp);
+            pending.set_stamp(sent.stamp);
         };
         let Loaded { body, witnesses, may_be_kept } =
-            match cache.origin.query(route, &flight.key, Want::Entry, &flight.urgency, &mut sending).await {
+            match cache.origin.query(route, &pending.key, Want::Entry, &pending.urgency, &mut sending).await {
                 Ok(loaded) => loaded,
                 Err(cause) => {
                     return (Outcome::Failed(LoadFailure { cause, expired_in_l2: self.expired.clone() }), sent.stamp);
@@ -256,19 +256,19 @@ impl Load {
         let life = freshness::life(&route.policy, body.is_some(), fastrand::f64());
         let timing = Timing { read_at: sent.at, life, load_time: sent.at.elapsed() };
         let entry = Arc::new(self.entry(finish_body(body).await, witnesses, timing, sent.stamp));
-        self.count_reload(&entry);
+        self.count_replacement(&entry);
         let stored = may_be_kept && entry.standing(cache.index()) != Standing::Dropped;
         if stored {
-            cache.l1.put(&flight.key, &entry, &route.policy);
+            cache.l1.put(&pending.key, &entry, &route.policy);
         }
         (Outcome::Loaded(entry, Source::Database { stored }), sent.stamp)
     }
 
     /// Why entries are read again shows whether the route's ttl fits its data.
-    fn count_reload(&self, new: &Entry) {
+    fn count_replacement(&self, new: &Entry) {
         let Some(old) = &self.previous else { return };
         let digest = |entry: &Entry| entry.content.as_ref().map(|content| content.digest);
-        let [unchanged, changed, invalidated] = &self.route.metrics.reloads;
+        let [unchanged, changed, invalidated] = &self.route.metrics.replacements;
         match old.standing(self.cache.index()) {
             Standing::Current if digest(old) == digest(new) => unchanged.inc(),
             Standing::Current => changed.inc(),
@@ -286,7 +286,7 @@ impl Load {
 /// A load that panics or is cancelled must not leave its callers waiting.
 impl Drop for Load {
     fn drop(&mut self) {
-        self.cache.flights.land(&self.flight, Outcome::Failed(Failure::Unavailable.into()));
+        self.cache.loads.finish(&self.pending, Outcome::Failed(Failure::Unavailable.into()));
     }
 }
 

@@ -3,11 +3,11 @@
 mod content;
 mod entry;
 mod explain;
-mod flights;
 mod freshness;
 mod guard;
 mod l1;
 mod load;
+mod pending;
 mod read;
 mod reloader;
 #[cfg(test)]
@@ -25,10 +25,10 @@ use tokio::time::Instant;
 pub use content::{Content, Digest, Encoding};
 pub use entry::Entry;
 pub use explain::Explanation;
-use flights::Flights;
 pub use freshness::{Freshness, Timing, Verdict};
 pub use guard::{FilterStatus, Guards};
 pub use l1::{Hint, L1};
+use pending::PendingLoads;
 pub use read::{Answer, Demand, Lookup, Source};
 pub use tiers::{Bid, Failure, L2, L2Down, Loaded, Origin, SharedEntry, Urgency, Want};
 
@@ -41,7 +41,7 @@ pub struct Cache {
     pub guards: Guards,
     l2: Option<Arc<dyn L2>>,
     origin: Arc<dyn Origin>,
-    flights: Flights,
+    loads: PendingLoads,
     uses: reloader::Uses,
     verifications: Arc<Semaphore>,
     dropping_mismatch: Mutex<()>,
@@ -56,7 +56,7 @@ impl Cache {
             guards,
             l2,
             origin,
-            flights: Flights::default(),
+            loads: PendingLoads::default(),
             uses: reloader::Uses::new(),
             verifications: Arc::new(Semaphore::new(verify::AT_ONCE)),
             dropping_mismatch: Mutex::default(),

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::flights::{Boarding, Flight, LoadFailure, Need, Outcome};
 use super::guard::Polled;
 use super::load::Load;
+use super::pending::{Joining, LoadFailure, Need, Outcome, PendingLoad};
 use super::{Cache, Content, Entry, Failure, Freshness, Hint, Timing, Urgency, Verdict, Want, freshness};
 use crate::invalidation::{Stamp, Standing, Tags};
 use crate::route::{Key, Route, Sight};
@@ -133,16 +133,16 @@ impl Cache {
         }
         let mut arrived_at = Some(self.index().applied());
         loop {
-            let (flight, has_joined) = match self.board(route, key.clone(), tags.clone(), need.clone()) {
-                Boarding::Started(flight) => (flight, false),
-                Boarding::Joined(flight) => (flight, true),
-                Boarding::Full => return Err(Failure::Overloaded.into()),
+            let (pending, has_joined) = match self.join_or_start(route, key.clone(), tags.clone(), need.clone()) {
+                Joining::Started(pending) => (pending, false),
+                Joining::Joined(pending) => (pending, true),
+                Joining::Full => return Err(Failure::Overloaded.into()),
             };
             if has_joined {
                 route.metrics.collapsed.inc();
             }
             let may_be_outdated = has_joined && route.has_witnesses();
-            let (entry, source) = match flight.outcome().await {
+            let (entry, source) = match pending.outcome().await {
                 Outcome::Loaded(entry, Source::Database { .. }) if has_joined => (entry, Source::Collapsed),
                 Outcome::Loaded(entry, source) => (entry, source),
                 // We joined a background load just as it gave up. The next load is urgent from its start.
@@ -223,8 +223,8 @@ impl Cache {
             && entry.claim_refresh()
         {
             let key = Key::from(key);
-            match self.board(route, key.clone(), route.tags(&key, None), Need::Refresh(entry.clone())) {
-                Boarding::Started(_) => route.metrics.refreshes.inc(),
+            match self.join_or_start(route, key.clone(), route.tags(&key, None), Need::Refresh(entry.clone())) {
+                Joining::Started(_) => route.metrics.refreshes.inc(),
                 _ => entry.allow_refresh_in(Duration::from_millis(10)),
             }
         }
@@ -233,12 +233,12 @@ impl Cache {
         }
     }
 
-    pub(super) fn board(self: &Arc<Self>, route: &Arc<Route>, key: Key, tags: Tags, need: Need) -> Boarding {
-        let boarding = self.flights.board(Flight::new(key, tags, need, self.index().applied()), self.index());
-        if let Boarding::Started(flight) = &boarding {
-            Load::spawn(self.clone(), route.clone(), flight.clone());
+    pub(super) fn join_or_start(self: &Arc<Self>, route: &Arc<Route>, key: Key, tags: Tags, need: Need) -> Joining {
+        let joining = self.loads.join_or_start(PendingLoad::new(key, tags, need, self.index().applied()), self.index());
+        if let Joining::Started(pending) = &joining {
+            Load::spawn(self.clone(), route.clone(), pending.clone());
         }
-        boarding
+        joining
     }
 }
 

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until};
 
-use super::flights::{Boarding, Need, Outcome};
+use super::pending::{Joining, Need, Outcome};
 use super::{Cache, Entry, Failure};
 use crate::invalidation::{Stamp, Standing, TagIndex, Tags};
 use crate::route::{Key, OnChange, Route, RouteTable};
@@ -105,7 +105,7 @@ impl Ledger {
         }
     }
 
-    fn land(&mut self, key: &Key, outcome: Outcome) {
+    fn finish(&mut self, key: &Key, outcome: Outcome) {
         let Some(held) = self.keys.get_mut(key) else { return };
         held.idle_since = Some(Instant::now());
         match outcome {
@@ -155,7 +155,7 @@ impl Cache {
         loop {
             tokio::select! {
                 Some(used) = uses.recv() => ledger.note(used),
-                Some((key, outcome)) = running.next() => ledger.land(&key, outcome),
+                Some((key, outcome)) = running.next() => ledger.finish(&key, outcome),
                 () = sleep_until(next_sweep), if !ledger.keys.is_empty() => {
                     let began = Instant::now();
                     for (route, key) in ledger.sweep(self.index(), AT_ONCE - running.len()) {
@@ -176,13 +176,13 @@ impl Cache {
                 && key.bytes().starts_with(&route.fingerprint)
         };
         let Some(route) = route.filter(is_wanted) else { return (key, Outcome::Failed(Failure::Unavailable.into())) };
-        let outcome = match self.board(&route, key.clone(), route.tags(&key, None), Need::Reload) {
-            Boarding::Started(flight) => {
+        let outcome = match self.join_or_start(&route, key.clone(), route.tags(&key, None), Need::Reload) {
+            Joining::Started(pending) => {
                 route.metrics.refreshes.inc();
-                flight.outcome().await
+                pending.outcome().await
             }
-            Boarding::Joined(flight) => flight.outcome().await,
-            Boarding::Full => Outcome::Failed(Failure::Overloaded.into()),
+            Joining::Joined(pending) => pending.outcome().await,
+            Joining::Full => Outcome::Failed(Failure::Overloaded.into()),
         };
         (key, outcome)
     }
@@ -211,7 +211,7 @@ mod tests {
             }
             index.apply_here(&Invalidation { tags: vec![Tag::ALL], soft: false });
             for (_, key) in ledger.sweep(&index, 1) {
-                ledger.land(&key, Outcome::Loaded(used(&route, 1).entry, crate::cache::Source::L2));
+                ledger.finish(&key, Outcome::Loaded(used(&route, 1).entry, crate::cache::Source::L2));
                 count += 1;
             }
             tokio::time::advance(SWEEP_EVERY).await;
@@ -235,7 +235,7 @@ mod tests {
             (0..20).for_each(|id| ledger.note(used(&route, id)));
             tokio::time::advance(FIRST_PAUSE * 2).await;
             for (_, key) in ledger.sweep(&index, 2) {
-                ledger.land(&key, Outcome::Skipped);
+                ledger.finish(&key, Outcome::Skipped);
                 reloaded.insert(key);
             }
         }

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use super::flights::{Boarding, Need, Outcome};
 use super::guard::Polled;
+use super::pending::{Joining, Need, Outcome};
 use super::{Cache, Failure};
 use crate::route::{Key, Route};
 
@@ -14,11 +14,11 @@ impl Cache {
         if self.guards.screen(route, &key, &tags, Polled::NotYet).await.denies() {
             return Ok(());
         }
-        let flight = match self.board(route, key.clone(), tags, Need::Reload) {
-            Boarding::Started(flight) | Boarding::Joined(flight) => flight,
-            Boarding::Full => return Err(Failure::Postponed),
+        let pending = match self.join_or_start(route, key.clone(), tags, Need::Reload) {
+            Joining::Started(pending) | Joining::Joined(pending) => pending,
+            Joining::Full => return Err(Failure::Postponed),
         };
-        match flight.outcome().await {
+        match pending.outcome().await {
             Outcome::Loaded(entry, _) => {
                 self.uses.report(route, key.bytes(), &entry);
                 Ok(())

@@ -28,7 +28,7 @@ use policy::Callers;
 use reader::{File, Table, Value};
 pub use routes::RouteSpec;
 pub use tls::Tls;
-pub use watch::{BloomSpec, Source, WatchSpec};
+pub use watch::{BloomSpec, TableRef, WatchSpec};
 
 /// Text that must not reach a log or an answer. It has neither `Debug` nor `Display`.
 #[derive(Clone, Default, PartialEq)]

@@ -11,19 +11,19 @@ use crate::route::Returns;
 pub struct WatchSpec {
     pub place: Place,
     /// What the file names. Every other table that the SQL reads is watched whole.
-    pub sources: Vec<Source>,
+    pub sources: Vec<TableRef>,
 }
 
 #[derive(Debug, Clone)]
 pub struct BloomSpec {
     /// Always has `rows`.
-    pub key: Source,
+    pub key: TableRef,
     pub false_positives: f64,
     pub rebuild_every: Duration,
 }
 
 #[derive(Debug, Clone, PartialEq)]
-pub struct Source {
+pub struct TableRef {
     pub place: Place,
     /// The table's name, after its schema if that is given.
     pub table: Vec<String>,
@@ -42,7 +42,7 @@ impl WatchSpec {
                 _ => {}
             }
         }
-        Some(Some(Self { place, sources: value.list().iter().filter_map(Source::read).collect() }))
+        Some(Some(Self { place, sources: value.list().iter().filter_map(TableRef::read).collect() }))
     }
 }
 
@@ -50,8 +50,8 @@ impl BloomSpec {
     pub fn read(value: &Value<'_>, returns: Returns) -> Option<Self> {
         const EXAMPLE: &str = "\"album.album_id = :id\"";
         let mut table = value.table()?;
-        let key = table.require("key", EXAMPLE).and_then(|key| match Source::read(&key)? {
-            Source { rows: None, .. } => key.reject("names no column", format!("write it like {EXAMPLE}")),
+        let key = table.require("key", EXAMPLE).and_then(|key| match TableRef::read(&key)? {
+            TableRef { rows: None, .. } => key.reject("names no column", format!("write it like {EXAMPLE}")),
             source => Some(source),
         });
         let (mut false_positives, mut rebuild_every) = (0.001, Duration::from_secs(3600));
@@ -67,7 +67,7 @@ impl BloomSpec {
     }
 }
 
-impl Source {
+impl TableRef {
     fn read(value: &Value<'_>) -> Option<Self> {
         value.parse(|text| {
             Self::parse(text, value.place()).ok_or_else(|| {
@@ -118,13 +118,13 @@ mod tests {
 
     #[test]
     fn unquoted_names_fold_to_lower_case() {
-        let source = Source::parse("Shop.Album . ID=:id", Place::START).unwrap();
+        let source = TableRef::parse("Shop.Album . ID=:id", Place::START).unwrap();
         assert_eq!(
             (source.table, source.rows),
             (vec!["shop".into(), "album".into()], Some(("id".into(), "id".into())))
         );
         for text in ["", "id = :id", "a.b = 1", "a.b.c", "a.", "\"a", "a b"] {
-            assert_eq!(Source::parse(text, Place::START), None, "{text}");
+            assert_eq!(TableRef::parse(text, Place::START), None, "{text}");
         }
     }
 
@@ -134,7 +134,7 @@ mod tests {
         #[test]
         fn quoted_names_are_kept_exactly(mut names in prop::collection::vec("[aA.\"=: é]{1,5}", 2..4)) {
             let quoted: Vec<String> = names.iter().map(|name| format!("\"{}\"", name.replace('"', "\"\""))).collect();
-            let source = Source::parse(&format!("{} = :p", quoted.join(".")), Place::START).unwrap();
+            let source = TableRef::parse(&format!("{} = :p", quoted.join(".")), Place::START).unwrap();
             prop_assert_eq!(source.rows, Some((names.pop().unwrap(), "p".to_owned())));
             prop_assert_eq!(source.table, names);
         }

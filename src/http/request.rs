@@ -15,7 +15,7 @@ const MAX_REQUEST_ID_BYTES: usize = 128;
 
 pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
-pub struct Wishes {
+pub struct RequestOptions {
     pub is_head: bool,
     pub is_strict: bool,
     pub encoding: Option<Encoding>,
@@ -26,7 +26,7 @@ pub struct Wishes {
     header_bytes: usize,
 }
 
-impl Wishes {
+impl RequestOptions {
     pub fn read<B>(request: &Request<B>) -> Self {
         let (mut is_strict, mut encoding, mut trace, mut request_id, mut if_none_match) =
             (false, None, None, None, Vec::new());
@@ -141,8 +141,8 @@ mod tests {
     use super::*;
     use proptest::prelude::*;
 
-    fn wishes(name: HeaderName, value: &str) -> Wishes {
-        Wishes::read(&Request::get("/").header(name, value).body(()).unwrap())
+    fn options(name: HeaderName, value: &str) -> RequestOptions {
+        RequestOptions::read(&Request::get("/").header(name, value).body(()).unwrap())
     }
 
     proptest! {
@@ -152,14 +152,14 @@ mod tests {
         fn the_encoding_with_the_highest_weight_wins(gzip in 0u8..3, zstd in 0u8..3, space in " ?") {
             let header = format!("br, GZIP;{space}q=0.{gzip},{space}zstd;q=0.{zstd}");
             let expected = (gzip + zstd > 0).then_some(if zstd >= gzip { Encoding::Zstd } else { Encoding::Gzip });
-            prop_assert_eq!(wishes(ACCEPT_ENCODING, &header).encoding, expected);
+            prop_assert_eq!(options(ACCEPT_ENCODING, &header).encoding, expected);
         }
 
         #[test]
         fn an_etag_matches_anywhere_in_the_list(tags in prop::collection::vec(("(W/)?", "[ab]{1,2}"), 1..4)) {
             let header = tags.iter().map(|(weak, tag)| format!("{weak}\"{tag}\"")).collect::<Vec<_>>().join(" , ");
             prop_assert_eq!(
-                wishes(IF_NONE_MATCH, &header).already_has(b"\"a\""),
+                options(IF_NONE_MATCH, &header).already_has(b"\"a\""),
                 tags.iter().any(|(_, tag)| tag == "a")
             );
         }

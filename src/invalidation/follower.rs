@@ -166,11 +166,11 @@ impl Log {
         let mut progress = *self.progress.borrow();
         let began = Instant::now();
         // A caller takes its number from `polls_begun` and announces it a moment later. A poll
-        // that began in between did not know to be thorough, so it must not count for anyone:
+        // that began in between did not know that it was awaited, so it must not count for anyone:
         // only polls that somebody asked for take a new number.
-        let thorough = self.is_poll_wanted();
-        let number = self.polls_begun.fetch_add(thorough.into(), Ordering::SeqCst) + 1;
-        let outcome = self.catch_up(&mut progress.cursor, thorough, listener).await;
+        let is_awaited = self.is_poll_wanted();
+        let number = self.polls_begun.fetch_add(is_awaited.into(), Ordering::SeqCst) + 1;
+        let outcome = self.catch_up(&mut progress.cursor, is_awaited, listener).await;
         match (&outcome, progress.failed) {
             (Err(error), false) => tracing::warn!(%error, "the log is unreachable; only ttl bounds the age of answers"),
             (Ok(()), true) => tracing::info!("the log is reachable again"),
@@ -179,7 +179,7 @@ impl Log {
         progress.failed = outcome.is_err();
         if outcome.is_ok() {
             progress.current_as_of = began;
-            progress.poll = if thorough { number } else { progress.poll };
+            progress.poll = if is_awaited { number } else { progress.poll };
         }
         self.progress.send_replace(progress);
         outcome.is_ok()
@@ -188,12 +188,12 @@ impl Log {
     async fn catch_up(
         &self,
         cursor: &mut Option<Position>,
-        thorough: bool,
+        is_awaited: bool,
         listener: &dyn Listener,
     ) -> Result<(), LogError> {
         let began = self.index.applied();
         loop {
-            let page = self.store.read_after(*cursor, thorough).await?;
+            let page = self.store.read_after(*cursor, is_awaited).await?;
             if page.has_gap && page.records.is_empty() {
                 return Err(LogError("the log was emptied while it was read".into()));
             }
@@ -239,8 +239,8 @@ mod tests {
             Ok(())
         }
 
-        async fn read_after(&self, cursor: Option<Position>, thorough: bool) -> Result<Page, LogError> {
-            self.0.read_after(cursor, thorough).await
+        async fn read_after(&self, cursor: Option<Position>, is_awaited: bool) -> Result<Page, LogError> {
+            self.0.read_after(cursor, is_awaited).await
         }
     }
 

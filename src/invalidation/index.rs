@@ -111,7 +111,7 @@ impl TagIndex {
         let discarded = tags.tables.first().and_then(|_| marked(&self.hard, Tag::ANY_TABLE, true));
         let mut changes =
             discarded.into_iter().chain(tags.tables.iter().filter_map(|table| self.change_to(table, stamp)));
-        let dropped = purges.next().or_else(|| if tags.is_lenient { None } else { changes.next() });
+        let dropped = purges.next().or_else(|| if tags.changes_only_expire { None } else { changes.next() });
         dropped.or_else(|| {
             let soft_purges = tags.named.iter().filter_map(|tag| marked(&self.soft, *tag, false));
             let expiries = changes.map(|change| Culprit { is_hard: false, ..change });

@@ -66,8 +66,8 @@ pub trait LogStore: Send + Sync {
     async fn append(&self, invalidation: &Invalidation) -> Result<(), LogError>;
 
     /// A log is never empty: a store that finds itself lost or rolled back first appends a
-    /// record of a new epoch. `thorough` says that a strict read waits for the answer.
-    async fn read_after(&self, cursor: Option<Position>, thorough: bool) -> Result<Page, LogError>;
+    /// record of a new epoch. `is_awaited` says that a strict read waits for the answer.
+    async fn read_after(&self, cursor: Option<Position>, is_awaited: bool) -> Result<Page, LogError>;
 
     /// Returns when a poll would bring something, if the store can tell.
     async fn news(&self) {

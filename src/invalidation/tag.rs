@@ -115,7 +115,7 @@ pub struct Tags {
     pub named: Box<[Tag]>,
     pub tables: Box<[TableTags]>,
     /// Whether a change to a table only expires the entry.
-    pub is_lenient: bool,
+    pub changes_only_expire: bool,
 }
 
 impl Tags {

@@ -32,7 +32,7 @@ pub use policy::{Allow, OnChange, Policy};
 pub use table::{RESERVED_PATHS, RouteTable};
 pub use template::{PathTemplate, Template};
 pub use value::Type;
-pub use watch::{Bloom, Capture, Definitions, RelationName, RowMatch, Sight, Watch, WatchedRelation};
+pub use watch::{Bloom, Definitions, Recording, RelationName, RowMatch, Sight, Watch, WatchedRelation};
 
 use crate::telemetry::RouteMetrics;
 

@@ -36,7 +36,7 @@ impl Route {
     fn tags_with(&self, params: &[Bound<'_>], tables: Box<[TableTags]>) -> Tags {
         let mut named = Vec::with_capacity(4);
         self.each_named_tag(params, |tag, _| named.push(tag));
-        Tags { tables, is_lenient: self.policy.on_change == super::OnChange::Refresh, ..Tags::named(named) }
+        Tags { tables, changes_only_expire: self.policy.on_change == super::OnChange::Refresh, ..Tags::named(named) }
     }
 
     /// Visits each tag that a purge can name, with a description for people.

@@ -35,7 +35,7 @@ pub struct RowMatch {
 
 /// What is captured of each changed row.
 #[derive(Debug, Clone, Default, PartialEq, serde::Serialize, serde::Deserialize)]
-pub struct Capture {
+pub struct Recording {
     /// The columns whose values name the row.
     pub keys: BTreeSet<String>,
     /// The columns of which it says whether an update changed them.
@@ -44,8 +44,8 @@ pub struct Capture {
     pub tells_aspects: bool,
 }
 
-impl Capture {
-    pub fn add(&mut self, other: &Capture) {
+impl Recording {
+    pub fn add(&mut self, other: &Recording) {
         self.keys.extend(other.keys.iter().cloned());
         self.columns.extend(other.columns.iter().cloned());
         self.tells_aspects |= other.tells_aspects;
@@ -56,7 +56,7 @@ impl Capture {
         self.columns.retain(&keeps);
     }
 
-    pub fn includes(&self, other: &Capture) -> bool {
+    pub fn includes(&self, other: &Recording) -> bool {
         self.keys.is_superset(&other.keys)
             && self.columns.is_superset(&other.columns)
             && self.tells_aspects >= other.tells_aspects
@@ -100,7 +100,7 @@ pub struct WatchedRelation {
     /// Those that the `watch` list names.
     pub rows: Vec<RowMatch>,
     /// What the trigger or the stream should tell of its rows.
-    pub wanted: Capture,
+    pub wanted: Recording,
     /// Whether it tells less than that, or names a column that is gone.
     pub is_coarse: bool,
     /// Its shape when the route was compiled. `None` if its changes were not being captured.

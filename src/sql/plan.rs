@@ -47,7 +47,7 @@ pub struct Dependency {
 
 /// A query from whose rows witnesses are taken.
 #[derive(Debug, Clone, PartialEq)]
-pub struct Source {
+pub struct WitnessQuery {
     /// What follows FROM. It calls other sources `levee_source_0` and so on.
     pub sql: String,
     /// SQL for each column that a witness could take. Other sources call them `levee_0` and so on.
@@ -68,7 +68,7 @@ pub struct Witness {
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Plan {
     pub dependencies: Vec<Dependency>,
-    pub sources: Vec<Source>,
+    pub sources: Vec<WitnessQuery>,
     pub witnesses: Vec<Witness>,
 }
 
@@ -139,7 +139,7 @@ impl Plan {
     pub fn witness_sql(&self, wanted: &BTreeSet<usize>) -> String {
         let sources: BTreeSet<usize> = wanted.iter().map(|witness| self.witnesses[*witness].source).collect();
         let define = |source: &usize| {
-            let Source { sql, columns, .. } = &self.sources[*source];
+            let WitnessQuery { sql, columns, .. } = &self.sources[*source];
             let taken =
                 wanted.iter().map(|witness| &self.witnesses[*witness]).filter(|witness| witness.source == *source);
             let selected =

@@ -16,7 +16,7 @@ pub struct Metrics {
     pub(super) query_seconds: HistogramVec,
     pub(super) collapsed: IntCounterVec,
     pub(super) refreshes: IntCounterVec,
-    pub(super) reloads: IntCounterVec,
+    pub(super) replacements: IntCounterVec,
     pub(super) reloads_forgone: IntCounterVec,
     pub(super) needless_drops: IntCounterVec,
     pub(super) witness_failures: IntCounterVec,
@@ -96,7 +96,7 @@ impl Metrics {
             query_seconds: register(&registry, HistogramVec::new(query_seconds, &["route"]))?,
             collapsed: by_route("levee_loads_collapsed_total", "Requests that joined another caller's load.")?,
             refreshes: by_route("levee_loads_refreshed_total", "Loads started behind a hit, or by a change.")?,
-            reloads: counters(
+            replacements: counters(
                 "levee_reloads_total",
                 &["route", "reason"],
                 "Queries that replaced an entry: invalidated, or expired and found changed or unchanged.",

@@ -18,7 +18,7 @@ pub struct RouteMetrics {
     pub collapsed: IntCounter,
     pub refreshes: IntCounter,
     /// unchanged, changed, invalidated.
-    pub reloads: [IntCounter; 3],
+    pub replacements: [IntCounter; 3],
     pub reloads_forgone: IntCounter,
     pub needless_drops: IntCounter,
     pub witness_failures: IntCounter,
@@ -68,8 +68,8 @@ impl Metrics {
             query_seconds: self.query_seconds.with_label_values(&route),
             collapsed: self.collapsed.with_label_values(&route),
             refreshes: self.refreshes.with_label_values(&route),
-            reloads: ["unchanged", "changed", "invalidated"]
-                .map(|reason| self.reloads.with_label_values(&[name, reason])),
+            replacements: ["unchanged", "changed", "invalidated"]
+                .map(|reason| self.replacements.with_label_values(&[name, reason])),
             reloads_forgone: self.reloads_forgone.with_label_values(&route),
             needless_drops: self.needless_drops.with_label_values(&route),
             witness_failures: self.witness_failures.with_label_values(&route),
@@ -97,7 +97,8 @@ impl RouteMetrics {
             *requests.entry(source.to_owned()).or_default() += count;
             errors += if status.starts_with('5') { count } else { 0 };
         }
-        let [reloads_unchanged, reloads_changed, reloads_invalidated] = self.reloads.each_ref().map(IntCounter::get);
+        let [reloads_unchanged, reloads_changed, reloads_invalidated] =
+            self.replacements.each_ref().map(IntCounter::get);
         RouteFigures {
             mean_miss_seconds: self.requests.miss_seconds()
                 / requests.get("db").map_or(1, |misses| 1.max(*misses)) as f64,

@@ -34,7 +34,7 @@ fn a_caller_who_joins_a_load_that_turns_out_older_waits_for_one_more_and_no_thir
     drop(first_gate);
     assert_eq!(early.reply().value(), "p1");
 
-    // The second load is outdated too before it lands, and is theirs all the same.
+    // The second load is outdated too before it ends, and is theirs all the same.
     eventually("they share the second load", || levee.metric("levee_loads_collapsed_total") == 3.0);
     postgres.wait_until_blocked(1);
     postgres.sql("update person set name = 'third' where id = 1");

@@ -171,9 +171,9 @@ impl LogStore for SlowLog {
         log.append(invalidation).await
     }
 
-    async fn read_after(&self, cursor: Option<Position>, thorough: bool) -> Result<Page, LogError> {
+    async fn read_after(&self, cursor: Option<Position>, is_awaited: bool) -> Result<Page, LogError> {
         let log = self.log.lock().clone();
-        let page = log.read_after(cursor, thorough).await?;
+        let page = log.read_after(cursor, is_awaited).await?;
         self.polls.wait().await.then_some(page).ok_or(LogError("cut off".into()))
     }
 }

@@ -8,7 +8,7 @@ use super::project::URL_HELP;
 use super::{Fatal, note, print};
 use crate::config::{PostgresSettings, Secret, suggest};
 use crate::diagnosis::Diagnosis;
-use crate::postgres::{Connector, Error, Purpose, Table, TableColumn, list_tables};
+use crate::postgres::{Connector, Error, ListedTable, Purpose, TableColumn, list_tables};
 use crate::service::remedy;
 use crate::telemetry::Metrics;
 
@@ -46,12 +46,12 @@ pub struct Options {
     tables: Vec<String>,
 }
 
-fn is_named(table: &Table, name: &str) -> bool {
+fn is_named(table: &ListedTable, name: &str) -> bool {
     name == table.name || name == table.sql_name || name == format!("{}.{}", table.schema, table.name)
 }
 
 impl Options {
-    fn choose(&self, mut tables: Vec<Table>) -> Result<Vec<Table>, Fatal> {
+    fn choose(&self, mut tables: Vec<ListedTable>) -> Result<Vec<ListedTable>, Fatal> {
         let unknown = |flag: &str, name: &str, known: BTreeSet<&str>| {
             Err(Fatal(format!("error: no table matches `{flag} {name}`\n  help: {}\n", suggest(name, known))))
         };
@@ -89,7 +89,7 @@ pub async fn run(options: Options) -> Result<(), Fatal> {
     print(&config)
 }
 
-fn route(table: &Table, is_asked_for: bool, taken: &mut Vec<String>) -> String {
+fn route(table: &ListedTable, is_asked_for: bool, taken: &mut Vec<String>) -> String {
     let looks_secret = |column: &TableColumn| secrets::may_be_in(&table.name, column);
     let skipped = |why: &str| format!("# {} is skipped: {why}.\n", table.sql_name.replace(char::is_control, "?"));
     let mut key: Vec<&TableColumn> = table.columns.iter().filter(|column| column.key_order.is_some()).collect();

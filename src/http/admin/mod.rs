@@ -20,7 +20,7 @@ use utoipa_axum::routes;
 use super::json_body::{self, Charge, Sender};
 use super::openapi::{bearer_scheme, problem_response};
 use super::problem::Problem;
-use super::request::{REQUEST_ID, Wishes};
+use super::request::{REQUEST_ID, RequestOptions};
 use super::transport::{Reply, RequestBodies};
 use super::{Listener, Response};
 use crate::route::{BadParam, Claim, KeyBuffer, Route, RouteTable};
@@ -94,9 +94,9 @@ fn needs_token(path: &str) -> bool {
 }
 
 async fn gate(State(Admin { service, .. }): State<Admin>, request: Request, next: Next) -> Response {
-    let wishes = Wishes::read(&request);
+    let options = RequestOptions::read(&request);
     let credentials = service.credentials.load_full();
-    let refusal = wishes.past_a_limit().or_else(|| match needs_token(request.uri().path()) {
+    let refusal = options.past_a_limit().or_else(|| match needs_token(request.uri().path()) {
         true if !credentials.has_admin_token() => {
             Some(Problem::unauthorized("admin.token is not set, so the admin API refuses everyone"))
         }
@@ -111,7 +111,7 @@ async fn gate(State(Admin { service, .. }): State<Admin>, request: Request, next
         None => next.run(request).await,
     };
     response.headers_mut().extend([
-        (REQUEST_ID, wishes.request_id()),
+        (REQUEST_ID, options.request_id()),
         (http::header::CACHE_CONTROL, http::HeaderValue::from_static("no-store")),
     ]);
     response

@@ -10,7 +10,7 @@ use http::{HeaderMap, HeaderValue, StatusCode};
 use super::body::PublicBody;
 use crate::cache::{Answer, Entry, Failure, Freshness, Source};
 use crate::http::problem::Problem;
-use crate::http::request::Wishes;
+use crate::http::request::RequestOptions;
 use crate::route::Route;
 use crate::telemetry::AnsweredBy;
 
@@ -24,7 +24,7 @@ pub fn respond(
     response: &mut PublicResponse,
     route: &Route,
     result: Result<Answer, Failure>,
-    wishes: &Wishes,
+    options: &RequestOptions,
     is_strict: bool,
 ) -> AnsweredBy {
     let fixed = HeaderValue::from_static;
@@ -33,7 +33,7 @@ pub fn respond(
             let is_fresh = verdict.freshness == Freshness::Fresh;
             let is_hit = matches!(source, Source::L1 | Source::L2);
             let hides_source = entry.content.is_none() && route.hides_source_of_404();
-            from_entry(response, route, entry, is_fresh, wishes);
+            from_entry(response, route, entry, is_fresh, options);
             if is_hit && !hides_source {
                 response.headers_mut().insert(AGE, joined([itoa::Buffer::new().format(verdict.age)]));
             }
@@ -105,15 +105,21 @@ fn no_row(response: &mut PublicResponse, route: &Route) {
     response.headers_mut().extend(route.headers.vary.clone().map(|vary| (VARY, vary)));
 }
 
-fn from_entry(response: &mut PublicResponse, route: &Route, entry: Arc<Entry>, is_fresh: bool, wishes: &Wishes) {
+fn from_entry(
+    response: &mut PublicResponse,
+    route: &Route,
+    entry: Arc<Entry>,
+    is_fresh: bool,
+    options: &RequestOptions,
+) {
     let Some(content) = &entry.content else {
         no_row(response, route);
         return;
     };
     let is_compressed = content.compressed.is_some();
-    let encoding = wishes.encoding.filter(|_| is_compressed);
+    let encoding = options.encoding.filter(|_| is_compressed);
     let (etag, fixed, headers) = (content.etag(encoding), &route.headers, response.headers_mut());
-    let is_unchanged = wishes.already_has(etag.as_bytes());
+    let is_unchanged = options.already_has(etag.as_bytes());
     headers.insert(ETAG, etag);
     headers.insert(CACHE_CONTROL, if is_fresh { &fixed.cache_control } else { &fixed.no_cache }.clone());
     if let Some(vary) = if is_compressed { Some(&fixed.vary_with_encoding) } else { fixed.vary.as_ref() } {

@@ -11,7 +11,7 @@ use super::answer::{PublicResponse, refuse, respond};
 use super::body::PublicBody;
 use crate::cache::{Answer, Failure};
 use crate::http::problem::Problem;
-use crate::http::request::{REQUEST_ID, Wishes};
+use crate::http::request::{REQUEST_ID, RequestOptions};
 use crate::route::Route;
 use crate::service::Service;
 use crate::telemetry::{AnsweredBy, Span};
@@ -19,7 +19,7 @@ use crate::telemetry::{AnsweredBy, Span};
 pub struct Exchange {
     pub service: &'static Service,
     pub arrived: Instant,
-    pub wishes: Wishes,
+    pub options: RequestOptions,
 }
 
 /// Over HTTP/2, hyper would send the body of an answer to HEAD.
@@ -31,7 +31,7 @@ fn drop_body(response: &mut PublicResponse) {
 
 impl Exchange {
     pub fn is_strict(&self, route: &Route) -> bool {
-        let is_asked_for = self.wishes.is_strict && route.policy.strict_on_request;
+        let is_asked_for = self.options.is_strict && route.policy.strict_on_request;
         route.watch.is_some() && (is_asked_for || route.policy.strict)
     }
 
@@ -45,20 +45,20 @@ impl Exchange {
     }
 
     pub fn answer(&self, response: &mut PublicResponse, route: &Route, result: Result<Answer, Failure>) {
-        let answered_by = respond(response, route, result, &self.wishes, self.is_strict(route));
+        let answered_by = respond(response, route, result, &self.options, self.is_strict(route));
         self.record(route, response.status().as_u16(), answered_by, self.arrived.elapsed(), response.headers());
         self.fit_to_method(response);
     }
 
     /// For a response that did not begin as a blank one.
     pub fn finished(&self, mut response: PublicResponse) -> PublicResponse {
-        response.headers_mut().insert(REQUEST_ID, self.wishes.request_id());
+        response.headers_mut().insert(REQUEST_ID, self.options.request_id());
         self.fit_to_method(&mut response);
         response
     }
 
     pub fn fit_to_method(&self, response: &mut PublicResponse) {
-        if self.wishes.is_head {
+        if self.options.is_head {
             drop_body(response);
         }
     }
@@ -67,7 +67,7 @@ impl Exchange {
     pub fn record(&self, route: &Route, status: u16, answered_by: AnsweredBy, took: Duration, headers: &HeaderMap) {
         let source = answered_by.label();
         route.metrics.requests.count(answered_by, status, took);
-        let Wishes { trace, is_head, .. } = &self.wishes;
+        let RequestOptions { trace, is_head, .. } = &self.options;
         let request_id = || headers.get(REQUEST_ID).and_then(|id| id.to_str().ok()).unwrap_or_default();
         let trace_id = || trace.map(|trace| format!("{:032x}", trace.trace_id));
         if status >= 500 && route.metrics.request_log.allows() {

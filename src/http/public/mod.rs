@@ -30,7 +30,7 @@ use exchange::Exchange;
 use rate_limit::{Limiter, too_many_requests};
 
 use super::problem::Problem;
-use super::request::{REQUEST_ID, Wishes};
+use super::request::{REQUEST_ID, RequestOptions};
 use super::transport::{Listener, Reply, RequestBodies};
 use crate::cache::{Demand, Lookup};
 use crate::route::{Allow, KeyBuffer, Route};
@@ -75,8 +75,8 @@ impl Routes {
         // The prefetches are spread out, so that each has other work to hide behind.
         let mut hint = l1.hint(request.uri().path_and_query().map_or("", PathAndQuery::as_str).as_bytes());
         hint.prefetch_shortcut();
-        let exchange = Exchange { service, arrived: Instant::now(), wishes: Wishes::read(&request) };
-        if let Some(problem) = exchange.wishes.past_a_limit() {
+        let exchange = Exchange { service, arrived: Instant::now(), options: RequestOptions::read(&request) };
+        if let Some(problem) = exchange.options.past_a_limit() {
             service.metrics.refused("too_large").inc();
             return Reply::now(exchange.finished(refuse(problem)));
         }
@@ -124,7 +124,7 @@ impl Routes {
         }
         service.hot_keys.observe(route, key.bytes());
         let mut response = blank(request.headers_mut());
-        response.headers_mut().insert(REQUEST_ID, exchange.wishes.request_id());
+        response.headers_mut().insert(REQUEST_ID, exchange.options.request_id());
 
         let demand = if exchange.is_strict(route) {
             Demand::Strict(hint)

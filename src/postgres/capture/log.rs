@@ -73,14 +73,15 @@ impl PostgresLog {
         Self { connector, routes, follower: Mutex::new(follower), appender: Appender::new() }
     }
 
-    async fn poll(&self, cursor: Option<Position>, thorough: bool) -> Result<Page, Error> {
+    async fn poll(&self, cursor: Option<Position>, is_awaited: bool) -> Result<Page, Error> {
         let Follower { connection, read_up_to, shapes } = &mut *self.follower.lock().await;
         shapes.follow(&self.routes);
-        let look = shapes.look(connection, &self.connector, thorough).await?;
-        let is_read = read_up_to.as_ref().is_some_and(|(moment, at)| *moment == look.signs.moment && *at == cursor);
+        let look = shapes.look(connection, &self.connector, is_awaited).await?;
+        let is_read =
+            read_up_to.as_ref().is_some_and(|(moment, at)| *moment == look.indicators.moment && *at == cursor);
         let mut page = Page::default();
         if !is_read || !look.to_review.is_empty() {
-            let cut = Cut::of(&connection.run(&self.connector, &cut_sql(cursor, thorough, &look.to_review)).await?)?;
+            let cut = Cut::of(&connection.run(&self.connector, &cut_sql(cursor, is_awaited, &look.to_review)).await?)?;
             page = cut.page;
             let last = page.records.last().map(|record| record.position).or(cursor);
             *read_up_to = (cut.was_made && !page.has_more).then_some((cut.moment, last));
@@ -117,11 +118,11 @@ impl PostgresLog {
 }
 
 /// Records are read after the cut's commit, when its lock is free again.
-fn cut_sql(cursor: Option<Position>, thorough: bool, to_review: &[u32]) -> String {
+fn cut_sql(cursor: Option<Position>, is_awaited: bool, to_review: &[u32]) -> String {
     let at = cursor.map_or("null, null".into(), |at| format!("'{}', {}", at.epoch.cast_signed(), at.number));
     let reviews: String = to_review.iter().map(|table| format!("select levee.review({table}); ")).collect();
     format!(
-        "{BEGIN}; {NO_WAIT}; {MOMENT}; select levee.cut({at}, {thorough}) as was_made; {reviews}commit; select * from \
+        "{BEGIN}; {NO_WAIT}; {MOMENT}; select levee.cut({at}, {is_awaited}) as was_made; {reviews}commit; select * from \
          levee.read({at})"
     )
 }
@@ -161,8 +162,8 @@ impl LogStore for PostgresLog {
         self.append_durably(&mut appender, invalidation).await
     }
 
-    async fn read_after(&self, cursor: Option<Position>, thorough: bool) -> Result<Page, LogError> {
-        Ok(self.poll(cursor, thorough).await?)
+    async fn read_after(&self, cursor: Option<Position>, is_awaited: bool) -> Result<Page, LogError> {
+        Ok(self.poll(cursor, is_awaited).await?)
     }
 }
 

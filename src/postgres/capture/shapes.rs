@@ -22,7 +22,7 @@ use crate::route::{Definitions, Route, RouteTable, Sight, WatchedRelation};
 
 /// The same twice means that nothing has committed in between.
 pub const MOMENT: &str = "select pg_current_snapshot()::text || pg_postmaster_start_time()::text as moment";
-/// How often the shapes are read without a sign of change: behind a pooler, and while a route is unwell.
+/// How often the shapes are read though no indicator has changed: behind a pooler, and while a route is unwell.
 const READ_EVERY: Duration = Duration::from_millis(250);
 
 /// SQL for the relation's shape, in a query on [`SUBSCRIPTIONS`]. It is NULL if the relation is gone, or its changes
@@ -52,9 +52,9 @@ pub fn definitions_call(definitions: &Definitions) -> String {
     )
 }
 
-/// The cheap signs of change.
+/// The cheap indicators of change.
 #[derive(Clone, PartialEq)]
-pub struct Signs {
+pub struct Indicators {
     pub moment: String,
     /// Differs when the statement was planned again. `None` behind a pooler, which keeps no plan.
     plan_id: Option<String>,
@@ -63,7 +63,7 @@ pub struct Signs {
 
 /// What a poll found, to be acted on once all of it has succeeded.
 pub struct Look {
-    pub signs: Signs,
+    pub indicators: Indicators,
     /// With all the columns of the opening statement.
     pub row: PgRow,
     shapes: Option<Vec<Option<i64>>>,
@@ -79,11 +79,11 @@ pub struct Shapes {
     /// A route, the index of one of its numbers in the answer, and the value expected there.
     expected: Vec<(Arc<Route>, usize, Option<i64>)>,
     /// Names the watched relations and their partitions.
-    signs_sql: Arc<str>,
+    indicators_sql: Arc<str>,
     definitions_sql: Option<Arc<str>>,
-    /// The signs at the last poll, and at the last reading of the shapes.
-    latest: Option<Signs>,
-    read: Option<(Signs, Instant)>,
+    /// The indicators at the last poll, and at the last reading of the shapes.
+    latest: Option<Indicators>,
+    read: Option<(Indicators, Instant)>,
     is_unwell: bool,
 }
 
@@ -128,13 +128,13 @@ impl Shapes {
         }
         let definitions_sql = (!numbers.is_empty()).then(|| format!("select row({})::text", numbers.join(", ")).into());
         let opening_sql = opening_sql.into();
-        let signs_sql = signs_sql(&opening_sql, &ids);
+        let indicators_sql = indicators_sql(&opening_sql, &ids);
         Self {
             routes,
             opening_sql,
             shapes_sql,
             expected,
-            signs_sql,
+            indicators_sql,
             definitions_sql,
             latest: None,
             read: None,
@@ -149,41 +149,45 @@ impl Shapes {
         }
     }
 
-    /// `thorough` says that a strict read waits.
+    /// `is_awaited` says that a strict read waits.
     pub async fn look(
         &mut self,
         connection: &mut JobConnection,
         connector: &Connector,
-        thorough: bool,
+        is_awaited: bool,
     ) -> Result<Look, Error> {
-        let (signs, row) = self.signs(connection, connector).await?;
+        let (indicators, row) = self.indicators(connection, connector).await?;
         if self.definitions_sql.is_some()
-            && self.latest.as_ref().is_none_or(|latest| latest.definitions != signs.definitions)
+            && self.latest.as_ref().is_none_or(|latest| latest.definitions != indicators.definitions)
         {
             connector.outdate_plans();
         }
-        if self.expected.is_empty() || !self.is_due(&signs, thorough) {
-            return Ok(Look { signs, row, shapes: None, to_review: Vec::new() });
+        if self.expected.is_empty() || !self.is_due(&indicators, is_awaited) {
+            return Ok(Look { indicators, row, shapes: None, to_review: Vec::new() });
         }
         let found =
             connection.send(connector, Sql::Reading(&self.shapes_sql)).await?.pop().ok_or(sqlx::Error::RowNotFound)?;
         let ids = |name: &str| Ok::<_, Error>(found.try_get::<Vec<i64>, _>(name)?.into_iter().map(|id| id as u32));
         // With other members it is another statement, so the next poll reads the shapes once more.
-        self.signs_sql = signs_sql(&self.opening_sql, &ids("members")?.collect());
-        Ok(Look { signs, row, shapes: Some(found.try_get("shapes")?), to_review: ids("partitioned")?.collect() })
+        self.indicators_sql = indicators_sql(&self.opening_sql, &ids("members")?.collect());
+        Ok(Look { indicators, row, shapes: Some(found.try_get("shapes")?), to_review: ids("partitioned")?.collect() })
     }
 
-    async fn signs(&self, connection: &mut JobConnection, connector: &Connector) -> Result<(Signs, PgRow), Error> {
+    async fn indicators(
+        &self,
+        connection: &mut JobConnection,
+        connector: &Connector,
+    ) -> Result<(Indicators, PgRow), Error> {
         let keeps_plans = connection.was_direct() && !self.expected.is_empty();
-        let sql = if keeps_plans { &self.signs_sql } else { &self.opening_sql };
+        let sql = if keeps_plans { &self.indicators_sql } else { &self.opening_sql };
         let row = connection.send(connector, Sql::Frequent(sql)).await?.pop().ok_or(sqlx::Error::RowNotFound)?;
-        let mut signs = Signs { moment: row.try_get("moment")?, plan_id: None, definitions: None };
+        let mut indicators = Indicators { moment: row.try_get("moment")?, plan_id: None, definitions: None };
         if !keeps_plans {
-            return Ok((signs, row));
+            return Ok((indicators, row));
         }
-        signs.plan_id = row.try_get("plan_id")?;
-        signs.definitions = match (&self.latest, &self.definitions_sql) {
-            (Some(latest), _) if latest.moment == signs.moment && latest.plan_id == signs.plan_id => {
+        indicators.plan_id = row.try_get("plan_id")?;
+        indicators.definitions = match (&self.latest, &self.definitions_sql) {
+            (Some(latest), _) if latest.moment == indicators.moment && latest.plan_id == indicators.plan_id => {
                 latest.definitions.clone()
             }
             (_, Some(sql)) => {
@@ -192,18 +196,18 @@ impl Shapes {
             }
             (_, None) => None,
         };
-        Ok((signs, row))
+        Ok((indicators, row))
     }
 
-    fn is_due(&self, signs: &Signs, thorough: bool) -> bool {
+    fn is_due(&self, indicators: &Indicators, is_awaited: bool) -> bool {
         let Some((read, at)) = &self.read else { return true };
-        let may_have_changed = signs.moment != read.moment;
+        let may_have_changed = indicators.moment != read.moment;
         let is_time = at.elapsed() > READ_EVERY;
-        match signs.plan_id {
-            None => may_have_changed && (thorough || is_time),
+        match indicators.plan_id {
+            None => may_have_changed && (is_awaited || is_time),
             Some(_) => {
-                signs.plan_id != read.plan_id
-                    || signs.definitions != read.definitions
+                indicators.plan_id != read.plan_id
+                    || indicators.definitions != read.definitions
                     || (self.is_unwell && may_have_changed && is_time)
             }
         }
@@ -211,9 +215,9 @@ impl Shapes {
 
     /// Marks the routes that no longer fit the schema, and returns their tags.
     pub fn conclude(&mut self, look: Look) -> Vec<Tag> {
-        self.latest = Some(look.signs.clone());
+        self.latest = Some(look.indicators.clone());
         let Some(found) = look.shapes else { return Vec::new() };
-        (self.read, self.is_unwell) = (Some((look.signs, Instant::now())), false);
+        (self.read, self.is_unwell) = (Some((look.indicators, Instant::now())), false);
         let mut tags = Vec::new();
         for (route, index, expected) in &self.expected {
             let Some(watch) = &route.watch else { continue };
@@ -237,6 +241,6 @@ impl Shapes {
     }
 }
 
-fn signs_sql(opening_sql: &str, relations: &BTreeSet<u32>) -> Arc<str> {
+fn indicators_sql(opening_sql: &str, relations: &BTreeSet<u32>) -> Arc<str> {
     format!("{opening_sql}, levee.plan_id({}) as plan_id", quote::regclasses(relations)).into()
 }

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use crate::invalidation::{Aspect, ROW_VALUE_CHARS, Tag};
 use crate::postgres::quote::{self, fill};
-use crate::route::{Capture, RelationName};
+use crate::route::{Recording, RelationName};
 
 const ROWS: &str = include_str!("../../../migrations/triggers/rows.sql");
 const COLUMN: &str = include_str!("../../../migrations/triggers/column.sql");
@@ -23,7 +23,7 @@ const LARGEST_COMPARED_BYTES: usize = 64 << 10;
 
 /// A table as its trigger functions need to know it.
 #[derive(Debug, Clone, serde::Deserialize)]
-pub struct Table {
+pub struct CapturedTable {
     pub name: RelationName,
     pub is_partitioned: bool,
     /// Each column, and whether its values can be long.
@@ -87,12 +87,12 @@ impl Function {
     }
 
     /// Partitions copy row triggers, and whoever makes one needs the right to the function.
-    pub fn is_public(&self, table: Option<&Table>) -> bool {
+    pub fn is_public(&self, table: Option<&CapturedTable>) -> bool {
         self.kind != Kind::Truncate && table.is_some_and(|table| table.is_partitioned)
     }
 
     /// `table` is `None` if none of that name calls the function any more. Only `Kind::Rows` uses `capture`.
-    pub fn source(&self, table: Option<&Table>, capture: &Capture) -> String {
+    pub fn source(&self, table: Option<&CapturedTable>, capture: &Recording) -> String {
         let (name, any, bulk) = (self.to_string(), number(self.table.0), number(self.table.0 | 1));
         let guard = match table.filter(|_| self.is_public(table)) {
             Some(table) => fill(GUARD.trim_end(), &[("relation", &quote::literal(&quote::relation(&table.name)))]),
@@ -109,7 +109,7 @@ impl Function {
         let filled = |template: &str, more: &[(&str, &str)]| fill(template, &[&common, more].concat());
         let bulk_change = || filled(TABLE, &[("tags", &format!("('{any}'), ('{bulk}')"))]);
         match (self.kind, table) {
-            (Kind::Rows, Some(table)) if *capture != Capture::default() => {
+            (Kind::Rows, Some(table)) if *capture != Recording::default() => {
                 let holes = row_holes(table, capture);
                 filled(ROWS, &holes.each_ref().map(|(hole, text)| (*hole, text.as_str())))
             }
@@ -128,7 +128,7 @@ impl Function {
 }
 
 /// What a row function with this source, or this first line, records.
-pub fn recorded_by(source: &str) -> Capture {
+pub fn recorded_by(source: &str) -> Recording {
     let manifest = source.lines().next().and_then(|line| line.strip_prefix(MANIFEST));
     manifest.and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default()
 }
@@ -137,7 +137,7 @@ fn number(bits: u64) -> String {
     bits.cast_signed().to_string()
 }
 
-fn row_holes(table: &Table, capture: &Capture) -> [(&'static str, String); 9] {
+fn row_holes(table: &CapturedTable, capture: &Recording) -> [(&'static str, String); 9] {
     let can_be_long = |column: &str| table.columns.get(column).copied().unwrap_or(true);
     let values = |row: &str| {
         let text = |column: &String| {
@@ -203,8 +203,8 @@ mod tests {
                 let function = Function::of(&name, kind);
                 prop_assert_eq!(Function::parse(&function.to_string()), Some(function));
             }
-            let (function, capture) = (Function::of(&name, Kind::Rows), Capture { keys, columns, tells_aspects: true });
-            let table = Table { name, is_partitioned: true, columns: BTreeMap::new(), parts: Vec::new() };
+            let (function, capture) = (Function::of(&name, Kind::Rows), Recording { keys, columns, tells_aspects: true });
+            let table = CapturedTable { name, is_partitioned: true, columns: BTreeMap::new(), parts: Vec::new() };
             prop_assert_eq!(recorded_by(&function.source(Some(&table), &capture)), capture);
         }
     }

@@ -8,7 +8,7 @@ use crate::postgres::capture::replication::{PUBLICATIONS, SUBSCRIPTIONS};
 use crate::postgres::capture::triggers::{self, Function, Kind};
 use crate::postgres::capture::{OLDEST_USABLE_VERSION, SCHEMA_VERSION, shapes};
 use crate::postgres::{Error, Session, quote};
-use crate::route::{Capture, Definitions, Route, Sight, WatchedRelation};
+use crate::route::{Definitions, Recording, Route, Sight, WatchedRelation};
 
 pub struct Installation {
     /// Why the log cannot be kept in Postgres yet.
@@ -88,7 +88,7 @@ pub struct Reading {
     pub has_whole_old_rows: bool,
     /// By its trigger.
     #[serde(skip)]
-    pub recorded: Capture,
+    pub recorded: Recording,
 }
 
 /// The transaction's locks keep the shapes in step with what was found. They do not hold off a

@@ -18,7 +18,7 @@ use std::time::Duration;
 use sqlx::Row;
 use tokio::time::{Instant, timeout};
 
-pub use tables::{Table, TableColumn, list_tables};
+pub use tables::{ListedTable, TableColumn, list_tables};
 
 use super::{Connector, Error, Purpose, Session};
 use crate::config::{Findings, LogStoreKind, Place, RouteSpec};

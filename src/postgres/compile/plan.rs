@@ -9,7 +9,7 @@ use crate::postgres::{Error, Session, quote};
 const LARGE_TABLE_ROWS: i64 = 10_000;
 
 #[derive(Default)]
-pub struct Plan {
+pub struct Explained {
     pub cost: f64,
     pub locks_rows: bool,
     /// Tables, with their estimated rows.
@@ -49,9 +49,9 @@ pub fn cost_of(plan: &Value) -> f64 {
     plan[0]["Plan"]["Total Cost"].as_f64().unwrap_or(f64::INFINITY)
 }
 
-pub async fn explain(session: &mut Session, prepared: &str, params: usize) -> Result<Plan, Error> {
+pub async fn explain(session: &mut Session, prepared: &str, params: usize) -> Result<Explained, Error> {
     let json = generic_plan(session, prepared, params).await?;
-    let (mut plan, mut scanned) = (Plan { cost: cost_of(&json), ..Plan::default() }, Vec::new());
+    let (mut plan, mut scanned) = (Explained { cost: cost_of(&json), ..Explained::default() }, Vec::new());
     // Each node, and whether a LIMIT above it stops it early.
     let mut nodes = vec![(&json[0]["Plan"], false)];
     while let Some((node, is_cut_short)) = nodes.pop() {

@@ -2,7 +2,7 @@
 
 use super::watch::Declared;
 use super::{Error, Report, Session};
-use crate::config::{BloomSpec, Source, WatchSpec, suggest};
+use crate::config::{BloomSpec, TableRef, WatchSpec, suggest};
 use crate::invalidation::Tag;
 use crate::postgres::capture::OUR_RELATIONS;
 use crate::postgres::quote;
@@ -82,7 +82,7 @@ pub async fn load(session: &mut Session, ids: &[u32]) -> Result<Vec<Relation>, E
 }
 
 /// The relation that the file means. A bare name may be one that the SQL reads from any schema.
-pub fn find<'a>(relations: &'a [Relation], source: &Source) -> Option<&'a Relation> {
+pub fn find<'a>(relations: &'a [Relation], source: &TableRef) -> Option<&'a Relation> {
     let matches = |relation: &&Relation| match &source.table[..] {
         [schema, name] => (&relation.name.schema, &relation.name.name) == (schema, name),
         name => name == [relation.name.name.as_str()],
@@ -93,7 +93,7 @@ pub fn find<'a>(relations: &'a [Relation], source: &Source) -> Option<&'a Relati
 /// `Err` says why the rows cannot be named by tags; `Ok(None)` is a mistake, already reported.
 fn match_rows(
     relation: &Relation,
-    source: &Source,
+    source: &TableRef,
     params: &[Param],
     report: &mut Report<'_>,
 ) -> Result<Option<RowMatch>, String> {
@@ -203,6 +203,6 @@ pub fn declared(
     }
 }
 
-pub fn quoted_table(source: &Source) -> String {
+pub fn quoted_table(source: &TableRef) -> String {
     source.table.iter().map(|part| quote::identifier(part)).collect::<Vec<_>>().join(".")
 }

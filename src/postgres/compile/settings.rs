@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::Deserialize;
 
 use super::definitions::DEEPEST_CALL;
-use super::plan::{self, Plan};
+use super::plan::{self, Explained};
 use super::relations::Relation;
 use super::{Error, Report, Session};
 use crate::config::{ParamSpec, RouteSpec};
@@ -45,7 +45,7 @@ pub fn sql(params: &[ParamSpec]) -> Option<String> {
 }
 
 /// Plans the prepared statement under settings that it accepts, and leaves those in force.
-pub async fn explain(session: &mut Session, prepared: &str, params: &[Param]) -> Result<Plan, Error> {
+pub async fn explain(session: &mut Session, prepared: &str, params: &[Param]) -> Result<Explained, Error> {
     if params.iter().all(|param| param.setting.is_none()) {
         return plan::explain(session, prepared, params.len()).await;
     }
@@ -66,7 +66,7 @@ pub async fn explain(session: &mut Session, prepared: &str, params: &[Param]) ->
             other => return other,
         };
     }
-    Ok(Plan::default())
+    Ok(Explained::default())
 }
 
 pub async fn review(

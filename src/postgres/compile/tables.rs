@@ -4,7 +4,7 @@ use sqlx::Row;
 
 use super::{Error, Session};
 
-pub struct Table {
+pub struct ListedTable {
     pub schema: String,
     pub name: String,
     /// As SQL must spell it: quoted if need be, and with its schema unless that is on the path.
@@ -28,14 +28,14 @@ pub struct TableColumn {
     pub has_multirange: bool,
 }
 
-pub async fn list_tables(session: &mut Session) -> Result<Vec<Table>, Error> {
+pub async fn list_tables(session: &mut Session) -> Result<Vec<ListedTable>, Error> {
     let begin = session.begin_reading();
     session.run(begin).await?;
     (session.run(include_str!("tables.sql")).await?.iter())
         .map(|row| {
             let columns =
                 serde_json::from_str(row.try_get("columns")?).map_err(|error| sqlx::Error::Decode(error.into()))?;
-            Ok(Table {
+            Ok(ListedTable {
                 schema: row.try_get("schema")?,
                 name: row.try_get("name")?,
                 sql_name: row.try_get("sql_name")?,

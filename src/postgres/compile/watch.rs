@@ -8,7 +8,7 @@ use super::types::ParamType;
 use super::{Error, Report, Session, blind_spots, installed, params, witnesses};
 use crate::config::{RouteSpec, WatchSpec};
 use crate::postgres::quote;
-use crate::route::{Bloom, Capture, EntrySql, Location, Param, Query, RowMatch, Tracked, Watch, WatchedRelation};
+use crate::route::{Bloom, EntrySql, Location, Param, Query, Recording, RowMatch, Tracked, Watch, WatchedRelation};
 use crate::sql::{Analysis, Dependency, Facts, NotUnderstood, ParamFacts, Part, Plan, Statement, Values};
 
 /// What is known of a route once its statement is prepared and planned.
@@ -171,8 +171,8 @@ fn follow_the_list(plan: &mut Plan, declared: &[Declared]) {
     }
 }
 
-fn wanted(plan: &Plan, relation: usize) -> Capture {
-    let mut wanted = Capture::default();
+fn wanted(plan: &Plan, relation: usize) -> Recording {
+    let mut wanted = Recording::default();
     for dependency in plan.dependencies.iter().filter(|dependency| dependency.relation == relation) {
         wanted
             .keys
@@ -183,7 +183,12 @@ fn wanted(plan: &Plan, relation: usize) -> Capture {
     wanted
 }
 
-fn watched_relation(route: &Prepared<'_>, relation: &Relation, declared: Declared, wanted: Capture) -> WatchedRelation {
+fn watched_relation(
+    route: &Prepared<'_>,
+    relation: &Relation,
+    declared: Declared,
+    wanted: Recording,
+) -> WatchedRelation {
     let mut watched = WatchedRelation {
         id: relation.id,
         name: relation.name.clone(),
@@ -213,7 +218,7 @@ fn fit_to_trigger(
     watched: &mut WatchedRelation,
     relation: &Relation,
     reading: Reading,
-) -> Capture {
+) -> Recording {
     let Reading { shape, recorded, .. } = reading;
     // What the file asks for is never done without.
     watched.shape = shape.filter(|_| named_keys(route, watched).all(|key| recorded.keys.contains(key)));
@@ -229,15 +234,15 @@ fn fit_to_stream(
     watched: &mut WatchedRelation,
     relation: &Relation,
     reading: Reading,
-) -> Capture {
+) -> Recording {
     let named: Vec<String> = named_keys(route, watched).cloned().collect();
     watched.wanted.keys.retain(|key| named.contains(key) || !relation.unstreamed_columns.contains(key));
-    watched.is_coarse = !reading.has_whole_old_rows && watched.wanted != Capture::default();
+    watched.is_coarse = !reading.has_whole_old_rows && watched.wanted != Recording::default();
     (watched.shape, watched.members) = (reading.shape, reading.members);
     watched.wanted.clone()
 }
 
-fn do_without_the_rest(plan: &mut Plan, relation: usize, recorded: &Capture) {
+fn do_without_the_rest(plan: &mut Plan, relation: usize, recorded: &Recording) {
     for dependency in plan.dependencies.iter_mut().filter(|dependency| dependency.relation == relation) {
         dependency.refuse("its key is not captured until `levee migrate` has run", |part| {
             part.column().is_some_and(|key| !recorded.keys.contains(key))

@@ -5,7 +5,7 @@ mod choice;
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::occurrence::{Occurrence, Occurrences, Origin, Ranking};
-use super::plan::{Source, Witness};
+use super::plan::{Witness, WitnessQuery};
 use super::{Class, Cover, Dependency, Facts, Part, Plan, RelationFacts, Values, identifier};
 use choice::{Choice, Chooser, Draft, Rank};
 
@@ -217,7 +217,7 @@ impl<'a> Writer<'a> {
             Subject::Ranking(ranking) => {
                 let Ranking { sql, width } = &self.occurrences.rankings[ranking];
                 let columns = (0..*width).map(|place| format!("t.levee_{place}")).collect();
-                Source { sql: format!("({sql}) t"), columns, needs: BTreeSet::new() }
+                WitnessQuery { sql: format!("({sql}) t"), columns, needs: BTreeSet::new() }
             }
             Subject::Occurrence(index) => self.rows_of(index),
         };
@@ -227,7 +227,7 @@ impl<'a> Writer<'a> {
     }
 
     /// The occurrence's rows, by its own conditions alone. A row that joins nothing yet is among them.
-    fn rows_of(&mut self, index: usize) -> Source {
+    fn rows_of(&mut self, index: usize) -> WitnessQuery {
         let (occurrence, relation, settled) = self.parts_of(index);
         let mut conditions: Vec<String> = occurrence.filters.iter().map(|filter| format!("({})", filter.sql)).collect();
         let mut needs = BTreeSet::new();
@@ -237,7 +237,7 @@ impl<'a> Writer<'a> {
             conditions
                 .push(format!("({})", Vec::from_iter(cover.iter().map(|part| self.condition(part))).join(" or ")));
         }
-        Source {
+        WitnessQuery {
             sql: format!(
                 "{}.{} t where {}",
                 identifier(&relation.schema),

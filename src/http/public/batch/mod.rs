@@ -178,12 +178,12 @@ impl Batch {
         let response_headers = HeaderMap::from_iter([
             (CONTENT_TYPE, HeaderValue::from_static("application/json")),
             (CACHE_CONTROL, HeaderValue::from_static("no-store")),
-            (REQUEST_ID, exchange.wishes.request_id()),
+            (REQUEST_ID, exchange.options.request_id()),
         ]);
         let mut json = Vec::with_capacity(parts * USUAL_PART_BYTES);
         json.push(b'[');
         Self {
-            known: exchange.wishes.known_digests(),
+            known: exchange.options.known_digests(),
             exchange,
             response_headers,
             json,
@@ -204,7 +204,7 @@ impl Batch {
         response
     }
 
-    /// All at once. Each is written as it lands, so that no more bodies are held than fit.
+    /// All at once. Each is written as it comes, so that no more bodies are held than fit.
     async fn answer_pending(&mut self) {
         let Self { exchange, response_headers, json, room, known, pending } = self;
         let cache = &exchange.service.cache;

@@ -14,10 +14,10 @@ use step::{HOLDS_OFF_ALL, HOLDS_OFF_WRITERS, Step, block, lock, tree_of};
 use survey::{Survey, Trigger};
 
 use super::OUR_RELATIONS;
-use super::triggers::{Function, Kind, Table, recorded_by};
+use super::triggers::{CapturedTable, Function, Kind, recorded_by};
 use crate::diagnosis::Diagnosis;
 use crate::postgres::{Compiled, Error, Session, quote};
-use crate::route::{Capture, RelationName};
+use crate::route::{Recording, RelationName};
 
 pub const SCHEMA_VERSION: i32 = 3;
 /// Instances run on this one too, so that they can be replaced before `levee migrate` runs.
@@ -59,7 +59,7 @@ pub struct Migration {
     pub steps: Vec<Step>,
 }
 
-type Wanted<'a> = BTreeMap<&'a RelationName, Capture>;
+type Wanted<'a> = BTreeMap<&'a RelationName, Recording>;
 
 impl Migration {
     pub async fn up(session: &mut Session, routes: &[Compiled], options: &MigrationOptions) -> Result<Self, Error> {
@@ -74,7 +74,7 @@ impl Migration {
         let mut steps = vec![schema_step(&survey, &wanted, &watched, &roles, options)];
         let mut is_news = survey.version.is_none();
         let table_of = |name| survey.table_of(&Function::of(name, Kind::Rows)).ok_or(sqlx::Error::RowNotFound);
-        let tables: Vec<&Table> = wanted.keys().copied().map(table_of).collect::<Result<_, _>>()?;
+        let tables: Vec<&CapturedTable> = wanted.keys().copied().map(table_of).collect::<Result<_, _>>()?;
         if options.streams {
             steps.extend(publication::publish(&tables, &watched));
             wanted.clear();
@@ -144,7 +144,7 @@ fn schema_step(
         let Some(function) = Function::parse(name) else { continue };
         let table = survey.table_of(&function);
         if function.kind != Kind::Rows {
-            body += &write_function(&function, table, &Capture::default(), "");
+            body += &write_function(&function, table, &Recording::default(), "");
         } else if table.is_some_and(|table| options.streams || !wanted.contains_key(&table.name)) {
             body += &write_function(&function, table, &recorded_by(source), &unless_changed_since(Some(source)));
         }
@@ -165,7 +165,7 @@ fn schema_step(
     Step::new(title, &body)
 }
 
-fn table_step(survey: &Survey, table: &Table, wanted: &Capture, prunes: bool) -> Step {
+fn table_step(survey: &Survey, table: &CapturedTable, wanted: &Recording, prunes: bool) -> Step {
     let [rows, truncate] = [Kind::Rows, Kind::Truncate].map(|kind| Function::of(&table.name, kind));
     let present = survey.functions.get(&rows.to_string());
     let recorded = present.map(|source| recorded_by(source)).unwrap_or_default();
@@ -223,7 +223,12 @@ fn attach(function: &Function, table: &str, touches: bool) -> String {
     )
 }
 
-fn write_function(function: &Function, table: Option<&Table>, capture: &Capture, before_change: &str) -> String {
+fn write_function(
+    function: &Function,
+    table: Option<&CapturedTable>,
+    capture: &Recording,
+    before_change: &str,
+) -> String {
     let (name, is_public) = (function.to_string(), function.is_public(table).to_string());
     let source = quote::dollars(&function.source(table, capture), "capture");
     block(

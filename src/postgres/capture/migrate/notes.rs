@@ -10,7 +10,7 @@ use crate::postgres::capture::replication::PUBLICATIONS;
 use crate::postgres::{Error, Session, quote};
 
 #[derive(serde::Deserialize)]
-struct Facts {
+struct Circumstances {
     /// Whether the server has virtual generated columns, and Levee no publication yet.
     meets_virtual_columns: bool,
     publications: Vec<String>,
@@ -56,10 +56,10 @@ pub async fn gather(
             ("publications", PUBLICATIONS),
         ],
     );
-    let facts: Facts = read_json(session, &sql).await?;
+    let found: Circumstances = read_json(session, &sql).await?;
     let mut notes = Vec::new();
     let mut note = |cause: String, help: &str| notes.push(Diagnosis::new(cause, help));
-    if options.streams && facts.meets_virtual_columns {
+    if options.streams && found.meets_virtual_columns {
         note(
             "Postgres refuses the updates of a published table with a full replica identity once it has a virtual generated \
              column, or a stored one that another publication leaves out".into(),
@@ -81,8 +81,8 @@ pub async fn gather(
              `pg_restore -L list`",
         );
     }
-    if is_news && !facts.dumpers.is_empty() {
-        let roles = facts.dumpers.join(", ");
+    if is_news && !found.dumpers.is_empty() {
+        let roles = found.dumpers.join(", ");
         note(
             format!("`pg_dump` of the whole database will fail as {roles}, who may not read the schema levee"),
             &format!(
@@ -91,7 +91,7 @@ pub async fn gather(
             ),
         );
     }
-    let unnamed: Vec<&str> = facts
+    let unnamed: Vec<&str> = found
         .readers
         .iter()
         .filter(|role| **role != options.serving_role && !options.named_roles.contains(role))
@@ -106,8 +106,8 @@ pub async fn gather(
             "to keep that to the file's role and those of `--grant`, always pass `--named-roles-only`",
         );
     }
-    if !facts.newcomers.is_empty() {
-        let roles = facts.newcomers.join(", ");
+    if !found.newcomers.is_empty() {
+        let roles = found.newcomers.join(", ");
         note(
             format!("`drop role` will fail for {roles}, who will have grants in the schema levee"),
             &format!(
@@ -116,54 +116,54 @@ pub async fn gather(
             ),
         );
     }
-    if !facts.shut_out.is_empty() {
-        let roles = facts.shut_out.join(", ");
+    if !found.shut_out.is_empty() {
+        let roles = found.shut_out.join(", ");
         note(
             format!("this role cannot let {roles} into the schema levee, which another role owns"),
             &format!("as that owner, run `grant usage on schema levee to {roles}`"),
         );
     }
-    if !facts.publications.is_empty() && !options.streams {
+    if !found.publications.is_empty() && !options.streams {
         note(
             format!(
                 "the publication {} covers all tables, so Levee's will be unlogged, which keeps them out of it",
-                facts.publications.join(", ")
+                found.publications.join(", ")
             ),
             "a crash or a failover then only expires what its last changes and purges would have dropped; to avoid that, \
              publish your tables by name or by schema, and run this again",
         );
     }
-    if facts.is_published {
+    if found.is_published {
         note(
             "a subscriber that has received Levee's tables may have fallen behind, or be stuck on `levee.log`".into(),
             "after this migration, free it there with `alter subscription <name> refresh publication`, which makes it pass \
              over them",
         );
     }
-    if facts.feeds_old_triggers {
+    if found.feeds_old_triggers {
         note(
             "a read-only subscriber that was made from a dump of this schema is stuck in Levee's earlier triggers"
                 .into(),
             "run this release's `levee migrate` on it too; or `levee migrate --revert`, if no Levee reads it",
         );
     }
-    if facts.is_subscribed {
+    if found.is_subscribed {
         note(
             "a subscription brings another database's log into Levee's tables here".into(),
             "run `levee migrate` on the publisher, and then `alter subscription <name> refresh publication` here",
         );
     }
-    if facts.has_pglogical && options.streams {
+    if found.has_pglogical && options.streams {
         note(
             "pglogical refuses to replicate the updates of a table with a full replica identity, which watched tables get".into(),
             "use the triggers for tables that pglogical replicates, with `log.store = \"postgres\"`",
         );
     }
-    if facts.has_namesake {
-        let hiding = if facts.hidden.is_empty() {
+    if found.has_namesake {
+        let hiding = if found.hidden.is_empty() {
             String::new()
         } else {
-            format!(", and ours will hide your {}", facts.hidden.join(", "))
+            format!(", and ours will hide your {}", found.hidden.join(", "))
         };
         note(
             format!(
@@ -173,11 +173,11 @@ pub async fn gather(
             "run `alter role levee set search_path = public`",
         );
     }
-    if let Some(owner) = facts.owner.filter(|_| !facts.others_tables.is_empty() && !options.streams) {
+    if let Some(owner) = found.owner.filter(|_| !found.others_tables.is_empty() && !options.streams) {
         note(
             format!(
                 "{owner} owns the functions that writes to {} will run, and could change them",
-                facts.others_tables.join(", ")
+                found.others_tables.join(", ")
             ),
             "give the schema levee to a role that is a member of every table's owner, and run this again",
         );

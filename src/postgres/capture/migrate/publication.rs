@@ -3,7 +3,7 @@
 use super::ONE_AT_A_TIME;
 use super::step::{HOLDS_OFF_ALL, HOLDS_OFF_WRITERS, Step, block, lock, tree_of};
 use super::survey::read_json;
-use crate::postgres::capture::triggers::Table;
+use crate::postgres::capture::triggers::CapturedTable;
 use crate::postgres::capture::wal::PUBLICATION;
 use crate::postgres::{Error, Session, quote};
 
@@ -33,7 +33,7 @@ fn with_notes(template: &str, values: &[(&str, &str)]) -> String {
 }
 
 /// `watched` is SQL for the tables' ids. One that cannot be published fails the last step, and holds up no other.
-pub fn publish(tables: &[&Table], watched: &str) -> Vec<Step> {
+pub fn publish(tables: &[&CapturedTable], watched: &str) -> Vec<Step> {
     let mut steps =
         vec![Step::new(format!("publication {PUBLICATION}"), &format!("{ONE_AT_A_TIME}{}", block(CREATE, &[])))];
     steps.extend(tables.iter().map(|table| publish_table(table)));
@@ -44,7 +44,7 @@ pub fn publish(tables: &[&Table], watched: &str) -> Vec<Step> {
 }
 
 /// One part at a time, and then the table with whatever is left.
-fn publish_table(table: &Table) -> Step {
+fn publish_table(table: &CapturedTable) -> Step {
     let (name, choices) = (quote::literal(&quote::relation(&table.name)), identity_choices("leaf", true));
     let tree = tree_of("case when part is null then root else to_regclass(part) end");
     let lock_leaf = lock("leaf", HOLDS_OFF_ALL, "false");

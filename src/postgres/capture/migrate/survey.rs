@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::Deserialize;
 
 use super::step::tree_of;
-use crate::postgres::capture::triggers::{Function, Table};
+use crate::postgres::capture::triggers::{CapturedTable, Function};
 use crate::postgres::{Error, Session, quote};
 use crate::route::RelationName;
 
@@ -20,7 +20,7 @@ pub struct Survey {
     pub functions: BTreeMap<String, String>,
     /// Without those that partitions have copied.
     pub triggers: Vec<Trigger>,
-    tables: Vec<Table>,
+    tables: Vec<CapturedTable>,
 }
 
 #[derive(Deserialize)]
@@ -43,7 +43,7 @@ impl Survey {
     }
 
     /// The table for which the function is named.
-    pub fn table_of(&self, function: &Function) -> Option<&Table> {
+    pub fn table_of(&self, function: &Function) -> Option<&CapturedTable> {
         self.tables.iter().find(|table| Function::of(&table.name, function.kind) == *function)
     }
 }

@@ -114,14 +114,14 @@ pub struct WalLog {
 }
 
 /// What the server said at the start of a poll.
-struct Sighting {
+struct ServerState {
     snapshot: Snapshot,
     /// Read after the snapshot, so every commit that it sees ends at or before this.
     inserted: u64,
     identity: String,
 }
 
-impl Sighting {
+impl ServerState {
     fn sql() -> String {
         format!(
             "{MOMENT}, pg_current_snapshot()::text as snapshot, (pg_current_wal_insert_lsn() - '0/0')::int8 as inserted, \
@@ -140,7 +140,7 @@ impl Sighting {
 
 impl WalLog {
     pub fn new(connector: Arc<Connector>, routes: Arc<ArcSwap<RouteTable>>, max_retained: u64) -> Self {
-        let shapes = Shapes::of(routes.load_full(), Sighting::sql());
+        let shapes = Shapes::of(routes.load_full(), ServerState::sql());
         Self {
             connector,
             routes,
@@ -246,13 +246,13 @@ impl LogStore for WalLog {
     }
 
     /// A stream is read once, from its start, so it needs no cursor.
-    async fn read_after(&self, _: Option<Position>, thorough: bool) -> Result<Page, LogError> {
+    async fn read_after(&self, _: Option<Position>, is_awaited: bool) -> Result<Page, LogError> {
         let Follower { connection, shapes } = &mut *self.follower.lock().await;
         // Taken first, so that the snapshot is no older than the stream.
         let inbox = self.running_inbox()?;
         shapes.follow(&self.routes);
-        let look = shapes.look(connection, &self.connector, thorough).await?;
-        let Sighting { snapshot, inserted, identity } = Sighting::of(&look.row)?;
+        let look = shapes.look(connection, &self.connector, is_awaited).await?;
+        let ServerState { snapshot, inserted, identity } = ServerState::of(&look.row)?;
         if identity != inbox.identity {
             // Either connection may be the one that leads to the wrong server.
             inbox.dismissed.notify_one();

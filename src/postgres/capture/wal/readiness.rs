@@ -12,7 +12,7 @@ use crate::postgres::{Connector, Error, Purpose, quote};
 const DEADLINE: Duration = Duration::from_secs(15);
 
 #[derive(serde::Deserialize)]
-struct Facts {
+struct Server {
     role: String,
     wal_level: String,
     slots: i64,
@@ -59,67 +59,67 @@ impl WalReadiness {
             )::text",
             identity_choices("listed.relid", true)
         );
-        let facts: Facts = timeout(DEADLINE, session.json(sql)).await??;
-        let mut readiness = Self::from_facts(&facts);
+        let server: Server = timeout(DEADLINE, session.json(sql)).await??;
+        let mut readiness = Self::from_settings(&server);
         let attempt = async { connector.replicate("levee_check").await?.value("IDENTIFY_SYSTEM").await };
         if let Err(error) = timeout(DEADLINE, attempt).await? {
-            readiness.explain(error, &facts, session.is_direct)?;
+            readiness.explain(error, &server, session.is_direct)?;
         }
         Ok(readiness)
     }
 
-    fn from_facts(facts: &Facts) -> Self {
+    fn from_settings(server: &Server) -> Self {
         let (mut obstacles, mut troubles) = (Vec::new(), Vec::new());
-        if facts.wal_level != "logical" {
+        if server.wal_level != "logical" {
             obstacles.push(Diagnosis::new(
-                format!("wal_level is {}", facts.wal_level),
+                format!("wal_level is {}", server.wal_level),
                 "as a superuser, run `alter system set wal_level = logical`, and restart Postgres, since a reload is not \
                  enough; or turn on your host's logical replication",
             ));
         }
-        if facts.would_be_synchronous {
+        if server.would_be_synchronous {
             obstacles.push(Diagnosis::new(
                 "synchronous_standby_names has a *, so commits would take Levee's stream for a standby",
                 "list the standbys by their application_name",
             ));
         }
-        if !facts.has_publication {
+        if !server.has_publication {
             obstacles.push(Diagnosis::new(
                 format!("the publication {PUBLICATION} is missing"),
                 "run `levee migrate`, with `--database-url` for the tables' owner if this role is not",
             ));
         }
-        if !facts.may_emit {
+        if !server.may_emit {
             obstacles.push(Diagnosis::new(
                 "this role may not call pg_logical_emit_message",
-                format!("grant execute on that function to {}", quote::identifier(&facts.role)),
+                format!("grant execute on that function to {}", quote::identifier(&server.role)),
             ));
         }
-        if !facts.failing.is_empty() {
+        if !server.failing.is_empty() {
             troubles.push(Diagnosis::new(
                 format!(
                     "Postgres is refusing updates of {}, for want of a fitting replica identity",
-                    facts.failing.join(", ")
+                    server.failing.join(", ")
                 ),
                 "run `levee migrate` now",
             ));
         }
-        if facts.free_slots <= 0 {
+        if server.free_slots <= 0 {
             troubles.push(Diagnosis::new(
-                format!("none of the server's {} replication slots is free", facts.slots),
+                format!("none of the server's {} replication slots is free", server.slots),
                 "each instance takes one; raise max_replication_slots and restart Postgres, or drop a slot that is not used",
             ));
         }
-        let kept = if facts.max_slot_wal_keep_size == "-1" { "unlimited" } else { &facts.max_slot_wal_keep_size };
+        let kept = if server.max_slot_wal_keep_size == "-1" { "unlimited" } else { &server.max_slot_wal_keep_size };
         let summary = format!(
             "{} of {} replication slots are free; wal_sender_timeout is {}; max_slot_wal_keep_size is {kept}",
-            facts.free_slots, facts.slots, facts.wal_sender_timeout
+            server.free_slots, server.slots, server.wal_sender_timeout
         );
         Self { obstacles, troubles, summary }
     }
 
     /// Fails if the error says nothing about streaming.
-    fn explain(&mut self, error: Error, facts: &Facts, is_direct: bool) -> Result<(), Error> {
+    fn explain(&mut self, error: Error, server: &Server, is_direct: bool) -> Result<(), Error> {
         let (notes, help) = match error.code() {
             "53300" => (
                 &mut self.troubles,
@@ -129,7 +129,7 @@ impl WalReadiness {
                 &mut self.obstacles,
                 format!(
                     "as a superuser, run `alter role {} replication`; or grant your host's replication role",
-                    quote::identifier(&facts.role)
+                    quote::identifier(&server.role)
                 ),
             ),
             "08P01" | "42601" if !is_direct => (

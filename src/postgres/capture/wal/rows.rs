@@ -6,11 +6,11 @@ use smallvec::SmallVec;
 
 use super::changes::Changes;
 use crate::invalidation::{Aspect, Tag};
-use crate::route::{Capture, RelationName, RouteTable};
+use crate::route::{Recording, RelationName, RouteTable};
 
 /// For each table, partition and child, the watched tables that it is part of, and what routes need of them.
 #[derive(Default)]
-pub struct Watched(HashMap<u32, HashMap<RelationName, Capture>>);
+pub struct Watched(HashMap<u32, HashMap<RelationName, Recording>>);
 
 impl Watched {
     pub fn by(routes: &RouteTable) -> Self {
@@ -28,7 +28,7 @@ impl Watched {
         let mut grown = Vec::new();
         for (member, tables) in &self.0 {
             let had = |name: &RelationName| earlier.0.get(member)?.get(name);
-            let is_new = |(name, now): &(&RelationName, &Capture)| had(name).is_none_or(|had| !had.includes(now));
+            let is_new = |(name, now): &(&RelationName, &Recording)| had(name).is_none_or(|had| !had.includes(now));
             grown.extend(tables.iter().filter(is_new).map(|(name, _)| Tag::table(&name.to_string())));
         }
         grown.sort();
@@ -38,7 +38,7 @@ impl Watched {
 
     pub fn layouts(&self, member: u32, columns: &[ColumnInfo]) -> Vec<Layout> {
         let place = |name: &str| columns.iter().position(|column| *column.name == *name);
-        let layout = |(name, capture): (&RelationName, &Capture)| {
+        let layout = |(name, capture): (&RelationName, &Recording)| {
             let name = name.to_string();
             let keys = capture.keys.iter().map(|key| Some((Tag::column(&name, key), place(key)?)));
             let keys: Option<Vec<(Tag, usize)>> = keys.collect();

@@ -12,7 +12,7 @@ use crate::invalidation::{Stamp, Standing, TagIndex, Tags};
 use crate::route::Key;
 
 /// Loads outlive their callers, so the limit on connections does not bound them.
-const MAX_FLIGHTS: usize = 65_536;
+const MAX_PENDING: usize = 65_536;
 
 /// What a load is for, which decides what it may settle for.
 #[derive(Clone)]
@@ -47,7 +47,7 @@ impl From<Failure> for LoadFailure {
     }
 }
 
-pub struct Flight {
+pub struct PendingLoad {
     pub key: Key,
     pub tags: Tags,
     pub need: Need,
@@ -57,7 +57,7 @@ pub struct Flight {
     outcome: SetOnce<Outcome>,
 }
 
-impl Flight {
+impl PendingLoad {
     /// A query that is not yet sent will see all that any joiner could know of.
     pub const UNSENT: Stamp = Stamp(u64::MAX);
 
@@ -94,30 +94,30 @@ impl Flight {
 }
 
 #[derive(Default)]
-pub struct Flights(Mutex<HashMap<Key, Arc<Flight>>>);
+pub struct PendingLoads(Mutex<HashMap<Key, Arc<PendingLoad>>>);
 
-pub enum Boarding {
-    Joined(Arc<Flight>),
+pub enum Joining {
+    Joined(Arc<PendingLoad>),
     /// The caller must run it.
-    Started(Arc<Flight>),
+    Started(Arc<PendingLoad>),
     Full,
 }
 
-impl Flights {
-    pub fn board(&self, new: Flight, index: &TagIndex) -> Boarding {
-        let mut flights = self.0.lock();
-        if let Some(running) = flights.get(&new.key).filter(|running| running.serves(&new.need, index)) {
+impl PendingLoads {
+    pub fn join_or_start(&self, new: PendingLoad, index: &TagIndex) -> Joining {
+        let mut loads = self.0.lock();
+        if let Some(running) = loads.get(&new.key).filter(|running| running.serves(&new.need, index)) {
             if new.urgency.is_urgent() {
                 running.urgency.raise();
             }
-            return Boarding::Joined(running.clone());
+            return Joining::Joined(running.clone());
         }
-        if flights.len() >= MAX_FLIGHTS {
-            return Boarding::Full;
+        if loads.len() >= MAX_PENDING {
+            return Joining::Full;
         }
-        let flight = Arc::new(new);
-        flights.insert(flight.key.clone(), flight.clone());
-        Boarding::Started(flight)
+        let pending = Arc::new(new);
+        loads.insert(pending.key.clone(), pending.clone());
+        Joining::Started(pending)
     }
 
     pub fn contains(&self, key: &Key) -> bool {
@@ -125,15 +125,15 @@ impl Flights {
     }
 
     /// Hands the outcome to all who wait. Only the first call counts.
-    pub fn land(&self, flight: &Arc<Flight>, outcome: Outcome) {
-        if flight.outcome.initialized() {
+    pub fn finish(&self, pending: &Arc<PendingLoad>, outcome: Outcome) {
+        if pending.outcome.initialized() {
             return;
         }
-        let mut flights = self.0.lock();
-        if flights.get(&flight.key).is_some_and(|listed| Arc::ptr_eq(listed, flight)) {
-            flights.remove(&flight.key);
+        let mut loads = self.0.lock();
+        if loads.get(&pending.key).is_some_and(|listed| Arc::ptr_eq(listed, pending)) {
+            loads.remove(&pending.key);
         }
-        drop(flights);
-        let _ = flight.outcome.set(outcome);
+        drop(loads);
+        let _ = pending.outcome.set(outcome);
     }
 }
