@@ -160,9 +160,9 @@ impl Load {
         };
         let bid = Bid { token: fastrand::u64(..), position };
         let give_up_at = Instant::now() + self.route.policy.timeout;
-        let (mut pause, mut displace, mut first_holder) = (FIRST_PAUSE, None, None);
+        let (mut pause, mut displaced, mut first_holder) = (FIRST_PAUSE, None, None);
         loop {
-            let (holder, shared) = l2.lock(&self.pending.key, bid, displace, LEASE).await?;
+            let (holder, shared) = l2.lock(&self.pending.key, bid, displaced, LEASE).await?;
             if let Some(outcome) = self.adopt(self.entry_from_l2(shared)) {
                 if holder == bid {
                     let _ = l2.finish(&self.pending.key, bid, None).await;
@@ -172,21 +172,22 @@ impl Load {
             if holder == bid || Instant::now() >= give_up_at || !cache.origin.is_available() {
                 return Ok(Turn::Ours(Some(bid)));
             }
-            let standing = index
-                .stamp_of(holder.position)
-                .map_or(Standing::Dropped, |stamp| index.standing(&self.pending.tags, stamp));
+            let stamp = index.stamp_of(holder.position);
+            let standing = stamp.map_or(Standing::Dropped, |stamp| index.standing(&self.pending.tags, stamp));
             if !self.pending.urgency.is_urgent() && standing != Standing::Dropped {
                 return Ok(Turn::Done(Outcome::Skipped));
             }
             // There is no use in waiting for a result that is already invalidated. With witnesses that
             // shows only once it has finished, so after one such wait we ask for ourselves.
             let has_waited_in_vain = self.route.has_witnesses() && *first_holder.get_or_insert(holder) != holder;
-            let is_new_holder = displace != Some(holder);
-            displace = (standing != Standing::Current || has_waited_in_vain || holder.gives_way()).then_some(holder);
-            if displace.is_none() || !is_new_holder {
-                sleep(pause).await;
-                pause = (pause * 2).min(LONGEST_PAUSE);
+            if standing == Standing::Current && !has_waited_in_vain && !holder.gives_way() {
+                displaced = None;
+            } else if displaced != Some(holder) {
+                displaced = Some(holder);
+                continue;
             }
+            sleep(pause).await;
+            pause = (pause * 2).min(LONGEST_PAUSE);
         }
     }
 
@@ -206,21 +207,13 @@ impl Load {
             result = self.query() => result,
             never = renew => never,
         };
-        let shared = match &outcome {
+        let shared = match (&outcome, self.cache.index().position_of(stamp)) {
             // The schema may go back to what the route's fingerprint says, and this entry would not fit it.
             _ if self.route.sight() == Some(Sight::Outdated) => None,
-            Outcome::Loaded(entry, Source::Database { stored: true }) => {
-                self.cache.index().position_of(stamp).map(|position| {
-                    (
-                        SharedEntry {
-                            content: entry.content.clone(),
-                            witnesses: entry.witnesses.clone(),
-                            timing: entry.timing,
-                            position,
-                        },
-                        entry.useful_for(&self.route.policy),
-                    )
-                })
+            (Outcome::Loaded(entry, Source::Database { stored: true }), Some(position)) => {
+                let (content, witnesses) = (entry.content.clone(), entry.witnesses.clone());
+                let shared = SharedEntry { content, witnesses, timing: entry.timing, position };
+                Some((shared, entry.useful_for(&self.route.policy)))
             }
             _ => None,
         };

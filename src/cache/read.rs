@@ -131,7 +131,7 @@ impl Cache {
         if screening.denies() {
             return Ok(Answer::Denied);
         }
-        let mut arrived_at = Some(self.index().applied());
+        let (arrived_at, mut has_waited_in_vain) = (self.index().applied(), false);
         loop {
             let (pending, has_joined) = match self.join_or_start(route, key.clone(), tags.clone(), need.clone()) {
                 Joining::Started(pending) => (pending, false),
@@ -141,29 +141,19 @@ impl Cache {
             if has_joined {
                 route.metrics.collapsed.inc();
             }
-            let may_be_outdated = has_joined && route.has_witnesses();
-            let (entry, source) = match pending.outcome().await {
+            let outcome = pending.outcome().await;
+            if has_joined && route.has_witnesses() && !has_waited_in_vain && self.may_predate(&outcome, arrived_at) {
+                // The next load begins after we came, so its result is ours whatever comes since.
+                has_waited_in_vain = true;
+                continue;
+            }
+            let (entry, source) = match outcome {
                 Outcome::Loaded(entry, Source::Database { .. }) if has_joined => (entry, Source::Collapsed),
                 Outcome::Loaded(entry, source) => (entry, source),
                 // We joined a background load just as it gave up. The next load is urgent from its start.
                 Outcome::Skipped | Outcome::Failed(LoadFailure { cause: Failure::Postponed, .. }) => continue,
-                // The rows that made it fail may have changed before we came.
-                Outcome::Failed(failed)
-                    if may_be_outdated && !failed.cause.is_outage() && arrived_at.take().is_some() =>
-                {
-                    continue;
-                }
                 Outcome::Failed(failed) => return Err(failed),
             };
-            // What a load depends on through its witnesses was unknown when we joined it:
-            //   A: sends its query, and reads the article and its author
-            //   B: renames the author, sees that commit applied, and joins A
-            // The next load begins after we came, so its result is ours whatever comes since.
-            let may_be_older =
-                |arrived_at: Stamp| entry.stamp() < arrived_at && entry.standing(self.index()) != Standing::Current;
-            if may_be_outdated && arrived_at.take().is_some_and(may_be_older) {
-                continue;
-            }
             let verdict = self.judge(route, &entry);
             if matches!(source, Source::L1 | Source::L2) {
                 self.after_hit(route, key.bytes(), &entry, verdict);
@@ -172,6 +162,20 @@ impl Cache {
             }
             self.uses.report(route, key.bytes(), &entry);
             return Ok(Answer::Entry { entry, source, verdict });
+        }
+    }
+
+    /// What a load depends on through its witnesses is unknown to whoever joins it:
+    ///   A: sends its query, and reads the article and its author
+    ///   B: renames the author, sees that commit applied, and joins A
+    fn may_predate(&self, outcome: &Outcome, arrived_at: Stamp) -> bool {
+        match outcome {
+            Outcome::Loaded(entry, _) => {
+                entry.stamp() < arrived_at && entry.standing(self.index()) != Standing::Current
+            }
+            // The rows that made it fail may have changed since.
+            Outcome::Failed(failed) => !failed.cause.is_outage(),
+            Outcome::Skipped => false,
         }
     }
 

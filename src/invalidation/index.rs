@@ -109,8 +109,8 @@ impl TagIndex {
         };
         let mut purges = tags.named.iter().filter_map(|tag| marked(&self.hard, *tag, true));
         let discarded = tags.tables.first().and_then(|_| marked(&self.hard, Tag::ANY_TABLE, true));
-        let mut changes =
-            discarded.into_iter().chain(tags.tables.iter().filter_map(|table| self.change_to(table, stamp)));
+        let written = tags.tables.iter().filter(|tags| self.hard.after(tags.table, stamp).is_some());
+        let mut changes = discarded.into_iter().chain(written.filter_map(|tags| self.change_to(tags, stamp)));
         let dropped = purges.next().or_else(|| if tags.changes_only_expire { None } else { changes.next() });
         dropped.or_else(|| {
             let soft_purges = tags.named.iter().filter_map(|tag| marked(&self.soft, *tag, false));
@@ -127,19 +127,18 @@ impl TagIndex {
             Some(Culprit { tag, aspect, at, is_hard: true })
         };
         let changed = |tag: Tag| {
-            let any_change = marked(tag, None)?;
-            if aspects.is_empty() {
-                Some(any_change)
-            } else {
-                aspects.iter().find_map(|aspect| marked(tag, Some(*aspect)))
-            }
+            let by_aspect = || aspects.iter().find_map(|aspect| marked(tag, Some(*aspect)));
+            marked(tag, None).and_then(|any_change| if aspects.is_empty() { Some(any_change) } else { by_aspect() })
         };
-        marked(*table, None)?;
-        marked(table.in_bulk(), None).or_else(|| {
-            let in_any_row = changed(*table)?;
-            within.map_or(Some(in_any_row), changed)?;
-            rows.as_ref().map_or(Some(in_any_row), |rows| rows.iter().find_map(|row| changed(*row)))
-        })
+        if let Some(bulk) = marked(table.in_bulk(), None) {
+            return Some(bulk);
+        }
+        let is_among_own_rows = || within.is_none_or(|own| changed(own).is_some());
+        match (changed(*table), rows) {
+            (Some(in_any_row), None) if is_among_own_rows() => Some(in_any_row),
+            (Some(_), Some(rows)) if is_among_own_rows() => rows.iter().find_map(|row| changed(*row)),
+            _ => None,
+        }
     }
 
     /// Applies the log's next record. Returns whether it begins a new history, as it does when

@@ -66,7 +66,9 @@ impl Service {
                 connection = JobConnection::new(SECOND);
             }
             let in_postgres = async {
-                (self.database.is_available() && !is_quiet).then_some(())?;
+                if is_quiet || !self.database.is_available() {
+                    return None;
+                }
                 count_instances(&mut connection, &self.database.connector, fleet).await.ok()
             };
             // A backend that does not answer keeps its last counts.

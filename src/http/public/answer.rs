@@ -3,79 +3,54 @@
 use std::sync::Arc;
 
 use axum::response::IntoResponse;
-use bytes::Bytes;
 use http::header::{AGE, CACHE_CONTROL, CACHE_STATUS, CONTENT_ENCODING, CONTENT_TYPE, ETAG, VARY};
 use http::{HeaderMap, HeaderValue, StatusCode};
 
 use super::body::PublicBody;
-use crate::cache::{Answer, Entry, Failure, Freshness, Source};
+use super::outcome::Outcome;
+use crate::cache::{Entry, Freshness, Source};
 use crate::http::problem::Problem;
 use crate::http::request::RequestOptions;
 use crate::route::Route;
-use crate::telemetry::AnsweredBy;
 
 pub type PublicResponse = http::Response<PublicBody>;
 
 const JSON: HeaderValue = HeaderValue::from_static("application/json");
 const NOT_CACHED: HeaderValue = HeaderValue::from_static("levee; fwd=uri-miss; detail=db");
 
-/// Fills in `response`, which starts as an empty 200, and says what answered.
-pub fn respond(
-    response: &mut PublicResponse,
-    route: &Route,
-    result: Result<Answer, Failure>,
-    options: &RequestOptions,
-    is_strict: bool,
-) -> AnsweredBy {
+/// Fills in `response`, which starts as an empty 200.
+pub fn respond(response: &mut PublicResponse, route: &Route, outcome: Outcome, options: &RequestOptions) {
     let fixed = HeaderValue::from_static;
-    let (answered_by, cache_status) = match (result, fallback(route, is_strict)) {
-        (Ok(Answer::Entry { entry, source, verdict }), _) => {
-            let is_fresh = verdict.freshness == Freshness::Fresh;
-            let is_hit = matches!(source, Source::L1 | Source::L2);
-            let hides_source = entry.content.is_none() && route.hides_source_of_404();
-            from_entry(response, route, entry, is_fresh, options);
-            if is_hit && !hides_source {
+    let cache_status = match outcome {
+        Outcome::Entry(entry, source, verdict) => {
+            from_entry(response, route, entry, verdict.freshness == Freshness::Fresh, options);
+            let mut hit = |detail: &str| {
                 response.headers_mut().insert(AGE, joined([itoa::Buffer::new().format(verdict.age)]));
-            }
-            if is_hit && !is_fresh {
-                route.metrics.stale.inc();
-            }
-            let hit = |detail: &str| joined(["levee; hit; ttl=", itoa::Buffer::new().format(verdict.ttl), detail]);
-            let (answered_by, cache_status) = match source {
-                Source::L1 => (AnsweredBy::L1, hit("; detail=l1")),
-                Source::L2 => (AnsweredBy::L2, hit("; detail=l2")),
-                Source::Database { stored: true } => {
-                    (AnsweredBy::Database, fixed("levee; fwd=uri-miss; stored; detail=db"))
-                }
-                Source::Database { stored: false } => (AnsweredBy::Database, NOT_CACHED),
-                Source::Collapsed => (AnsweredBy::Database, fixed("levee; fwd=uri-miss; collapsed; detail=db")),
+                joined(["levee; hit; ttl=", itoa::Buffer::new().format(verdict.ttl), detail])
             };
-            (answered_by, if hides_source { NOT_CACHED } else { cache_status })
+            match source {
+                Source::L1 => hit("; detail=l1"),
+                Source::L2 => hit("; detail=l2"),
+                Source::Database { stored: true } => fixed("levee; fwd=uri-miss; stored; detail=db"),
+                Source::Database { stored: false } => NOT_CACHED,
+                Source::Collapsed => fixed("levee; fwd=uri-miss; collapsed; detail=db"),
+            }
         }
-        (Ok(Answer::Denied), _) => {
+        Outcome::Denied | Outcome::Concealed => {
             no_row(response, route);
-            (
-                AnsweredBy::Bloom,
-                if route.hides_source_of_404() { NOT_CACHED } else { fixed("levee; hit; detail=bloom") },
-            )
+            if matches!(outcome, Outcome::Denied) { fixed("levee; hit; detail=bloom") } else { NOT_CACHED }
         }
-        (Err(failure), Some(fallback)) if failure.is_outage() => {
-            *response.body_mut() = PublicBody::Other(fallback.clone().into());
+        Outcome::Fallback(body) => {
+            *response.body_mut() = PublicBody::Other(body.into());
             response.headers_mut().extend([(CONTENT_TYPE, JSON), (CACHE_CONTROL, fixed("no-store"))]);
-            (AnsweredBy::Fallback, fixed("levee; detail=fallback"))
+            fixed("levee; detail=fallback")
         }
-        (Err(failure), _) => {
-            from_problem(response, failure.into());
-            (AnsweredBy::Database, NOT_CACHED)
+        Outcome::Failed(problem) => {
+            from_problem(response, problem);
+            NOT_CACHED
         }
     };
     response.headers_mut().insert(CACHE_STATUS, cache_status);
-    answered_by
-}
-
-/// What stands in during an outage. A strict read gets the truth or an error.
-pub fn fallback(route: &Route, is_strict: bool) -> Option<&Bytes> {
-    route.fallback.as_ref().filter(|_| !is_strict)
 }
 
 /// For a request that no tier was asked about.
@@ -112,10 +87,7 @@ fn from_entry(
     is_fresh: bool,
     options: &RequestOptions,
 ) {
-    let Some(content) = &entry.content else {
-        no_row(response, route);
-        return;
-    };
+    let Some(content) = &entry.content else { return no_row(response, route) };
     let is_compressed = content.compressed.is_some();
     let encoding = options.encoding.filter(|_| is_compressed);
     let (etag, fixed, headers) = (content.etag(encoding), &route.headers, response.headers_mut());

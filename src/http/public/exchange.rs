@@ -1,5 +1,6 @@
 //! A request that is being answered, and its account in metrics, logs and traces.
 
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use axum::body::HttpBody;
@@ -9,7 +10,8 @@ use tokio::time::Instant;
 
 use super::answer::{PublicResponse, refuse, respond};
 use super::body::PublicBody;
-use crate::cache::{Answer, Failure};
+use super::outcome::Outcome;
+use crate::cache::{Answer, Demand, Failure, Hint, Lookup};
 use crate::http::problem::Problem;
 use crate::http::request::{REQUEST_ID, RequestOptions};
 use crate::route::Route;
@@ -35,6 +37,22 @@ impl Exchange {
         route.watch.is_some() && (is_asked_for || route.policy.strict)
     }
 
+    /// A hit, or else what to ask the cache for. `hint` is the URL's.
+    #[inline]
+    pub fn look_up(&self, route: &Arc<Route>, key: &[u8], hint: Hint, now: Instant) -> Result<Answer, Demand> {
+        let cache = &self.service.cache;
+        // With header parameters or claims, one URL has many keys.
+        let hint = if route.headers.vary.is_some() { cache.l1.hint(key) } else { hint };
+        self.service.hot_keys.observe(route, key);
+        if self.is_strict(route) {
+            return Err(Demand::Strict(hint));
+        }
+        match cache.hit(route, key, hint, now) {
+            Lookup::Hit(answer) => Ok(answer),
+            Lookup::Miss(expired) => Err(Demand::Plain { expired }),
+        }
+    }
+
     pub fn refuse(&self, route: &Route, problem: Problem) -> PublicResponse {
         let mut response = self.finished(refuse(problem));
         if response.status() == StatusCode::METHOD_NOT_ALLOWED {
@@ -45,7 +63,8 @@ impl Exchange {
     }
 
     pub fn answer(&self, response: &mut PublicResponse, route: &Route, result: Result<Answer, Failure>) {
-        let answered_by = respond(response, route, result, &self.options, self.is_strict(route));
+        let (outcome, answered_by) = Outcome::of(result, route, self.is_strict(route));
+        respond(response, route, outcome, &self.options);
         self.record(route, response.status().as_u16(), answered_by, self.arrived.elapsed(), response.headers());
         self.fit_to_method(response);
     }

@@ -8,6 +8,7 @@ mod body;
 mod cors;
 mod docs;
 mod exchange;
+mod outcome;
 mod rate_limit;
 
 use std::net::IpAddr;
@@ -32,7 +33,6 @@ use rate_limit::{Limiter, too_many_requests};
 use super::problem::Problem;
 use super::request::{REQUEST_ID, RequestOptions};
 use super::transport::{Listener, Reply, RequestBodies};
-use crate::cache::{Demand, Lookup};
 use crate::route::{Allow, KeyBuffer, Route};
 use crate::service::{Caller, Credentials, Service};
 
@@ -73,7 +73,7 @@ impl Routes {
     {
         let (service, l1) = (self.service, &self.service.cache.l1);
         // The prefetches are spread out, so that each has other work to hide behind.
-        let mut hint = l1.hint(request.uri().path_and_query().map_or("", PathAndQuery::as_str).as_bytes());
+        let hint = l1.hint(request.uri().path_and_query().map_or("", PathAndQuery::as_str).as_bytes());
         hint.prefetch_shortcut();
         let exchange = Exchange { service, arrived: Instant::now(), options: RequestOptions::read(&request) };
         if let Some(problem) = exchange.options.past_a_limit() {
@@ -118,24 +118,15 @@ impl Routes {
                 return self.answer_after(keys, peer, request.map(|_| Body::empty()));
             }
         };
-        // With header parameters or claims, one URL has many keys.
-        if route.headers.vary.is_some() {
-            hint = l1.hint(key.bytes());
-        }
-        service.hot_keys.observe(route, key.bytes());
         let mut response = blank(request.headers_mut());
         response.headers_mut().insert(REQUEST_ID, exchange.options.request_id());
 
-        let demand = if exchange.is_strict(route) {
-            Demand::Strict(hint)
-        } else {
-            match service.cache.hit(route, key.bytes(), hint, exchange.arrived) {
-                Lookup::Hit(answer) => {
-                    exchange.answer(&mut response, route, Ok(answer));
-                    return Reply::now(response);
-                }
-                Lookup::Miss(expired) => Demand::Plain { expired },
+        let demand = match exchange.look_up(route, key.bytes(), hint, exchange.arrived) {
+            Ok(answer) => {
+                exchange.answer(&mut response, route, Ok(answer));
+                return Reply::now(response);
             }
+            Err(demand) => demand,
         };
         let (route, key) = (route.clone(), key.to_key());
         Reply::later(async move {

@@ -26,7 +26,7 @@ use super::body::PublicBody;
 use super::exchange::Exchange;
 use super::rate_limit::too_many_requests;
 use super::{Routes, admit};
-use crate::cache::{Demand, Hint, Lookup};
+use crate::cache::{Demand, Hint};
 use crate::http::json_body::{self, Charge, Sender};
 use crate::http::problem::Problem;
 use crate::http::request::{KnownDigests, MAX_URL_BYTES, REQUEST_ID, url_too_long};
@@ -146,29 +146,17 @@ impl Routes {
                     continue;
                 }
             };
-            let key = match admit(route, Some(&identity), &segments, query, headers) {
-                Ok(key) => key,
-                Err(denial) => {
-                    let (status, by) = writer.problem(&denial.problem, AnsweredBy::Refused);
-                    exchange.record(route, status, by, took, response_headers);
-                    continue;
-                }
-            };
-            let hint = if route.headers.vary.is_some() { cache.l1.hint(key.bytes()) } else { hints[index] };
-            self.service.hot_keys.observe(route, key.bytes());
-            let demand = if exchange.is_strict(route) {
-                Demand::Strict(hint)
-            } else {
-                match cache.hit(route, key.bytes(), hint, now) {
-                    Lookup::Hit(answer) => {
-                        let (status, by) = writer.answer(exchange, route, Ok(answer));
-                        exchange.record(route, status, by, took, response_headers);
+            let (status, by) = match admit(route, Some(&identity), &segments, query, headers) {
+                Err(denial) => (writer.problem(&denial.problem, AnsweredBy::Refused), AnsweredBy::Refused),
+                Ok(key) => match exchange.look_up(route, key.bytes(), hints[index], now) {
+                    Ok(answer) => writer.answer(exchange, route, Ok(answer)),
+                    Err(demand) => {
+                        pending.push(Pending { offset: json.len(), route: route.clone(), key: key.to_key(), demand });
                         continue;
                     }
-                    Lookup::Miss(expired) => Demand::Plain { expired },
-                }
+                },
             };
-            pending.push(Pending { offset: json.len(), route: route.clone(), key: key.to_key(), demand });
+            exchange.record(route, status, by, took, response_headers);
         }
     }
 }

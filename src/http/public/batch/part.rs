@@ -3,10 +3,10 @@
 use utoipa::ToSchema;
 
 use super::room::Room;
-use crate::cache::{Answer, Failure, Freshness, Source};
+use crate::cache::{Answer, Failure, Freshness};
 use crate::http::problem::Problem;
-use crate::http::public::answer::fallback;
 use crate::http::public::exchange::Exchange;
+use crate::http::public::outcome::Outcome;
 use crate::http::request::KnownDigests;
 use crate::route::Route;
 use crate::telemetry::AnsweredBy;
@@ -36,45 +36,31 @@ pub struct Writer<'a> {
 }
 
 impl Writer<'_> {
-    /// Returns the part's status and source.
+    /// Returns the part's status, and what truly answered.
     pub fn answer(&mut self, exchange: &Exchange, route: &Route, result: Result<Answer, Failure>) -> (u16, AnsweredBy) {
-        let (entry, source, verdict) = match (result, fallback(route, exchange.is_strict(route))) {
-            (Ok(Answer::Entry { entry, source, verdict }), _) => (entry, source, verdict),
-            (Ok(Answer::Denied), _) => return self.no_row(route, AnsweredBy::Bloom),
-            (Err(failure), Some(fallback)) if failure.is_outage() => {
-                return self.found(AnsweredBy::Fallback, None, false, fallback);
+        let (outcome, by) = Outcome::of(result, route, exchange.is_strict(route));
+        let status = match &outcome {
+            Outcome::Entry(entry, _, verdict) if let Some(content) = &entry.content => {
+                let (etag, is_stale) = (content.plain_etag(), verdict.freshness != Freshness::Fresh);
+                if self.known.holds(&etag) {
+                    self.part(304, by, Some(&etag), is_stale, None)
+                } else {
+                    self.found(by, Some(&etag), is_stale, &content.plain)
+                }
             }
-            (Err(failure), _) => return self.problem(&failure.into(), AnsweredBy::Database),
+            Outcome::Entry(..) | Outcome::Denied => self.problem(&Problem::no_row(), by),
+            Outcome::Concealed => self.problem(&Problem::no_row(), AnsweredBy::Database),
+            Outcome::Fallback(body) => self.found(by, None, false, body),
+            Outcome::Failed(problem) => self.problem(problem, by),
         };
-        let by = match source {
-            Source::L1 => AnsweredBy::L1,
-            Source::L2 => AnsweredBy::L2,
-            Source::Database { .. } | Source::Collapsed => AnsweredBy::Database,
-        };
-        let is_stale = verdict.freshness != Freshness::Fresh;
-        if is_stale && by != AnsweredBy::Database {
-            route.metrics.stale.inc();
-        }
-        let Some(content) = &entry.content else { return self.no_row(route, by) };
-        let etag = content.plain_etag();
-        if self.known.holds(&etag) {
-            return self.part(304, by, Some(&etag), is_stale, None);
-        }
-        self.found(by, Some(&etag), is_stale, &content.plain)
-    }
-
-    pub fn problem(&mut self, problem: &Problem, by: AnsweredBy) -> (u16, AnsweredBy) {
-        self.part(problem.status, by, None, false, Some(problem.to_json().as_bytes()))
-    }
-
-    /// Returns the true source, for the metrics, whichever the part names.
-    fn no_row(&mut self, route: &Route, by: AnsweredBy) -> (u16, AnsweredBy) {
-        let named = if route.hides_source_of_404() { AnsweredBy::Database } else { by };
-        let (status, _) = self.problem(&Problem::no_row(), named);
         (status, by)
     }
 
-    fn found(&mut self, by: AnsweredBy, etag: Option<&[u8; 34]>, is_stale: bool, body: &[u8]) -> (u16, AnsweredBy) {
+    pub fn problem(&mut self, problem: &Problem, by: AnsweredBy) -> u16 {
+        self.part(problem.status, by, None, false, Some(problem.to_json().as_bytes()))
+    }
+
+    fn found(&mut self, by: AnsweredBy, etag: Option<&[u8; 34]>, is_stale: bool, body: &[u8]) -> u16 {
         match self.room.take(body.len()) {
             Ok(()) => self.part(200, by, etag, is_stale, Some(body)),
             Err(problem) => self.problem(&problem, by),
@@ -88,7 +74,7 @@ impl Writer<'_> {
         etag: Option<&[u8; 34]>,
         is_stale: bool,
         body: Option<&[u8]>,
-    ) -> (u16, AnsweredBy) {
+    ) -> u16 {
         let json = &mut *self.json;
         json.extend_from_slice(br#"{"status":"#);
         json.extend_from_slice(itoa::Buffer::new().format(status).as_bytes());
@@ -108,6 +94,6 @@ impl Writer<'_> {
             json.extend_from_slice(body);
         }
         json.extend_from_slice(b"},");
-        (status, by)
+        status
     }
 }
