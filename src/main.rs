@@ -18,6 +18,7 @@ mod telemetry;
 #[cfg(test)]
 mod testing;
 mod valkey;
+mod watch;
 mod workers;
 
 #[global_allocator]

@@ -31,6 +31,7 @@ pub fn route(policy: Policy) -> Route {
         params: vec![id],
         columns: vec![Column { name: "value".into(), kind: Type::Text, nullable: true }],
         query: Query::default(),
+        relation_ids: Vec::new(),
         fingerprint: [0; 16],
         former: None,
         tag_templates: vec![Template::parse("item:{id}").unwrap()],

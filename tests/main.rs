@@ -20,6 +20,7 @@ mod https;
 mod init;
 mod key_sets;
 mod l2;
+mod layout;
 mod lifecycle;
 mod limits;
 mod loads;

@@ -18,7 +18,7 @@ pub async fn check(path: PathBuf, offline: bool) -> Result<(), Fatal> {
     if !offline {
         if let Some(compilation) = project.compile(connector.as_ref()).await {
             let routes = compilation.require_capture(&project.config, &mut project.findings).routes;
-            print(&routes.iter().map(|compiled| describe(&compiled.route)).collect::<String>())?;
+            print(&routes.iter().map(describe).collect::<String>())?;
             if let Some(connector) = &connector {
                 check_stream(&mut project, connector).await?;
             }
@@ -84,13 +84,7 @@ pub async fn openapi(path: PathBuf, admin: bool) -> Result<(), Fatal> {
         let connector = project.connector(None);
         let compilation = project.compile(connector.as_ref()).await;
         project.report()?;
-        public_document(
-            &compilation
-                .into_iter()
-                .flat_map(|all| all.routes)
-                .map(|compiled| Arc::new(compiled.route))
-                .collect::<Vec<_>>(),
-        )
+        public_document(&Vec::from_iter(compilation.into_iter().flat_map(|all| all.routes).map(Arc::new)))
     };
     print(&(document.to_pretty_json()? + "\n"))
 }

@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use super::project::Project;
 use super::{Fatal, note, print};
-use crate::config::LogStoreKind;
 use crate::diagnosis::Diagnosis;
-use crate::postgres::{Migration, MigrationOptions, Purpose};
+use crate::postgres::Purpose;
+use crate::watch::capture_for;
+use crate::watch::migrate::{Migration, MigrationOptions};
 
 const AS_THE_OWNER: &str = "connect as the tables' owner, with `levee migrate --database-url ...`; the first time, that role \
                             also needs `grant create on database ... to ...`";
@@ -55,7 +56,7 @@ pub async fn run(path: PathBuf, options: Options) -> Result<(), Fatal> {
                 named_roles: options.grant,
                 admits_readers: !options.named_roles_only,
                 prunes: options.prune,
-                streams: project.config.log.store == LogStoreKind::Wal,
+                capture: capture_for(project.config.log.store),
             };
             Migration::up(&mut session, &compilation.routes, &options).await?
         }

@@ -45,26 +45,12 @@ async fn serve(mut project: Project) -> Result<(), Fatal> {
     let workers =
         Workers::start(threads.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from)))?;
     let counters = [metrics.connections_opened("client"), metrics.refused("connection_limit")];
-    let public: &Listener = Box::leak(Box::new(
-        Listener::bind(
-            listen,
-            config.server.tls.clone(),
-            workers.clone(),
-            max_connections,
-            idle_timeout,
-            Some(counters),
-        )
-        .map_err(cannot_listen("server", listen))?,
-    ));
-    let admin = Listener::bind(
-        config.admin.listen,
-        config.admin.tls.clone(),
-        Workers::start(1)?,
-        MAX_ADMIN_CONNECTIONS,
-        idle_timeout,
-        None,
-    )
-    .map_err(cannot_listen("admin", config.admin.listen))?;
+    let tls = config.server.tls.clone();
+    let public = Listener::bind(listen, tls, workers.clone(), max_connections, idle_timeout, Some(counters));
+    let public: &Listener = Box::leak(Box::new(public.map_err(cannot_listen("server", listen))?));
+    let (listen, tls) = (config.admin.listen, config.admin.tls.clone());
+    let admin = Listener::bind(listen, tls, Workers::start(1)?, MAX_ADMIN_CONNECTIONS, idle_timeout, None)
+        .map_err(cannot_listen("admin", listen))?;
     tracing::info!(public = %public.address, admin = %admin.address, version = env!("CARGO_PKG_VERSION"), "listening");
 
     let service = Service::new(config, path.clone(), metrics, connector, valkey, key_ring, workers);

@@ -72,6 +72,22 @@ impl Findings {
     }
 }
 
+/// Findings about one route.
+pub struct Report<'a> {
+    pub route: &'a str,
+    pub findings: &'a mut Findings,
+}
+
+impl Report<'_> {
+    pub fn error(&mut self, place: Place, cause: impl std::fmt::Display, help: impl Into<String>) {
+        self.findings.error(place, format!("route `{}` {cause}", self.route), help);
+    }
+
+    pub fn warn(&mut self, place: Place, cause: impl std::fmt::Display, help: impl Into<String>) {
+        self.findings.warn(place, format!("route `{}` {cause}", self.route), help);
+    }
+}
+
 /// "Did you mean", or else the whole list.
 pub fn suggest<'a>(wrong: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let known: Vec<&str> = known.into_iter().collect();

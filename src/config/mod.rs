@@ -19,7 +19,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 pub use backends::{BreakerSettings, LogSettings, LogStoreKind, PostgresSettings, Topology, ValkeySettings};
-pub use findings::{Findings, Place, suggest};
+pub use findings::{Findings, Place, Report, suggest};
 pub use jwt::{JwtSettings, KeySource, SHORTEST_SECRET};
 pub use l1::{Eviction, L1Settings};
 pub use listeners::{AdminSettings, Origins, RateLimit, ServerSettings, TraceSettings};

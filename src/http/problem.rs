@@ -92,37 +92,22 @@ impl From<BadParam> for Problem {
 
 impl From<Failure> for Problem {
     fn from(failure: Failure) -> Self {
+        let (internal, unavailable) = (StatusCode::INTERNAL_SERVER_ERROR, StatusCode::SERVICE_UNAVAILABLE);
         let (status, code, detail) = match failure {
             Failure::BadParam(bad) => return bad.into(),
-            Failure::QueryFailed => {
-                (StatusCode::INTERNAL_SERVER_ERROR, "query_failed", "the route's SQL failed; Levee's log has the cause")
-            }
-            Failure::SeveralRows => (
-                StatusCode::INTERNAL_SERVER_ERROR,
-                "several_rows",
-                "the route returns one row, but its SQL gave several",
-            ),
-            Failure::TooLarge => (
-                StatusCode::INTERNAL_SERVER_ERROR,
-                "result_too_large",
-                "the result is larger than the route's max_body",
-            ),
+            Failure::QueryFailed => (internal, "query_failed", "the route's SQL failed; Levee's log has the cause"),
+            Failure::SeveralRows => (internal, "several_rows", "the route returns one row, but its SQL gave several"),
+            Failure::TooLarge => (internal, "result_too_large", "the result is larger than the route's max_body"),
             Failure::TimedOut => {
                 (StatusCode::GATEWAY_TIMEOUT, "query_timeout", "the query ran past the route's timeout")
             }
-            Failure::Unavailable => {
-                (StatusCode::SERVICE_UNAVAILABLE, "database_unavailable", "the database cannot be asked")
+            Failure::Unavailable => (unavailable, "database_unavailable", "the database cannot be asked"),
+            Failure::Overloaded | Failure::Postponed => {
+                (unavailable, "overloaded", "the database's budget does not allow this query within max_wait")
             }
-            Failure::Overloaded | Failure::Postponed => (
-                StatusCode::SERVICE_UNAVAILABLE,
-                "overloaded",
-                "the database's budget does not allow this query within max_wait",
-            ),
-            Failure::Unconfirmed => (
-                StatusCode::SERVICE_UNAVAILABLE,
-                "freshness_unconfirmed",
-                "a strict read cannot confirm what has been committed",
-            ),
+            Failure::Unconfirmed => {
+                (unavailable, "freshness_unconfirmed", "a strict read cannot confirm what has been committed")
+            }
         };
         Self::new(status, code, detail)
     }

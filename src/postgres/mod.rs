@@ -1,13 +1,9 @@
-//! All that speaks to Postgres: connections, route queries, compiling routes, and change capture.
+//! All that speaks to Postgres for every route: connections, queries, and the types of a route's SQL.
 
-mod capture;
-mod compile;
+pub mod compile;
 mod connect;
 mod query;
-mod quote;
+pub mod quote;
 
-pub use capture::replication;
-pub use capture::{Migration, MigrationOptions, PostgresLog, StreamStatus, WalLog, WalReadiness, trim_log};
-pub use compile::{Compiled, Compiler, ListedTable, TableColumn, list_tables};
-pub use connect::{Connector, Error, JobConnection, Purpose, Session};
+pub use connect::{Connector, Error, JobConnection, Payload, Purpose, Replication, Session, Sql};
 pub use query::{BudgetStatus, Database, count_instances};

@@ -1,7 +1,10 @@
 //! Names and text for the SQL that Levee writes. Callers' values never come here; they are bound.
 
 use crate::route::RelationName;
-pub use crate::sql::identifier;
+
+pub fn identifier(name: &str) -> String {
+    format!("\"{}\"", name.replace('"', "\"\""))
+}
 
 pub fn relation(name: &RelationName) -> String {
     format!("{}.{}", identifier(&name.schema), identifier(&name.name))

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::key::{Bound, KeyBuffer, values_in};
+use super::plan::{Cover, Dependency, MOST_WITNESS_ROWS, Part, Plan, Values};
 use super::{RelationName, Route, Type, Watch};
 use crate::invalidation::{Aspect, TableTags, Tag};
-use crate::sql::{Cover, Dependency, MOST_WITNESS_ROWS, Part, Plan, Values};
 
 /// A dependency, with what its tags are made from.
 #[derive(Debug)]

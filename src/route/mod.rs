@@ -7,6 +7,7 @@ mod fingerprint;
 mod headers;
 mod key;
 mod param;
+pub mod plan;
 mod policy;
 mod table;
 mod tags;
@@ -83,6 +84,8 @@ pub struct Route {
     pub params: Vec<Param>,
     pub columns: Vec<Column>,
     pub query: Query,
+    /// The relations that it reads.
+    pub relation_ids: Vec<u32>,
     pub fingerprint: Fingerprint,
     pub former: Option<Former>,
     pub tag_templates: Vec<Template>,

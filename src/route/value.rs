@@ -5,6 +5,7 @@ use std::fmt::Display;
 use std::num::IntErrorKind;
 use std::str::FromStr;
 
+use super::plan::Class;
 use super::{decimal, temporal};
 
 /// A Postgres type as far as Levee needs to know it. Domains appear as their base type.
@@ -39,6 +40,18 @@ pub enum Type {
 }
 
 impl Type {
+    /// Of an array, that of its elements.
+    pub fn class(&self) -> Option<Class> {
+        match self.element() {
+            Self::Integer { .. } => Some(Class::Integer),
+            Self::Uuid => Some(Class::Uuid),
+            Self::Bool => Some(Class::Boolean),
+            Self::Text => Some(Class::Text),
+            Self::Enum(_) => Some(Class::Enum),
+            _ => None,
+        }
+    }
+
     pub fn element(&self) -> &Type {
         match self {
             Type::Array(element) => element,

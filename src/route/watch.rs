@@ -8,12 +8,13 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::Tracked;
+use super::plan::Plan;
+use crate::diagnosis::Diagnosis;
 use crate::invalidation::Tag;
-use crate::sql::Plan;
 
 const WITNESS_PAUSE: Duration = Duration::from_secs(60);
 
-#[derive(Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord, serde::Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash, PartialOrd, Ord, serde::Deserialize)]
 pub struct RelationName {
     pub schema: String,
     pub name: String,
@@ -86,31 +87,28 @@ impl Definitions {
     }
 }
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq)]
 pub struct WatchedRelation {
     pub id: u32,
     pub name: RelationName,
-    /// Views and the like have no triggers; only their definition is watched.
+    /// Views and the like have no capture; only their definition is watched.
     pub is_table: bool,
-    /// Whether its changes come from the WAL, which names the table, its partitions and its children by `members`.
-    pub is_streamed: bool,
+    /// The tables that hold its rows, by which the WAL names them.
     pub members: Vec<u32>,
     /// Whether a new relation in an earlier schema of the search path would take its place.
     pub can_be_hidden: bool,
     /// Those that the `watch` list names.
     pub rows: Vec<RowMatch>,
-    /// What the trigger or the stream should tell of its rows.
+    /// The columns that the list and the guard name. They are never done without.
+    pub named_keys: BTreeSet<String>,
+    /// What the capture should tell of its rows, and what it does tell.
     pub wanted: Recording,
-    /// Whether it tells less than that, or names a column that is gone.
-    pub is_coarse: bool,
+    pub recorded: Recording,
+    pub shape_sql: String,
     /// Its shape when the route was compiled. `None` if its changes were not being captured.
     pub shape: Option<i64>,
-}
-
-impl WatchedRelation {
-    pub fn has_triggers(&self) -> bool {
-        self.is_table && !self.is_streamed
-    }
+    /// Why it has no shape, or else why it is watched more widely than need be.
+    pub shortfall: Option<Diagnosis>,
 }
 
 /// Whether changes can be trusted to reach the log.

@@ -38,13 +38,8 @@ pub struct Advice {
 }
 
 fn advice(kind: AdviceKind, subject: &str, finding: String, fix: &str, figures: &[(&str, f64)]) -> Advice {
-    Advice {
-        kind,
-        subject: subject.into(),
-        finding,
-        fix: fix.into(),
-        figures: figures.iter().map(|(name, value)| ((*name).to_owned(), *value)).collect(),
-    }
+    let figures = figures.iter().map(|(name, value)| ((*name).to_owned(), *value)).collect();
+    Advice { kind, subject: subject.into(), finding, fix: fix.into(), figures }
 }
 
 pub fn advise(routes: &[(&Route, RouteFigures)], hot_keys: &[HotKey], nodes: &[NodeStatus]) -> Vec<Advice> {
@@ -126,17 +121,9 @@ fn ttl_fit(route: &Route, figures: &RouteFigures) -> Option<Advice> {
         figures.reloads_changed,
         format_duration(route.policy.ttl)
     );
-    Some(advice(
-        kind,
-        &route.name,
-        finding,
-        fix,
-        &[
-            ("expiries", expiries as f64),
-            ("changed_share", changed_share),
-            ("ttl_seconds", route.policy.ttl.as_secs_f64()),
-        ],
-    ))
+    let ttl = route.policy.ttl.as_secs_f64();
+    let figures = [("expiries", expiries as f64), ("changed_share", changed_share), ("ttl_seconds", ttl)];
+    Some(advice(kind, &route.name, finding, fix, &figures))
 }
 
 fn hot_key(key: &HotKey) -> Option<Advice> {
@@ -157,13 +144,8 @@ fn hot_shard(nodes: &[NodeStatus]) -> Option<Advice> {
         let share = busiest.commands as f64 / total as f64;
         let finding =
             format!("It gets {:.0}% of this instance's entry commands, among {} shards.", share * 100.0, nodes.len());
-        advice(
-            AdviceKind::HotShard,
-            &busiest.address,
-            finding,
-            "Let L1 hold the hot keys, raise their route's `l2_copies`, or rebalance the slots.",
-            &[("share", share)],
-        )
+        let fix = "Let L1 hold the hot keys, raise their route's `l2_copies`, or rebalance the slots.";
+        advice(AdviceKind::HotShard, &busiest.address, finding, fix, &[("share", share)])
     })
 }
 
@@ -184,13 +166,8 @@ fn eviction(node: &NodeStatus) -> Option<Advice> {
         ("max_memory", info.max_memory as f64),
         ("evicted_keys", info.evicted_keys as f64),
     ];
-    Some(advice(
-        AdviceKind::EvictionPolicy,
-        &node.address,
-        finding,
-        "Set `maxmemory`, and `maxmemory-policy allkeys-lfu`.",
-        &figures,
-    ))
+    let fix = "Set `maxmemory`, and `maxmemory-policy allkeys-lfu`.";
+    Some(advice(AdviceKind::EvictionPolicy, &node.address, finding, fix, &figures))
 }
 
 fn usage(nodes: &[NodeStatus], requests: u64) -> Option<Advice> {
@@ -201,12 +178,7 @@ fn usage(nodes: &[NodeStatus], requests: u64) -> Option<Advice> {
         let finding = format!("Entries cost {commands:.0} commands and {} per 1,000 requests.", ByteSize(bytes as u64));
         let fix = "To price a deployment, multiply by your traffic, and add one command per `poll_every` for each \
                    instance if the log is in Valkey.";
-        advice(
-            AdviceKind::ValkeyUsage,
-            "valkey",
-            finding,
-            fix,
-            &[("commands_per_1000_requests", commands), ("bytes_per_1000_requests", bytes)],
-        )
+        let figures = [("commands_per_1000_requests", commands), ("bytes_per_1000_requests", bytes)];
+        advice(AdviceKind::ValkeyUsage, "valkey", finding, fix, &figures)
     })
 }

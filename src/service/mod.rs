@@ -4,6 +4,7 @@ mod advice;
 mod compile;
 mod credentials;
 mod hot_keys;
+mod metrics;
 mod reload;
 mod status;
 mod upkeep;
@@ -28,10 +29,12 @@ use crate::config::{Config, Findings, LogStoreKind};
 use crate::diagnosis::Diagnosis;
 use crate::identity::KeyRing;
 use crate::invalidation::{Log, LogStore, MemoryLog, TagIndex};
-use crate::postgres::{Connector, Database, Error, PostgresLog, WalLog};
+use crate::postgres::{Connector, Database, Error};
 use crate::route::RouteTable;
 use crate::telemetry::{Metrics, Tracer};
 use crate::valkey::{NodeStatus, Purpose, Valkey, ValkeyLog};
+use crate::watch::capture::ChangeLog;
+use crate::watch::capture_for;
 use crate::workers::Workers;
 
 const RETRY_START_EVERY: Duration = Duration::from_millis(500);
@@ -49,7 +52,8 @@ pub struct Service {
     /// What the routes were compiled from. Locked by whoever replaces them.
     specs: tokio::sync::Mutex<Vec<crate::config::RouteSpec>>,
     database: Arc<Database>,
-    wal: Option<Arc<WalLog>>,
+    /// The log, if it is in Postgres.
+    changes: Option<Arc<dyn ChangeLog>>,
     valkey: Option<Arc<Valkey>>,
     valkey_nodes: ArcSwap<Vec<NodeStatus>>,
     instance: String,
@@ -73,16 +77,15 @@ impl Service {
         let (connector, valkey) = (Arc::new(connector), valkey.map(Arc::new));
         let database = Database::new(connector.clone(), &config.postgres, workers);
         let routes = Arc::new(ArcSwap::default());
-        let wal = (config.log.store == LogStoreKind::Wal)
-            .then(|| Arc::new(WalLog::new(connector.clone(), routes.clone(), config.log.max_retained_wal)));
-        let store: Arc<dyn LogStore> = match (config.log.store, &wal, &valkey) {
-            (_, Some(wal), _) => wal.clone(),
-            (LogStoreKind::Postgres, ..) => Arc::new(PostgresLog::new(connector, routes.clone())),
-            (LogStoreKind::Valkey, _, Some(valkey)) => Arc::new(ValkeyLog::new(valkey.clone())),
+        let store = config.log.store;
+        let changes = store.is_in_postgres().then(|| capture_for(store).log(connector, routes.clone(), &config.log));
+        let store: Arc<dyn LogStore> = match (&changes, &valkey) {
+            (Some(changes), _) => changes.clone(),
+            (_, Some(valkey)) if store == LogStoreKind::Valkey => Arc::new(ValkeyLog::new(valkey.clone())),
             _ => Arc::new(MemoryLog::new(fastrand::u64(..))),
         };
         let log = Arc::new(Log::new(store, TagIndex::new(TagIndex::BUCKETS)));
-        let l1 = L1::new(config.l1, metrics.l1_evictions.clone());
+        let l1 = L1::new(config.l1, metrics.l1_evictions());
         let cache = Cache::new(l1, valkey.clone().map(|valkey| valkey as Arc<dyn L2>), database.clone(), log);
         Box::leak(Box::new(Self {
             routes,
@@ -94,7 +97,7 @@ impl Service {
             config_path,
             specs: config.routes.clone().into(),
             database,
-            wal,
+            changes,
             valkey,
             valkey_nodes: ArcSwap::default(),
             instance: format!("{:016x}", fastrand::u64(..)),
@@ -140,13 +143,12 @@ impl Service {
             verifier.ring.start().await;
         }
         // An instance that has never had the log could not tell when its entries are wrong.
-        if let Some(wal) = &self.wal {
-            tokio::spawn(wal.keep_streaming());
-            wal.wait_until_streaming().await;
+        if let Some(changes) = self.changes.clone() {
+            changes.start().await;
         }
         // With the history loaded, the first request can already use a warm L2.
         self.cache.log.poll(&self.cache.guards).await;
-        self.install(routes.into_iter().map(|compiled| Arc::new(compiled.route)).collect());
+        self.install(routes.into_iter().map(Arc::new).collect());
         drop(specs);
         // This one brings what happened to the routes' partitions while no instance ran.
         self.cache.log.poll(&self.cache.guards).await;

@@ -3,12 +3,14 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use super::compile::Compiler;
 use super::{Credentials, Service, compile, open_key_ring};
 use crate::config::{Config, Findings};
 use crate::identity::KeyRing;
 use crate::invalidation::{Invalidation, Tag};
-use crate::postgres::{Compiler, Error};
+use crate::postgres::Error;
 use crate::route::{Route, RouteTable, Sight};
+use crate::watch::capture_for;
 
 #[derive(serde::Serialize, utoipa::ToSchema)]
 pub struct Reloaded {
@@ -40,17 +42,9 @@ impl Service {
                     ReloadError::DatabaseUnavailable
                 })?;
             routes = compiled.require_capture(config, &mut findings).routes;
-            for watch in config
-                .routes
-                .iter()
-                .filter_map(|route| route.watch.as_ref())
-                .filter(|_| !self.config.log.store.is_in_postgres())
-            {
-                findings.error(
-                    watch.place,
-                    "the first `watch` moves the log to Postgres, which needs a restart",
-                    "restart every instance with this file",
-                );
+            for watch in config.routes.iter().flat_map(|route| &route.watch).filter(|_| self.changes.is_none()) {
+                let cause = "the first `watch` moves the log to Postgres, which needs a restart";
+                findings.error(watch.place, cause, "restart every instance with this file");
             }
         }
         let key_ring = config.as_ref().and_then(|config| open_key_ring(config, &self.metrics, &mut findings));
@@ -68,7 +62,7 @@ impl Service {
             served.iter().zip(read).for_each(|(served, read)| served.renew_from(read));
         }
         self.credentials.store(Arc::new(Credentials::of(&config, self.renewed(key_ring).await)));
-        self.install(routes.into_iter().map(|compiled| Arc::new(compiled.route)).collect());
+        self.install(routes.into_iter().map(Arc::new).collect());
         *specs = config.routes;
         tracing::info!(routes = specs.len(), "reloaded");
         Ok(Reloaded { routes: specs.len(), restart_needed })
@@ -94,7 +88,7 @@ impl Service {
     pub(super) async fn recompile(&self, all: bool) -> Result<(), Error> {
         let specs = self.specs.lock().await;
         let mut routes = self.routes.load().all().to_vec();
-        let mut compiler = Compiler::connect(&self.database.connector, self.config.log.store).await?;
+        let mut compiler = Compiler::connect(&self.database.connector, capture_for(self.config.log.store)).await?;
         let mut has_changed = false;
         for (route, spec) in routes.iter_mut().zip(specs.iter()) {
             if !route.suspect.swap(false, Ordering::Relaxed) && !all {
@@ -102,9 +96,9 @@ impl Service {
             }
             let mut findings = Findings::default();
             match compiler.compile(spec, &self.metrics, &mut findings).await {
-                Ok(Some(compiled)) if !is_equivalent(route, &compiled.route) => {
+                Ok(Some(compiled)) if !is_equivalent(route, &compiled) => {
                     tracing::info!(route = route.name, "the schema changed; the route was compiled again");
-                    (*route, has_changed) = (Arc::new(compiled.route), true);
+                    (*route, has_changed) = (Arc::new(compiled), true);
                 }
                 Ok(Some(_)) => {}
                 Ok(None) if all => self.log_findings(&findings),
@@ -128,19 +122,14 @@ impl Service {
             Ok(table) => table,
             Err(error) => return tracing::error!(%error, "the routes' paths clash"),
         };
-        for old in self
-            .routes
-            .load()
-            .all()
-            .iter()
-            .filter(|old| table.named(&old.name).is_none_or(|new| !Arc::ptr_eq(old, new)))
-        {
+        let served = self.routes.load();
+        for old in served.all().iter().filter(|old| table.named(&old.name).is_none_or(|new| !Arc::ptr_eq(old, new))) {
             // Polls are about to stop vouching for the old route, which a request may still hold.
             if old.watch.as_ref().is_some_and(|watch| !watch.degrade(Sight::Outdated)) {
                 self.cache.log.index().apply_here(&Invalidation { tags: vec![Tag::route(&old.name)], soft: false });
             }
         }
-        if let Some(tags) = self.wal.as_ref().map(|wal| wal.watch(&table)).filter(|tags| !tags.is_empty()) {
+        if let Some(tags) = self.changes.as_ref().map(|changes| changes.adopt(&table)).filter(|tags| !tags.is_empty()) {
             self.cache.log.index().apply_here(&Invalidation { tags, soft: false });
         }
         self.database.admission.set_route_count(table.all().len());

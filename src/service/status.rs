@@ -1,4 +1,4 @@
-//! What the instance can say of itself: for `/admin/status`, `/admin/advice` and `/metrics`.
+//! What the instance can say of itself: for `/admin/status` and `/admin/advice`.
 
 use serde::Serialize;
 use utoipa::ToSchema;
@@ -7,10 +7,11 @@ use super::Service;
 use super::advice::{Advice, advise};
 use crate::cache::{FilterStatus, Origin};
 use crate::config::LogStoreKind;
-use crate::postgres::{BudgetStatus, StreamStatus};
+use crate::postgres::BudgetStatus;
 use crate::route::{Route, RouteTable, Sight};
 use crate::telemetry::{LATENCY_BOUNDS, RouteFigures};
 use crate::valkey::NodeStatus;
+use crate::watch::capture::StreamStatus;
 
 #[derive(Serialize, ToSchema)]
 pub struct Status {
@@ -105,7 +106,7 @@ impl Service {
                 epoch: log.position().map(|position| format!("{:016x}", position.epoch)),
                 position: log.position().map(|position| position.number.to_string()),
                 lag_seconds: log.lag().as_secs_f64(),
-                stream: self.wal.as_ref().map(|wal| wal.status()),
+                stream: self.changes.as_ref().and_then(|changes| changes.stream_status()),
             },
             latency_bounds: LATENCY_BOUNDS.into(),
             routes,
@@ -118,156 +119,5 @@ impl Service {
             None => Vec::new(),
         };
         advise(&figures(&self.routes.load()), &self.hot_keys.top(), &nodes)
-    }
-
-    pub fn render_metrics(&self, open_connections: usize) -> prometheus::Result<String> {
-        let Status { l1, l2, breakers, budget, log, routes, .. } = self.status();
-        let flag = |is_set: bool| f64::from(u8::from(is_set));
-        let filters = || routes.iter().filter_map(|route| Some(([route.name.as_str()], route.bloom.as_ref()?)));
-        let watched = routes.iter().filter(|route| !route.watches.is_empty());
-        let nodes = || l2.iter().flatten().map(|node| ([node.address.as_str()], node));
-        let infos = || nodes().filter_map(|(label, node)| Some((label, node.info.as_ref()?)));
-        self.metrics.render(|out| {
-            out.gauge("levee_l1_entries", "Entries in L1.", l1.entries as f64)?;
-            out.gauge("levee_l1_size_bytes", "Memory that L1's entries take.", l1.bytes as f64)?;
-            out.gauge("levee_l1_max_bytes", "The setting l1.size.", l1.max_bytes as f64)?;
-            out.gauges(
-                "levee_breaker_open",
-                "1 while calls to the backend, or to any of its shards, are refused.",
-                ["backend"],
-                [(["postgres"], flag(breakers.postgres_open)), (["valkey"], flag(breakers.valkey_open))],
-            )?;
-            out.gauge(
-                "levee_budget_queries_per_second",
-                "This instance's share of the budget; 0 is unlimited.",
-                budget.share,
-            )?;
-            out.gauges(
-                "levee_route_ttl_seconds",
-                "The route's ttl; 0 if it is not cached.",
-                ["route"],
-                routes.iter().map(|route| ([route.name.as_str()], route.ttl_seconds)),
-            )?;
-            out.gauge(
-                "levee_budget_queued",
-                "Queries that wait for the budget or a connection.",
-                budget.queued as f64,
-            )?;
-            out.gauge(
-                "levee_fleet_instances",
-                "Instances among which the budget is divided.",
-                budget.instances.into(),
-            )?;
-            out.gauge(
-                "levee_db_connections_in_use",
-                "Connections that are running a route query.",
-                budget.connections_in_use as f64,
-            )?;
-            out.gauge("levee_client_connections", "Open connections on the public port.", open_connections as f64)?;
-            out.gauge(
-                "levee_log_lag_seconds",
-                "Time since the last successful poll of the log began.",
-                log.lag_seconds,
-            )?;
-            let stream =
-                |figure: fn(&StreamStatus) -> u64| log.stream.as_ref().map(|stream| ([], figure(stream) as f64));
-            out.counters(
-                "levee_wal_streams_total",
-                "Streams of the WAL that were started.",
-                [],
-                stream(|it| it.starts),
-            )?;
-            out.gauges("levee_wal_streaming", "1 while a stream runs.", [], stream(|it| it.streaming.into()))?;
-            out.gauges(
-                "levee_wal_lag_bytes",
-                "Flushed WAL that the stream has not brought.",
-                [],
-                stream(|it| it.lag_bytes),
-            )?;
-            out.gauges(
-                "levee_wal_retained_bytes",
-                "WAL that the server keeps for this instance's slot.",
-                [],
-                stream(|it| it.retained_bytes),
-            )?;
-            out.gauges(
-                "levee_wal_max_retained_bytes",
-                "The setting log.max_retained_wal.",
-                [],
-                stream(|it| it.max_retained_bytes),
-            )?;
-            out.gauges(
-                "levee_watch_broken",
-                "1 while a table that the route watches lacks its trigger, or is not published.",
-                ["route"],
-                watched.map(|route| ([route.name.as_str()], flag(route.watch_broken))),
-            )?;
-            out.gauges(
-                "levee_bloom_ready",
-                "0 while the filter lets everything through.",
-                ["route"],
-                filters().map(|(route, filter)| (route, flag(filter.ready))),
-            )?;
-            out.gauges(
-                "levee_bloom_fill_ratio",
-                "Keys in the filter as a share of what it was sized for.",
-                ["route"],
-                filters().map(|(route, filter)| (route, filter.fill)),
-            )?;
-            out.gauges(
-                "levee_bloom_size_bytes",
-                "Memory that the filter takes.",
-                ["route"],
-                filters().map(|(route, filter)| (route, filter.bytes as f64)),
-            )?;
-            out.counters(
-                "levee_valkey_commands_total",
-                "Commands that this instance sent for entries and their locks.",
-                ["node"],
-                nodes().map(|(label, node)| (label, node.commands as f64)),
-            )?;
-            out.counters(
-                "levee_valkey_bytes_total",
-                "Bytes of keys and values in those commands and their answers.",
-                ["node"],
-                nodes().map(|(label, node)| (label, node.bytes as f64)),
-            )?;
-            out.gauges(
-                "levee_valkey_memory_used_bytes",
-                "The server's used_memory.",
-                ["node"],
-                infos().map(|(node, info)| (node, info.used_memory as f64)),
-            )?;
-            out.gauges(
-                "levee_valkey_memory_max_bytes",
-                "The server's maxmemory; 0 is unlimited.",
-                ["node"],
-                infos().map(|(node, info)| (node, info.max_memory as f64)),
-            )?;
-            out.gauges(
-                "levee_valkey_fragmentation_ratio",
-                "The server's mem_fragmentation_ratio.",
-                ["node"],
-                infos().map(|(node, info)| (node, info.fragmentation)),
-            )?;
-            out.gauges(
-                "levee_valkey_clients",
-                "The server's connected_clients.",
-                ["node"],
-                infos().map(|(node, info)| (node, info.clients as f64)),
-            )?;
-            out.counters(
-                "levee_valkey_evicted_keys_total",
-                "The server's evicted_keys.",
-                ["node"],
-                infos().map(|(node, info)| (node, info.evicted_keys as f64)),
-            )?;
-            out.counters(
-                "levee_valkey_connections_received_total",
-                "The server's total_connections_received.",
-                ["node"],
-                infos().map(|(node, info)| (node, info.connections_received as f64)),
-            )
-        })
     }
 }

@@ -10,10 +10,10 @@ use tokio::time::{Instant, sleep};
 
 use super::Service;
 use crate::cache::Origin;
-use crate::config::LogStoreKind;
 use crate::diagnosis::Diagnosis;
 use crate::invalidation::FineTimer;
-use crate::postgres::{Error, JobConnection, count_instances, replication, trim_log};
+use crate::postgres::{JobConnection, count_instances};
+use crate::watch::capture::{ChangeLog, replication};
 
 const SECOND: Duration = Duration::from_secs(1);
 const CENSUS_EVERY: Duration = Duration::from_millis(500);
@@ -34,8 +34,8 @@ impl Service {
         tokio::spawn(self.follow_schema());
         tokio::spawn(self.tidy());
         tokio::spawn(self.cache.keep_reloading(&self.routes));
-        if self.config.log.store.is_in_postgres() {
-            tokio::spawn(self.look_after_the_log());
+        if let Some(changes) = &self.changes {
+            tokio::spawn(self.look_after_the_log(&**changes));
         }
         if let Some(valkey) = &self.valkey {
             tokio::spawn(valkey.follow_topology());
@@ -101,10 +101,13 @@ impl Service {
         }
     }
 
-    async fn look_after_the_log(&self) {
+    async fn look_after_the_log(&self, changes: &dyn ChangeLog) {
         let (mut connection, mut is_failing, mut reported) = (JobConnection::new(SECOND * 60), false, Vec::new());
         loop {
-            let result = self.trim_and_list_publications(&mut connection).await;
+            let result = match changes.trim(&mut connection).await {
+                Ok(()) => replication::publications(&mut connection, &self.database.connector).await,
+                Err(error) => Err(error),
+            };
             match &result {
                 Ok(publications) => {
                     for name in publications.iter().filter(|name| !reported.contains(*name)) {
@@ -119,13 +122,6 @@ impl Service {
             is_failing = result.is_err();
             sleep(TRIM_EVERY).await;
         }
-    }
-
-    async fn trim_and_list_publications(&self, connection: &mut JobConnection) -> Result<Vec<String>, Error> {
-        if self.config.log.store == LogStoreKind::Postgres {
-            trim_log(connection, &self.database.connector).await?;
-        }
-        replication::publications(connection, &self.database.connector).await
     }
 
     async fn tidy(&self) {

@@ -1,55 +1,8 @@
-//! From a statement and facts about the catalog to the rows and columns that its answer depends on. No I/O.
-//!
-//! `resolve` finds each occurrence of a table, the columns that it reads, and what holds for every row
-//! of it that matters. `covers` picks from that. `docs/consistency.md` has the argument.
+//! SQL as text: its parameters, its syntax tree, and its pitfalls. No I/O.
 
-mod covers;
-mod facts;
-mod occurrence;
-mod parse;
+pub mod parse;
 mod pitfalls;
-mod plan;
-mod resolve;
 mod statement;
-#[cfg(test)]
-mod tests;
 
-pub use facts::{Class, ColumnFacts, Facts, ParamFacts, RelationFacts, RelationKind};
 pub use pitfalls::{Pitfall, pitfalls};
-pub use plan::{Cover, Dependency, MOST_WITNESS_ROWS, Part, Plan, Values};
 pub use statement::Statement;
-
-use occurrence::Occurrences;
-
-/// What in the SQL keeps it from being analysed, worded to follow "because".
-#[derive(Debug, Clone, PartialEq)]
-pub struct NotUnderstood(pub String);
-
-fn not_understood<T>(why: impl Into<String>) -> Result<T, NotUnderstood> {
-    Err(NotUnderstood(why.into()))
-}
-
-pub struct Analysis<'a> {
-    facts: &'a Facts,
-    occurrences: Occurrences,
-}
-
-impl<'a> Analysis<'a> {
-    /// `sql` has `$1` for the first of the facts' parameters, and so on.
-    pub fn of(sql: &str, facts: &'a Facts) -> Result<Self, NotUnderstood> {
-        Ok(Self { facts, occurrences: resolve::resolve(sql, facts)? })
-    }
-
-    pub fn plan(&self) -> Plan {
-        covers::choose(&self.occurrences, self.facts)
-    }
-
-    /// Whether only rows in which one of these columns equals its parameter can matter, unless one is NULL.
-    pub fn proves(&self, relation: usize, matches: &[(&str, usize)]) -> bool {
-        covers::proves(&self.occurrences, self.facts, relation, matches)
-    }
-}
-
-pub fn identifier(name: &str) -> String {
-    format!("\"{}\"", name.replace('"', "\"\""))
-}

@@ -3,21 +3,27 @@
 use std::ops::ControlFlow;
 
 use sqlparser::ast::{
-    Expr, Function, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, ObjectName, Query, Value, Visit, VisitMut,
-    Visitor, VisitorMut, visit_expressions,
+    Expr, Function, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, ObjectName, Query, Value, Visit, Visitor,
+    visit_expressions,
 };
 use sqlparser::dialect::PostgreSqlDialect;
 use sqlparser::keywords::Keyword;
 use sqlparser::parser::{Parser, ParserError, ParserOptions};
 use sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer, Word};
 
-use super::{Facts, NotUnderstood, not_understood};
-
 /// These keep a tree's recursive copying and printing within the stack.
 const MOST_TOKENS: usize = 20_000;
 const DEEPEST_EXPRESSION: usize = 150;
 /// Postgres cuts names to this many bytes.
 const LONGEST_NAME: usize = 63;
+
+/// What in the SQL keeps it from being analysed, worded to follow "because".
+#[derive(Debug, Clone, PartialEq)]
+pub struct NotUnderstood(pub String);
+
+pub fn not_understood<T>(why: impl Into<String>) -> Result<T, NotUnderstood> {
+    Err(NotUnderstood(why.into()))
+}
 
 pub fn query(sql: &str) -> Result<Query, NotUnderstood> {
     whole(sql, |parser| Ok(*parser.parse_query()?))
@@ -149,42 +155,4 @@ pub fn calls(tree: &impl Visit, test: impl Fn(&str, &Function) -> bool) -> bool 
         _ => ControlFlow::Continue(()),
     });
     found.is_break()
-}
-
-/// SQL for a part of the tree that gives the same result each time, and reads back as the same tree.
-pub fn print_expression(expr: &Expr, facts: &Facts) -> Option<String> {
-    print(expr, expression, facts)
-}
-
-pub fn print_query(tree: &Query, facts: &Facts) -> Option<String> {
-    print(tree, query, facts)
-}
-
-fn print<T>(tree: &T, read: fn(&str) -> Result<T, NotUnderstood>, facts: &Facts) -> Option<String>
-where
-    T: Visit + VisitMut + PartialEq + std::fmt::Display,
-{
-    let mut again = read(&tree.to_string()).ok().filter(|again| again == tree)?;
-    if calls(tree, |name, _| facts.volatile.contains(name)) {
-        return None;
-    }
-    VisitMut::visit(&mut again, &mut Params(facts)).is_continue().then(|| again.to_string())
-}
-
-/// Gives each parameter its cast. It stops at a string with escapes, which the parser does not keep as written.
-struct Params<'a>(&'a Facts);
-
-impl VisitorMut for Params<'_> {
-    type Break = ();
-
-    fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<()> {
-        let known = param(expr).and_then(|index| self.0.params.get(index));
-        let Expr::Value(literal) = expr else { return ControlFlow::Continue(()) };
-        match (&mut literal.value, known) {
-            (Value::Placeholder(text), Some(param)) => text.clone_from(&param.sql),
-            (Value::EscapedStringLiteral(_) | Value::UnicodeStringLiteral(_), _) => return ControlFlow::Break(()),
-            _ => {}
-        }
-        ControlFlow::Continue(())
-    }
 }

@@ -59,25 +59,29 @@ pub struct RouteFigures {
 
 impl Metrics {
     pub fn route(&self, name: &str) -> RouteMetrics {
-        let route = [name];
+        let counter = |metric: &'static str, help: &str| self.counter(metric, [("route", name)], help);
         RouteMetrics {
             requests: self.requests.of(name),
-            stale: self.stale.with_label_values(&route),
-            queries: ["ok", "error", "timeout", "unavailable", "bad_parameter"]
-                .map(|outcome| self.queries.with_label_values(&[name, outcome])),
-            query_seconds: self.query_seconds.with_label_values(&route),
-            collapsed: self.collapsed.with_label_values(&route),
-            refreshes: self.refreshes.with_label_values(&route),
-            replacements: ["unchanged", "changed", "invalidated"]
-                .map(|reason| self.replacements.with_label_values(&[name, reason])),
-            reloads_forgone: self.reloads_forgone.with_label_values(&route),
-            needless_drops: self.needless_drops.with_label_values(&route),
-            witness_failures: self.witness_failures.with_label_values(&route),
-            shed: self.shed.with_label_values(&route),
-            postponed: self.postponed.with_label_values(&route),
-            bloom_false_positives: self.bloom_false_positives.with_label_values(&route),
-            verifications: self.verifications.with_label_values(&route),
-            verify_mismatches: self.verify_mismatches.with_label_values(&route),
+            stale: counter("levee_stale_answers_total", "Answers given from an expired entry."),
+            queries: ["ok", "error", "timeout", "unavailable", "bad_parameter"].map(|outcome| {
+                let help = "Route queries that the budget let through.";
+                self.counter("levee_db_queries_total", [("route", name), ("outcome", outcome)], help)
+            }),
+            query_seconds: self.query_seconds.with_label_values(&[name]),
+            collapsed: counter("levee_loads_collapsed_total", "Requests that joined another caller's load."),
+            refreshes: counter("levee_loads_refreshed_total", "Loads started behind a hit, or by a change."),
+            replacements: ["unchanged", "changed", "invalidated"].map(|reason| {
+                let help = "Queries that replaced an entry: invalidated, or expired and found changed or unchanged.";
+                self.counter("levee_reloads_total", [("route", name), ("reason", reason)], help)
+            }),
+            reloads_forgone: counter("levee_reloads_forgone_total", "Uses of a key with no room to remember them."),
+            needless_drops: counter("levee_needless_drops_total", "Entries that a write dropped, and came back alike."),
+            witness_failures: counter("levee_witness_failures_total", "Loads that failed with their witnesses."),
+            shed: counter("levee_shed_total", "Callers' queries that the budget or the connections refused."),
+            postponed: counter("levee_postponed_total", "Background queries that gave up waiting."),
+            bloom_false_positives: counter("levee_bloom_false_positives_total", "Keys let through that had no row."),
+            verifications: counter("levee_verifications_total", "Hits compared with the database."),
+            verify_mismatches: counter("levee_verify_mismatches_total", "Hits that differed from the database."),
             query_log: Throttle::default(),
             request_log: Throttle::default(),
         }

@@ -69,7 +69,7 @@ impl Valkey {
         let shared = Arc::new(Shared {
             settings: settings.clone(),
             opened: metrics.connections_opened("valkey"),
-            failures: Failures::new(metrics.valkey_errors.clone()),
+            failures: Failures::new(metrics.valkey_errors()),
         });
         let listed = |info: &ConnectionInfo| Node::new(std::slice::from_ref(info), &shared);
         let seeds: Vec<Arc<Node>> = access.listed.iter().map(listed).collect::<Result<_, _>>()?;

@@ -18,5 +18,5 @@ mod ring;
 mod sentinel;
 
 pub use client::{Purpose, Valkey};
-pub use info::NodeStatus;
+pub use info::{NodeInfo, NodeStatus};
 pub use log::ValkeyLog;

@@ -10,8 +10,8 @@ use tokio::sync::oneshot;
 
 use crate::cache::*;
 use crate::invalidation::*;
+use crate::route::plan::{Dependency, Part, Plan, Values};
 use crate::route::*;
-use crate::sql::{Dependency, Part, Plan, Values};
 
 pub const KEYS: usize = 2;
 pub const OWNERS: usize = 2;

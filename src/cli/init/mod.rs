@@ -8,7 +8,8 @@ use super::project::URL_HELP;
 use super::{Fatal, note, print};
 use crate::config::{PostgresSettings, Secret, suggest};
 use crate::diagnosis::Diagnosis;
-use crate::postgres::{Connector, Error, ListedTable, Purpose, TableColumn, list_tables};
+use crate::postgres::compile::tables::{ListedTable, TableColumn, list_tables};
+use crate::postgres::{Connector, Error, Purpose};
 use crate::service::remedy;
 use crate::telemetry::Metrics;
 

@@ -1,6 +1,6 @@
 //! Guesses from names what should not be served. It errs on the side of hiding.
 
-use crate::postgres::TableColumn;
+use crate::postgres::compile::tables::TableColumn;
 
 /// These count as whole words, also with an `s` at the end.
 const WORDS: &[&str] = &[

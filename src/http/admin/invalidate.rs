@@ -58,7 +58,7 @@ pub async fn invalidate(
     let invalidation = Invalidation { tags: request.tags(&service.routes.load())?, soft: request.soft };
     let done = Invalidated { tags: invalidation.tags.len(), soft: invalidation.soft };
     append(service, invalidation).await?;
-    service.metrics.invalidations.inc();
+    service.metrics.invalidations().inc();
     Ok(Json(done))
 }
 

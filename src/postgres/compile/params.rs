@@ -1,8 +1,8 @@
 //! Joins what the file says of a parameter with the type that Postgres gives it.
 
 use super::types::ParamType;
-use super::{Report, settings};
-use crate::config::{ParamSpec, RouteSpec};
+use crate::config::{ParamSpec, Report, RouteSpec};
+use crate::postgres::quote;
 use crate::route::{Absent, Location, Param, Query, Returns};
 use crate::sql::Statement;
 
@@ -100,9 +100,20 @@ pub fn query(spec: &RouteSpec, types: &[ParamType]) -> Query {
     };
     Query {
         sql: sql.into(),
-        settings_sql: settings::sql(&spec.params).map(Into::into),
+        settings_sql: settings_sql(&spec.params).map(Into::into),
         for_entry: None,
         probes: types.iter().enumerate().filter_map(probe).collect(),
         in_row_counts: (0..spec.params.len()).filter(is_in_row_count).collect(),
     }
+}
+
+fn settings_sql(params: &[ParamSpec]) -> Option<String> {
+    let call = |(index, param): (usize, &ParamSpec)| {
+        let name = quote::literal(param.setting.as_ref()?);
+        Some(format!("pg_catalog.set_config({name}, coalesce(${}, ''), true)", index + 1))
+    };
+    let calls: Vec<String> = params.iter().enumerate().filter_map(call).collect();
+    // The plan is used once, so it may as well fit the values.
+    let plan_anew = "pg_catalog.set_config('plan_cache_mode', 'force_custom_plan', true)";
+    (!calls.is_empty()).then(|| format!("select {}, {plan_anew}", calls.join(", ")))
 }

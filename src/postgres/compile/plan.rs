@@ -4,9 +4,13 @@ use serde_json::Value;
 use sqlx::Row;
 
 use crate::postgres::{Error, Session, quote};
+use crate::route::{Location, Param};
 
 /// A sequential scan of more rows than this earns a warning.
 const LARGE_TABLE_ROWS: i64 = 10_000;
+/// The planner works out what a policy makes of a setting, so that needs a value of its type. The first is
+/// a number and a UUID at once.
+const STAND_INS: [&str; 3] = ["00000000000000000000000000000000", "{}", ""];
 
 #[derive(Default)]
 pub struct Explained {
@@ -49,7 +53,32 @@ pub fn cost_of(plan: &Value) -> f64 {
     plan[0]["Plan"]["Total Cost"].as_f64().unwrap_or(f64::INFINITY)
 }
 
-pub async fn explain(session: &mut Session, prepared: &str, params: usize) -> Result<Explained, Error> {
+/// Plans the prepared statement under settings that it accepts, and leaves those in force.
+pub async fn explain(session: &mut Session, prepared: &str, params: &[Param]) -> Result<Explained, Error> {
+    if params.iter().all(|param| param.setting.is_none()) {
+        return explain_as_set(session, prepared, params.len()).await;
+    }
+    for stand_in in STAND_INS {
+        let call = |param: &Param| {
+            let value = if param.location == Location::Claim(Vec::new()) { "{}" } else { stand_in };
+            Some(format!("set_config({}, '{value}', true)", quote::literal(param.setting.as_ref()?)))
+        };
+        let calls = Vec::from_iter(params.iter().filter_map(call)).join(", ");
+        let attempt = async {
+            session.run(format!("savepoint stand_in; select {calls}")).await?;
+            explain_as_set(session, prepared, params.len()).await
+        };
+        match attempt.await {
+            Err(error) if !error.is_transient() && !error.code().starts_with("42") => {
+                session.run("rollback to stand_in").await?
+            }
+            other => return other,
+        };
+    }
+    Ok(Explained::default())
+}
+
+async fn explain_as_set(session: &mut Session, prepared: &str, params: usize) -> Result<Explained, Error> {
     let json = generic_plan(session, prepared, params).await?;
     let (mut plan, mut scanned) = (Explained { cost: cost_of(&json), ..Explained::default() }, Vec::new());
     // Each node, and whether a LIMIT above it stops it early.

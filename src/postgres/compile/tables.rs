@@ -2,7 +2,7 @@
 
 use sqlx::Row;
 
-use super::{Error, Session};
+use crate::postgres::{Error, Session};
 
 pub struct ListedTable {
     pub schema: String,

@@ -1,0 +1,192 @@
+//! The result of the analysis: what an answer depends on, and the SQL for its witnesses.
+
+use std::collections::BTreeSet;
+
+use crate::invalidation::ROW_VALUE_CHARS;
+
+/// A witness from more rows than this is unknown, and so are those that hang on it.
+pub const MOST_WITNESS_ROWS: usize = 1000;
+
+/// Types whose values are equal just when Postgres prints them alike. Only those can name rows.
+#[derive(Debug, Clone, Copy, PartialEq, serde::Deserialize, serde::Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Class {
+    Integer,
+    Uuid,
+    Boolean,
+    Text,
+    Enum,
+}
+
+#[derive(Debug, Clone, PartialEq, serde::Serialize)]
+pub enum Values {
+    Param(usize),
+    /// The cover holds only if the parameter's text is how Postgres prints a value of this class.
+    Setting(usize, Class),
+    /// As Postgres prints it.
+    Constant(String),
+    Witness(usize),
+}
+
+#[derive(Debug, Clone, PartialEq, serde::Serialize)]
+pub enum Part {
+    /// Those in which the column has one of the values.
+    Rows { column: String, values: Values },
+    /// The cover does not hold while this parameter is NULL.
+    UnlessNull(usize),
+}
+
+/// Rows outside which none can affect the answer: those of all the parts together.
+pub type Cover = Vec<Part>;
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Dependency {
+    /// An index into the facts' relations.
+    pub relation: usize,
+    /// Those whose update matters. `None` if any update does.
+    pub columns: Option<BTreeSet<String>>,
+    pub minds_deletes: bool,
+    /// An entry takes the first that holds for it, or else the whole table.
+    pub covers: Vec<Cover>,
+    /// One more cover, by who the caller is. Only a change that is in both matters, so that tenants
+    /// whose rows have the same keys leave each other alone.
+    pub within: Option<Part>,
+    /// Why there is no cover, worded to follow "because".
+    pub why_whole: String,
+}
+
+/// A query from whose rows witnesses are taken.
+#[derive(Debug, Clone, PartialEq)]
+pub struct WitnessQuery {
+    /// What follows FROM. It calls other sources `levee_source_0` and so on.
+    pub sql: String,
+    /// SQL for each column that a witness could take. Other sources call them `levee_0` and so on.
+    pub columns: Vec<String>,
+    /// The witnesses that it uses.
+    pub needs: BTreeSet<usize>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Witness {
+    pub source: usize,
+    pub place: usize,
+    /// For people, such as "public.post.author_id".
+    pub description: String,
+}
+
+/// A source needs only witnesses of sources before it.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Plan {
+    pub dependencies: Vec<Dependency>,
+    pub sources: Vec<WitnessQuery>,
+    pub witnesses: Vec<Witness>,
+}
+
+impl Class {
+    /// How Postgres prints the value of this class that `text` spells, if we can tell.
+    pub fn printed(self, text: &str) -> Option<String> {
+        match (self, text) {
+            (Self::Integer, _) => text.parse::<i64>().ok().map(|number| number.to_string()),
+            (Self::Uuid, _) => uuid::Uuid::try_parse(text).ok().map(|uuid| uuid.to_string()),
+            (Self::Boolean, "t" | "true") => Some("t".into()),
+            (Self::Boolean, "f" | "false") => Some("f".into()),
+            (Self::Boolean, _) => None,
+            (Self::Text | Self::Enum, _) => Some(text.into()),
+        }
+    }
+}
+
+impl Part {
+    pub fn witness(&self) -> Option<usize> {
+        match self {
+            Self::Rows { values: Values::Witness(witness), .. } => Some(*witness),
+            _ => None,
+        }
+    }
+
+    pub fn column(&self) -> Option<&String> {
+        match self {
+            Self::Rows { column, .. } => Some(column),
+            Self::UnlessNull(_) => None,
+        }
+    }
+}
+
+impl Dependency {
+    /// Any write to the table.
+    pub fn whole(relation: usize, why: &str) -> Self {
+        Self { relation, columns: None, minds_deletes: true, covers: Vec::new(), within: None, why_whole: why.into() }
+    }
+
+    /// Drops the covers that have such a part. Says whether there were any.
+    pub fn refuse(&mut self, why: &str, is_refused: impl Fn(&Part) -> bool) -> bool {
+        self.within.take_if(|part| is_refused(part));
+        let before = self.covers.len();
+        self.covers.retain(|cover| !cover.iter().any(&is_refused));
+        let has_lost = self.covers.len() < before;
+        if has_lost {
+            self.why_whole = why.into();
+        }
+        has_lost
+    }
+}
+
+impl Plan {
+    /// These witnesses and all that they hang on.
+    pub fn with_needs(&self, witnesses: impl IntoIterator<Item = usize>) -> BTreeSet<usize> {
+        let (mut all, mut waiting) = (BTreeSet::new(), Vec::from_iter(witnesses));
+        while let Some(witness) = waiting.pop() {
+            if all.insert(witness) {
+                waiting.extend(&self.sources[self.witnesses[witness].source].needs);
+            }
+        }
+        all
+    }
+
+    /// Those that a load must ask for.
+    pub fn witnesses_in_use(&self) -> BTreeSet<usize> {
+        let parts = self.dependencies.iter().flat_map(|dependency| dependency.covers.iter().flatten());
+        self.with_needs(parts.filter_map(Part::witness))
+    }
+
+    /// Drops the covers that hang on this witness.
+    pub fn refuse_witness(&mut self, refused: usize, why: &str) {
+        let hanging: Vec<bool> =
+            (0..self.witnesses.len()).map(|witness| self.with_needs([witness]).contains(&refused)).collect();
+        for dependency in &mut self.dependencies {
+            dependency.refuse(why, |part| part.witness().is_some_and(|witness| hanging[witness]));
+        }
+    }
+
+    /// A query for one JSON array, as bytes. For each witness it has null, unless that is wanted,
+    /// or else a list with a value for each row of its source, up to one past the limit.
+    pub fn witness_sql(&self, wanted: &BTreeSet<usize>) -> String {
+        let sources: BTreeSet<usize> = wanted.iter().map(|witness| self.witnesses[*witness].source).collect();
+        let define = |source: &usize| {
+            let WitnessQuery { sql, columns, .. } = &self.sources[*source];
+            let taken =
+                wanted.iter().map(|witness| &self.witnesses[*witness]).filter(|witness| witness.source == *source);
+            let selected =
+                Vec::from_iter(taken.map(|Witness { place, .. }| format!("{} as levee_{place}", columns[*place])));
+            format!(
+                "levee_source_{source} as (select {} from {sql} limit {})",
+                selected.join(", "),
+                MOST_WITNESS_ROWS + 1
+            )
+        };
+        let list = |(index, Witness { source, place, .. }): (usize, &Witness)| {
+            if !wanted.contains(&index) {
+                return "null".to_owned();
+            }
+            format!(
+                "array(select case when levee_{place} is not null then pg_catalog.left(pg_catalog.concat(levee_{place}), \
+                 {ROW_VALUE_CHARS}) end from levee_source_{source})"
+            )
+        };
+        format!(
+            "with {} select pg_catalog.json_send(pg_catalog.json_build_array({}))",
+            Vec::from_iter(sources.iter().map(define)).join(", "),
+            Vec::from_iter(self.witnesses.iter().enumerate().map(list)).join(", ")
+        )
+    }
+}

@@ -1,0 +1,88 @@
+//! What the analysis must be told about the database.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::Deserialize;
+
+use super::Class;
+
+#[derive(Debug, Clone, Default, Deserialize)]
+pub struct ColumnFacts {
+    pub name: String,
+    pub class: Option<Class>,
+    pub is_not_null: bool,
+    /// Computed when it is read, so a trigger cannot see it.
+    pub is_virtual: bool,
+    /// The last column of a unique key. This and the next only guide the choice between covers.
+    pub is_distinctive: bool,
+    /// Its latest place in any index, from 1.
+    pub index_place: u8,
+}
+
+#[derive(Debug, Clone)]
+pub enum RelationKind {
+    /// With the conditions of its policies for SELECT.
+    Table {
+        has_row_security: bool,
+        policies: Vec<String>,
+        /// What they come to for Levee's role, if they bind it.
+        own_condition: Option<String>,
+    },
+    View {
+        query: String,
+        /// Whether it reads its tables under its owner's policies, as it does without `security_invoker`.
+        is_owners: bool,
+    },
+    /// It takes no trigger.
+    Unwatched,
+}
+
+#[derive(Debug, Clone)]
+pub struct RelationFacts {
+    pub schema: String,
+    pub name: String,
+    pub is_on_search_path: bool,
+    pub kind: RelationKind,
+    pub columns: Vec<ColumnFacts>,
+}
+
+#[derive(Debug, Clone)]
+pub struct ParamFacts {
+    /// Of an array, that of its elements.
+    pub class: Option<Class>,
+    pub is_array: bool,
+    /// What stands for it in the SQL that Postgres gets.
+    pub sql: String,
+    /// The name under which `current_setting` gives it too.
+    pub setting: Option<String>,
+    /// Whether it says who the caller is, as a claim or a setting does.
+    pub is_identity: bool,
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct Facts {
+    /// All that Postgres locks for the statement, and no others.
+    pub relations: Vec<RelationFacts>,
+    pub params: Vec<ParamFacts>,
+    /// Names of functions that the SQL may call.
+    pub set_returning: BTreeSet<String>,
+    pub volatile: BTreeSet<String>,
+    /// Names of enum types that the SQL may mention.
+    pub enums: BTreeSet<String>,
+    /// Functions without arguments, with their bodies and the class of their results.
+    pub plain_functions: BTreeMap<String, (String, Class)>,
+    /// Whether a user has defined `=` for types that have a class.
+    pub has_own_equality: bool,
+}
+
+impl RelationFacts {
+    pub fn has_row_security(&self) -> bool {
+        matches!(self.kind, RelationKind::Table { has_row_security: true, .. })
+    }
+
+    /// The column by which a witness best names the table's rows.
+    pub fn naming_column(&self) -> Option<usize> {
+        let usable = self.columns.iter().enumerate().filter(|(_, column)| column.class.is_some() && column.is_not_null);
+        usable.filter(|(_, column)| column.is_distinctive).map(|(index, _)| index).next()
+    }
+}

@@ -1,0 +1,222 @@
+//! ORDER BY with LIMIT. All rows have a say in which come first, but the select list reads only those.
+//!
+//! So each table gets a second occurrence for the select list, which a witness can name by key.
+
+use sqlparser::ast::{
+    Expr, GroupByExpr, Ident, LimitClause, OrderBy, OrderByExpr, OrderByKind, Query, Select, SelectItem,
+    SelectItemQualifiedWildcardKind,
+};
+
+use super::Resolver;
+use super::scope::{Item, Names, Scope};
+use super::select::{own_name, place};
+use crate::watch::analysis::occurrence::{Occurrence, Ranking, Term, Top};
+use crate::watch::analysis::{MOST_WITNESS_ROWS, NotUnderstood, identifier, not_understood, parse, print};
+
+pub fn ordered_by(order_by: &OrderBy) -> Result<&[OrderByExpr], NotUnderstood> {
+    match &order_by.kind {
+        OrderByKind::Expressions(keys) => Ok(keys),
+        OrderByKind::All(_) => not_understood("Levee's parser reads the SQL as another dialect"),
+    }
+}
+
+impl Resolver<'_> {
+    /// If the query is a ranking, reads its ORDER BY and returns the scope for its select list.
+    /// Its occurrences so far begin at `first`.
+    pub(super) fn rank(
+        &mut self,
+        select: &Select,
+        query: &Query,
+        names: &Names,
+        first: usize,
+    ) -> Result<Option<Scope>, NotUnderstood> {
+        let (Some(keys), Some(count), Some(scope)) =
+            (self.sort_keys(select, query, names), row_count(query), names.scopes.last())
+        else {
+            return Ok(None);
+        };
+        self.read_all(&keys, names)?;
+        self.read_all(&count, names)?;
+        let mut scope = Scope::clone(scope);
+        let tables: Vec<(usize, String)> = scope.items.iter().filter_map(|item| self.key_of(item)).collect();
+        let stands_alone = self.reach.outermost_level >= names.scopes.len() - 1 && !self.reach.has_cte;
+        let sees_the_same =
+            !names.is_in_view || !self.facts.relations.iter().any(|relation| relation.has_row_security());
+        let is_repeatable = !self.reach.has_choice && self.facts.volatile.is_empty();
+        let sql = self
+            .ranking_sql(select, &keys, &count, &tables)
+            .filter(|_| stands_alone && is_repeatable && sees_the_same && !tables.is_empty());
+        let Some(sql) = sql else { return Ok(Some(scope)) };
+
+        let (ranking, ranked) = (self.found.rankings.len(), first..self.next());
+        self.found.rankings.push(Ranking { sql, width: tables.len() });
+        for (place, (original, _)) in tables.into_iter().enumerate() {
+            let twin = self.next();
+            let copy = Occurrence {
+                reads: Default::default(),
+                top: Some(Top { ranking, place, of: original }),
+                ..self.found.all[original].clone()
+            };
+            self.found.all.push(copy);
+            for value in scope.values_mut() {
+                let passed = if let Term::Column(passed) = &mut value.term { &mut passed.origins[..] } else { &mut [] };
+                for origin in value.reads.iter_mut().chain(passed).filter(|origin| origin.occurrence == original) {
+                    origin.occurrence = twin;
+                }
+            }
+        }
+        self.found.all[ranked].iter_mut().for_each(|occurrence| occurrence.is_ranked = true);
+        Ok(Some(scope))
+    }
+
+    /// The keys in terms of FROM, if each row of FROM gives one row of the result.
+    fn sort_keys(&self, select: &Select, query: &Query, names: &Names) -> Option<Vec<OrderByExpr>> {
+        let mut keys = ordered_by(query.order_by.as_ref()?).ok()?.to_vec();
+        for key in &mut keys {
+            key.expr = meaning(&key.expr, select, names)?;
+        }
+        let is_grouped = select.group_by != GroupByExpr::Expressions(Vec::new(), Vec::new()) || select.having.is_some();
+        let changes_rows = |name: &str, call: &sqlparser::ast::Function| {
+            call.over.is_some() || self.facts.set_returning.contains(name)
+        };
+        // Ordered by a bare column, it cannot be an aggregate.
+        let has_column = keys.iter().any(|key| own_name(&key.expr).is_some());
+        let is_row_by_row = !is_grouped
+            && select.distinct.is_none()
+            && !parse::calls(&select.projection, changes_rows)
+            && !parse::calls(&keys, changes_rows);
+        (has_column && is_row_by_row).then_some(keys)
+    }
+
+    /// For a table that stands in FROM itself: its occurrence, and SQL for the column that names its rows.
+    fn key_of(&self, item: &Item) -> Option<(usize, String)> {
+        let occurrence = item.table?;
+        let relation = &self.facts.relations[self.found.all[occurrence].relation];
+        let column = item.rows.columns.get(relation.naming_column()?)?.name.as_ref()?;
+        Some((occurrence, format!("{}.{}", identifier(&item.name), identifier(column))))
+    }
+
+    /// With ties, since Postgres may take any of those.
+    fn ranking_sql(
+        &self,
+        select: &Select,
+        keys: &[OrderByExpr],
+        count: &[Expr],
+        tables: &[(usize, String)],
+    ) -> Option<String> {
+        let list = |parts: Vec<String>| parts.join(", ");
+        let columns = tables.iter().enumerate().map(|(place, (_, key))| format!("{key} AS levee_{place}"));
+        let from = select.from.iter().map(ToString::to_string);
+        let condition = select.selection.as_ref().map_or(String::new(), |condition| format!(" WHERE {condition}"));
+        let order = keys.iter().map(ToString::to_string);
+        let sql = format!(
+            "SELECT {} FROM {}{condition} ORDER BY {}",
+            list(columns.collect()),
+            list(from.collect()),
+            list(order.collect())
+        );
+        let tree = parse::query(&sql).ok().filter(|tree| is_same_ranking(tree, select, keys))?;
+
+        let most = MOST_WITNESS_ROWS + 1;
+        let bounded = |(place, number): (usize, &Expr)| {
+            // No limit is all rows, and no offset is none.
+            let if_null = if place == 0 { most } else { 0 };
+            Some(format!(
+                "least(coalesce(({})::pg_catalog.int8, {if_null}), {most})",
+                print::print_expression(number, self.facts)?
+            ))
+        };
+        let count = count.iter().enumerate().map(bounded).collect::<Option<Vec<String>>>()?.join(" + ");
+        Some(format!("{} fetch first ({count}) rows with ties", print::print_query(&tree, self.facts)?))
+    }
+}
+
+fn is_same_ranking(tree: &Query, select: &Select, keys: &[OrderByExpr]) -> bool {
+    let has_same_keys = tree.order_by.as_ref().is_some_and(|order_by| ordered_by(order_by) == Ok(keys));
+    has_same_keys
+        && tree.body.as_select().is_some_and(|again| again.from == select.from && again.selection == select.selection)
+}
+
+/// The limit, and then the offset if there is one.
+fn row_count(query: &Query) -> Option<Vec<Expr>> {
+    let (limit, offset) = match &query.limit_clause {
+        Some(LimitClause::LimitOffset { limit, offset, .. }) => {
+            (limit.clone(), offset.as_ref().map(|offset| offset.value.clone()))
+        }
+        Some(LimitClause::OffsetCommaLimit { .. }) => return None,
+        None => (None, None),
+    };
+    let limit = limit.or_else(|| query.fetch.as_ref()?.quantity.clone().or_else(|| parse::expression("1").ok()))?;
+    Some([limit].into_iter().chain(offset).collect())
+}
+
+/// What a sort key means in terms of FROM: a bare name or a number is first looked for in the select list.
+fn meaning(key: &Expr, select: &Select, names: &Names) -> Option<Expr> {
+    let selected = |item: &SelectItem| match item {
+        SelectItem::UnnamedExpr(expr) | SelectItem::ExprWithAlias { expr, .. } => Some(expr.clone()),
+        _ => None,
+    };
+    // It must not be taken for a place in the witness's own select list.
+    let unless_constant = |expr: Expr| (!is_literal(&expr)).then_some(expr);
+    let ident = match key {
+        Expr::Nested(inner) => return meaning(inner, select, names),
+        Expr::Identifier(ident) => ident,
+        _ => {
+            let Some(place) = place(key) else { return unless_constant(key.clone()) };
+            let up_to_it = select.projection.get(..=place)?.iter().map(selected).collect::<Option<Vec<Expr>>>()?;
+            return unless_constant(up_to_it.last()?.clone());
+        }
+    };
+    let name = parse::name(ident);
+    for item in &select.projection {
+        match item {
+            SelectItem::ExprWithAlias { expr, alias } if parse::name(alias) == name => {
+                return unless_constant(expr.clone());
+            }
+            SelectItem::UnnamedExpr(expr) if own_name(expr).as_ref() == Some(&name) => return Some(expr.clone()),
+            // Postgres may have named it after something in it.
+            SelectItem::UnnamedExpr(expr) if own_name(expr).is_none() && may_be_named(expr, &name) => return None,
+            SelectItem::QualifiedWildcard(SelectItemQualifiedWildcardKind::ObjectName(table), _) => {
+                let rows = &names.item(&parse::path(table)).ok()?.0.rows;
+                if rows.named(&name).is_some() {
+                    let table: Vec<Ident> = table.0.iter().filter_map(|part| part.as_ident().cloned()).collect();
+                    return Some(Expr::CompoundIdentifier([table, vec![ident.clone()]].concat()));
+                }
+            }
+            _ => {}
+        }
+    }
+    names.scopes.last()?.rows.named(&name).map(|_| key.clone())
+}
+
+fn is_literal(expr: &Expr) -> bool {
+    match expr {
+        Expr::Nested(inner) | Expr::UnaryOp { expr: inner, .. } => is_literal(inner),
+        other => matches!(other, Expr::Value(_)),
+    }
+}
+
+/// The names that Postgres makes up are in the expression's text, or are among these.
+fn may_be_named(expr: &Expr, name: &str) -> bool {
+    const MADE_UP: [&str; 16] = [
+        "?column?",
+        "bool",
+        "bpchar",
+        "btrim",
+        "float4",
+        "float8",
+        "int2",
+        "int4",
+        "int8",
+        "ltrim",
+        "numeric",
+        "rtrim",
+        "row",
+        "timestamptz",
+        "timezone",
+        "varchar",
+    ];
+    let text = expr.to_string().to_lowercase();
+    let has_star = text.replace("(*)", "").contains('*');
+    MADE_UP.contains(&name) || text.contains(&name.to_lowercase()) || has_star
+}

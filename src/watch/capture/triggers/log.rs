@@ -1,0 +1,147 @@
+//! The log in Postgres, which also carries the database's own changes. Its logic is in `migrations/`.
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use async_trait::async_trait;
+use sqlx::Row;
+use sqlx::postgres::PgRow;
+use tokio::sync::Mutex;
+
+use crate::invalidation::{Invalidation, LogError, LogStore, Page, Position, Record, Tag};
+use crate::postgres::{Connector, Error, JobConnection};
+use crate::route::RouteTable;
+use crate::watch::capture::ChangeLog;
+use crate::watch::capture::appender::{Appender, BEGIN, DEADLINE, tag_list};
+use crate::watch::capture::replication::SUBSCRIPTIONS;
+use crate::watch::capture::shapes::{MOMENT, Shapes};
+
+/// A crash begins a new epoch, so only a purge needs to wait for the disk.
+const NO_WAIT: &str = "set local synchronous_commit = off";
+
+struct Follower {
+    connection: JobConnection,
+    /// A moment up to which every change is behind this cursor.
+    read_up_to: Option<(String, Option<Position>)>,
+    shapes: Shapes,
+}
+
+/// What a cut and the read after it gave.
+struct Cut {
+    moment: String,
+    /// False if it was left out, because another instance had just made one.
+    was_made: bool,
+    page: Page,
+}
+
+pub struct PostgresLog {
+    connector: Arc<Connector>,
+    routes: Arc<ArcSwap<RouteTable>>,
+    follower: Mutex<Follower>,
+    appender: Appender,
+}
+
+impl PostgresLog {
+    pub fn new(connector: Arc<Connector>, routes: Arc<ArcSwap<RouteTable>>) -> Self {
+        let follower = Follower {
+            connection: JobConnection::new(DEADLINE),
+            read_up_to: None,
+            shapes: Shapes::of(routes.load_full(), MOMENT, Some(SUBSCRIPTIONS)),
+        };
+        Self { connector, routes, follower: Mutex::new(follower), appender: Appender::new() }
+    }
+
+    async fn poll(&self, cursor: Option<Position>, is_awaited: bool) -> Result<Page, Error> {
+        let Follower { connection, read_up_to, shapes } = &mut *self.follower.lock().await;
+        shapes.follow(&self.routes);
+        let look = shapes.look(connection, &self.connector, is_awaited).await?;
+        let is_read =
+            read_up_to.as_ref().is_some_and(|(moment, at)| *moment == look.indicators.moment && *at == cursor);
+        let mut page = Page::default();
+        if !is_read || !look.to_review.is_empty() {
+            let cut = Cut::of(&connection.run(&self.connector, &cut_sql(cursor, is_awaited, &look.to_review)).await?)?;
+            page = cut.page;
+            let last = page.records.last().map(|record| record.position).or(cursor);
+            *read_up_to = (cut.was_made && !page.has_more).then_some((cut.moment, last));
+        }
+        page.local = shapes.conclude(look);
+        Ok(page)
+    }
+
+    /// The record commits without waiting for a synchronous standby, since it holds the log's lock.
+    /// A second transaction, which holds none, does the waiting.
+    async fn append_durably(
+        &self,
+        connection: &mut JobConnection,
+        invalidation: &Invalidation,
+    ) -> Result<(), LogError> {
+        let sql = format!(
+            "{BEGIN}; select levee.append({}, {}); commit; {BEGIN}; select levee.beat()::text",
+            tag_list(&invalidation.tags),
+            invalidation.soft
+        );
+        let waiter: String = last(&connection.run(&self.connector, &sql).await?)?.try_get(0).map_err(Error::from)?;
+        match connection.commit().await {
+            Err(Error::NoAnswer) => {
+                // Its backend would wait for as long as the standby is away, and use up a connection.
+                let end = format!(
+                    "select pg_terminate_backend(pid) from pg_stat_activity where backend_xid::text = '{waiter}'"
+                );
+                connection.run(&self.connector, &end).await?;
+                Err(LogError("the commit was not confirmed in time; a synchronous standby may be away".into()))
+            }
+            other => Ok(other?),
+        }
+    }
+}
+
+/// Records are read after the cut's commit, when its lock is free again.
+fn cut_sql(cursor: Option<Position>, is_awaited: bool, to_review: &[u32]) -> String {
+    let at = cursor.map_or("null, null".into(), |at| format!("'{}', {}", at.epoch.cast_signed(), at.number));
+    let reviews: String = to_review.iter().map(|table| format!("select levee.review({table}); ")).collect();
+    format!(
+        "{BEGIN}; {NO_WAIT}; {MOMENT}; select levee.cut({at}, {is_awaited}) as was_made; {reviews}commit; select * from \
+         levee.read({at})"
+    )
+}
+
+impl Cut {
+    fn of(rows: &[PgRow]) -> Result<Self, Error> {
+        let having = |column: &'static str| rows.iter().filter(move |row| row.try_column(column).is_ok());
+        let only = |column: &'static str| having(column).next().ok_or(sqlx::Error::RowNotFound);
+        let mut page = Page::default();
+        for row in having("position") {
+            let position = Position {
+                epoch: row.try_get::<i64, _>("epoch")?.cast_unsigned(),
+                number: row.try_get::<i64, _>("position")?.cast_unsigned(),
+            };
+            let tags = row.try_get::<Vec<i64>, _>("tags")?.into_iter().map(|tag| Tag(tag.cast_unsigned())).collect();
+            page.records.push(Record::in_order(position, Invalidation { tags, soft: row.try_get("soft")? }));
+            (page.has_gap, page.has_more) = (row.try_get("has_gap")?, row.try_get("has_more")?);
+        }
+        Ok(Self { moment: only("moment")?.try_get(0)?, was_made: only("was_made")?.try_get(0)?, page })
+    }
+}
+
+fn last(rows: &[PgRow]) -> Result<&PgRow, Error> {
+    Ok(rows.last().ok_or(sqlx::Error::RowNotFound)?)
+}
+
+#[async_trait]
+impl LogStore for PostgresLog {
+    async fn append(&self, invalidation: &Invalidation) -> Result<(), LogError> {
+        let mut appender = self.appender.take_turn().await?;
+        self.append_durably(&mut appender, invalidation).await
+    }
+
+    async fn read_after(&self, cursor: Option<Position>, is_awaited: bool) -> Result<Page, LogError> {
+        Ok(self.poll(cursor, is_awaited).await?)
+    }
+}
+
+#[async_trait]
+impl ChangeLog for PostgresLog {
+    async fn trim(&self, connection: &mut JobConnection) -> Result<(), Error> {
+        connection.run(&self.connector, &format!("{BEGIN}; {NO_WAIT}; select levee.trim(); commit")).await.map(drop)
+    }
+}
