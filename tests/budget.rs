@@ -113,8 +113,14 @@ fn an_idle_instance_leaves_the_database_alone_and_counts_its_fleet_when_it_wakes
         postgres.as_superuser("select count(*) from pg_stat_activity where usename = 'reader'") == "0"
     });
     let statements = || postgres.process.log().matches("levee fleet").count();
-    let (before, began) = (statements(), std::time::Instant::now());
-    eventually("it would have counted twice", || first.status()["ready"] == true && began.elapsed().as_millis() > 1200);
+    let before = statements();
+    // A second instance that is in use is the clock: while it counts three times, the first must not.
+    let other = Postgres::start();
+    let clock = Config::new(&other).set("postgres.queries_per_second", "100").item("").serve();
+    eventually("it has counted three times", || {
+        clock.get("/items/1");
+        other.process.log().matches("levee fleet").count() > 3
+    });
     assert_eq!(statements(), before);
 
     let _second = config.serve();

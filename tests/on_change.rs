@@ -74,14 +74,18 @@ fn a_reload_follows_a_join_to_its_new_row() {
 }
 
 #[test]
-fn a_thousand_writes_cost_a_few_queries_and_the_last_one_arrives() {
+fn writes_during_a_reload_cost_one_more_query_and_the_last_one_arrives() {
     let postgres = Postgres::start();
     let levee = Config::new(&postgres).set("log.poll_every", "'1ms'").item(RELOAD).migrate().serve();
     levee.get("/items/1");
-    let mut writer = postgres.session();
+    let (gate, mut writer) = (postgres.close_gate("0"), postgres.session());
+    writer.run("update item set value = '0' where id = 1");
+    postgres.wait_until_blocked(1);
     (1..=1000).for_each(|n| _ = writer.run(&format!("update item set value = '{n}' where id = 1")));
-    assert!((2..=11).contains(&postgres.queries()), "{}", postgres.queries());
-    assert_eq!(levee.get_strict("/items/1").value(), "1000");
+    levee.get_strict("/items/2");
+    drop(gate);
+    eventually("it is reloaded", || levee.explain("/items/1")["l1"]["freshness"] == "fresh");
+    assert_eq!((levee.get("/items/1").summary(), postgres.queries()), ("1000 from l1".into(), 4));
 }
 
 #[test]

@@ -269,15 +269,17 @@ impl Levee {
         .json()
     }
 
-    /// The sum of the samples whose line starts with `start`.
+    /// The sum of the samples whose line starts with `start`. There must be one.
+    #[track_caller]
     pub fn metric(&self, start: &str) -> f64 {
+        self.metric_if_any(start).unwrap_or_else(|| panic!("no sample starts with {start}"))
+    }
+
+    /// For labels that appear with their first count.
+    pub fn metric_if_any(&self, start: &str) -> Option<f64> {
         let metrics = Client::connect(self.admin_port).get("/metrics");
-        metrics
-            .text()
-            .lines()
-            .filter(|line| line.starts_with(start))
-            .map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap())
-            .sum()
+        let samples = metrics.text().lines().filter(|line| line.starts_with(start));
+        samples.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).reduce(|sum, next| sum + next)
     }
 
     /// Waits until it has applied all that `other` has.

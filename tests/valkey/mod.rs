@@ -31,5 +31,5 @@ fn urls<'a>(servers: impl IntoIterator<Item = &'a Valkey>) -> String {
 }
 
 fn errors(levee: &Levee, reason: &str) -> f64 {
-    levee.metric(&format!("levee_valkey_errors_total{{reason=\"{reason}\"}}"))
+    levee.metric_if_any(&format!("levee_valkey_errors_total{{reason=\"{reason}\"}}")).unwrap_or(0.0)
 }
