@@ -175,16 +175,26 @@ tests:
               summary: wrong served an answer that differs from the database
               runbook: docs/monitoring.md#leveeverifymismatch
 
-  - name: only the route that lost its trigger
+  - name: only a route in trouble, and only the instance whose reload failed
     interval: 1m
     input_series:
-      - {series: 'levee_watch_broken{route="blind"}', values: 0 1 1 1}
-      - {series: 'levee_watch_broken{route="well"}', values: 0x3}
+      - {series: 'levee_route_state_reason{route="a",state="broken",reason="it is so",remedy="mend it"}', values: 1x3}
+      - {series: 'levee_route_state_reason{route="b",state="partial",reason="it is so",remedy="mend it"}', values: 1x3}
+      - {series: 'levee_config_reload_failed{instance="failed"}', values: 0 1 1 1}
+      - {series: 'levee_config_reload_failed{instance="well"}', values: 0x3}
     alert_rule_test:
-      - alertname: LeveeWatchBroken
+      - alertname: LeveeRouteUnwell
         eval_time: 3m
         exp_alerts:
-          - exp_labels: {severity: critical, route: blind}
+          - exp_labels: {severity: critical, route: a, state: broken, reason: it is so, remedy: mend it}
             exp_annotations:
-              summary: A table that blind watches is no longer captured
-              runbook: docs/monitoring.md#leveewatchbroken
+              summary: a is broken, because it is so
+              description: mend it
+              runbook: docs/monitoring.md#leveerouteunwell
+      - alertname: LeveeReloadFailed
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: failed}
+            exp_annotations:
+              summary: failed could not reload its file, and serves the routes that it had
+              runbook: docs/monitoring.md#leveereloadfailed

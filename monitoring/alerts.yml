@@ -97,10 +97,19 @@ groups:
           summary: "{{ $labels.route }} served an answer that differs from the database"
           runbook: docs/monitoring.md#leveeverifymismatch
 
-      - alert: LeveeWatchBroken
-        expr: max by (job, route) (levee_watch_broken) == 1
-        for: 1m
+      - alert: LeveeRouteUnwell
+        expr: max by (job, route, state, reason, remedy) (levee_route_state_reason{state=~"unwatched|compiling|broken"})
+        for: 30s
         labels: {severity: critical}
         annotations:
-          summary: "A table that {{ $labels.route }} watches is no longer captured"
-          runbook: docs/monitoring.md#leveewatchbroken
+          summary: "{{ $labels.route }} is {{ $labels.state }}, because {{ $labels.reason }}"
+          description: "{{ $labels.remedy }}"
+          runbook: docs/monitoring.md#leveerouteunwell
+
+      - alert: LeveeReloadFailed
+        expr: levee_config_reload_failed == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} could not reload its file, and serves the routes that it had"
+          runbook: docs/monitoring.md#leveereloadfailed

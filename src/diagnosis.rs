@@ -11,3 +11,8 @@ impl Diagnosis {
         Self { cause: cause.into(), help: help.into() }
     }
 }
+
+/// A cause up to its first colon, since what follows may be Postgres's own words.
+pub fn summary(cause: &str) -> &str {
+    cause.split(": ").next().unwrap_or_default()
+}

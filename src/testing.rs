@@ -36,11 +36,14 @@ pub fn route(policy: Policy) -> Route {
         former: None,
         tag_templates: vec![Template::parse("item:{id}").unwrap()],
         headers: ResponseHeaders::new(&policy, &[]),
+        brief_policy: policy.brief(),
         policy,
         watch: None,
         bloom: None,
         fallback: None,
         metrics: Metrics::new().unwrap().route("item"),
-        suspect: false.into(),
+        state: StateCell::default(),
+        has_compiled: true,
+        catalog_version: 0.into(),
     }
 }

@@ -35,6 +35,8 @@ mod purge;
 mod recipes;
 mod reload;
 mod restore;
+mod sql_file;
+mod states;
 mod strict;
 mod telemetry;
 mod tenants;

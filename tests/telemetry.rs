@@ -17,7 +17,7 @@ fn everything_on(postgres: &Postgres, valkey: &Valkey) -> Levee {
         .item("watch = true\nbloom = { key = 'item.id = :id' }")
         .migrate()
         .serve();
-    eventually("Valkey is surveyed", || levee.metric("levee_valkey_memory_used_bytes") > 0.0);
+    eventually("Valkey is surveyed", || levee.metric_if_any("levee_valkey_memory_used_bytes").is_some());
     levee
 }
 

@@ -11,7 +11,7 @@ use super::pending::{LoadFailure, Need, Outcome, PendingLoad};
 use super::tiers::{Bid, L2, L2Down, Loaded, SharedEntry, Want};
 use super::{Cache, Content, Entry, Failure, Source, Timing};
 use crate::invalidation::{Culprit, Stamp, Standing};
-use crate::route::{Route, Sight, Witnesses};
+use crate::route::{Route, Witnesses};
 
 /// The fleet lock outlives a killed holder by at most this. A live one renews it.
 const LEASE: Duration = Duration::from_secs(1);
@@ -209,7 +209,7 @@ impl Load {
         };
         let shared = match (&outcome, self.cache.index().position_of(stamp)) {
             // The schema may go back to what the route's fingerprint says, and this entry would not fit it.
-            _ if self.route.sight() == Some(Sight::Outdated) => None,
+            _ if !self.route.state.get().fits_schema() => None,
             (Outcome::Loaded(entry, Source::Database { stored: true }), Some(position)) => {
                 let (content, witnesses) = (entry.content.clone(), entry.witnesses.clone());
                 let shared = SharedEntry { content, witnesses, timing: entry.timing, position };
@@ -246,7 +246,7 @@ impl Load {
                     return (Outcome::Failed(LoadFailure { cause, expired_in_l2: self.expired.clone() }), sent.stamp);
                 }
             };
-        let life = freshness::life(&route.policy, body.is_some(), fastrand::f64());
+        let life = freshness::life(route.present_policy(), body.is_some(), fastrand::f64());
         let timing = Timing { read_at: sent.at, life, load_time: sent.at.elapsed() };
         let entry = Arc::new(self.entry(finish_body(body).await, witnesses, timing, sent.stamp));
         self.count_replacement(&entry);

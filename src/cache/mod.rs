@@ -68,6 +68,6 @@ impl Cache {
     }
 
     fn judge(&self, route: &Route, entry: &Entry) -> Verdict {
-        entry.judge(self.index(), &route.policy, Instant::now())
+        entry.judge(self.index(), route.present_policy(), Instant::now())
     }
 }

@@ -10,7 +10,7 @@ use super::load::Load;
 use super::pending::{Joining, LoadFailure, Need, Outcome, PendingLoad};
 use super::{Cache, Content, Entry, Failure, Freshness, Hint, Timing, Urgency, Verdict, Want, freshness};
 use crate::invalidation::{Stamp, Standing, Tags};
-use crate::route::{Key, Route, Sight};
+use crate::route::{Key, Route};
 
 /// How a request got its answer.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -86,10 +86,8 @@ impl Cache {
 
     /// A strict read, once the log has been read to its end.
     async fn read_confirmed(self: &Arc<Self>, route: &Arc<Route>, key: Key, hint: Hint) -> Result<Answer, Failure> {
-        match route.sight() {
-            Some(Sight::Clear) => {}
-            Some(Sight::Outdated) => return self.ask_database(route, key).await,
-            Some(Sight::Blind) | None => return Err(Failure::Unconfirmed),
+        if !route.state.get().is_captured() {
+            return self.ask_database(route, key).await;
         }
         if let Lookup::Hit(answer) = self.look_in_l1(Freshness::Fresh, route, key.bytes(), hint, Instant::now()) {
             return Ok(answer);
@@ -109,7 +107,7 @@ impl Cache {
             return Lookup::Miss(None);
         }
         let Some(entry) = self.l1.get(key, hint) else { return Lookup::Miss(None) };
-        let verdict = entry.judge(self.index(), &route.policy, now);
+        let verdict = entry.judge(self.index(), route.present_policy(), now);
         if verdict.freshness > worst {
             return Lookup::Miss(Some(entry));
         }

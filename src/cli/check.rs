@@ -5,20 +5,22 @@ use std::sync::Arc;
 
 use super::project::Project;
 use super::{Fatal, print};
+use crate::config::Scope;
 use crate::diagnosis::Diagnosis;
 use crate::http::{admin_document, public_document};
 use crate::postgres::Connector;
-use crate::route::Route;
+use crate::route::{Route, State};
 use crate::service::{cannot_stream, require_stream, unreachable_database};
 use crate::valkey::Purpose;
 
 pub async fn check(path: PathBuf, offline: bool) -> Result<(), Fatal> {
-    let mut project = Project::open(path)?;
+    let mut project = Project::open(path, Scope::All)?;
     let (connector, valkey, key_ring) = (project.connector(None), project.valkey(), project.key_ring());
     if !offline {
         if let Some(compilation) = project.compile(connector.as_ref()).await {
-            let routes = compilation.require_capture(&project.config, &mut project.findings).routes;
-            print(&routes.iter().map(describe).collect::<String>())?;
+            compilation.report(&project.config, &mut project.findings, |_, _| false);
+            compilation.report_unused(&project.config, &mut project.findings);
+            print(&compilation.into_routes().map(|route| describe(&route)).collect::<String>())?;
             if let Some(connector) = &connector {
                 check_stream(&mut project, connector).await?;
             }
@@ -66,6 +68,10 @@ async fn check_stream(project: &mut Project, connector: &Connector) -> Result<()
 
 fn describe(route: &Route) -> String {
     let mut text = format!("{}: GET {}\n", route.name, route.path);
+    text += &match route.state.reason() {
+        (State::Serving, _) => "  serving\n".into(),
+        (state, Diagnosis { cause, help }) => format!("  {}, because it {cause}\n    help: {help}\n", state.name()),
+    };
     for (watched, details) in route.explain_watch() {
         text += &format!("  watches {watched}\n");
         text.extend(details.iter().map(|detail| format!("    {detail}\n")));
@@ -80,11 +86,12 @@ pub async fn openapi(path: PathBuf, admin: bool) -> Result<(), Fatal> {
     let document = if admin {
         admin_document()
     } else {
-        let mut project = Project::open(path)?;
+        let mut project = Project::open(path, Scope::Routes)?;
         let connector = project.connector(None);
         let compilation = project.compile(connector.as_ref()).await;
+        compilation.iter().for_each(|compilation| project.note_mistakes(compilation));
         project.report()?;
-        public_document(&Vec::from_iter(compilation.into_iter().flat_map(|all| all.routes).map(Arc::new)))
+        public_document(&Vec::from_iter(compilation.into_iter().flat_map(|all| all.into_routes()).map(Arc::new)))
     };
     print(&(document.to_pretty_json()? + "\n"))
 }

@@ -1,12 +1,15 @@
 //! `levee migrate`.
 
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use super::project::Project;
+use super::project::{Project, connector_without_file};
 use super::{Fatal, note, print};
+use crate::config::{BrokenRoutes, Scope};
 use crate::diagnosis::Diagnosis;
 use crate::postgres::Purpose;
+use crate::route::State;
+use crate::service::Compilation;
 use crate::watch::capture_for;
 use crate::watch::migrate::{Migration, MigrationOptions};
 
@@ -39,26 +42,30 @@ pub struct Options {
 }
 
 pub async fn run(path: PathBuf, options: Options) -> Result<(), Fatal> {
-    let mut project = Project::open(path)?;
-    // Routes are compiled as the role that serves them: an owner is not bound by row policies,
-    // and would not see the tables that those read.
-    let (reader, owner) = (project.connector(None), project.connector(options.database_url));
-    // Reverting must work even when the routes no longer do.
-    let routes = if options.revert { None } else { project.compile(reader.as_ref()).await };
-    project.report()?;
-    let owner = owner.ok_or_else(|| Fatal("error: the database's URL is empty\n".into()))?;
+    let (owner, project) = match options.database_url.clone() {
+        // Reverting must work even when the file no longer does.
+        Some(url) if options.revert => (connector_without_file(url)?, None),
+        url => {
+            let mut project = Project::open(path, if options.revert { Scope::Database } else { Scope::Routes })?;
+            let owner = project.connector(url);
+            let compilation = if options.revert { None } else { compile(&mut project, &options).await };
+            project.report()?;
+            let owner = owner.ok_or_else(|| Fatal("error: the database's URL is empty\n".into()))?;
+            (owner, compilation.map(|compilation| (compilation, project.config.log.store)))
+        }
+    };
     let mut session = (owner.connect(Purpose::Other).await)
         .map_err(|error| Fatal(format!("error: cannot use Postgres at {}: {error}\n", owner.address())))?;
-    let migration = match routes {
-        Some(compilation) => {
+    let migration = match project {
+        Some((compilation, store)) => {
             let options = MigrationOptions {
-                serving_role: compilation.compiler.role,
+                serving_role: compilation.compiler.role.clone(),
                 named_roles: options.grant,
                 admits_readers: !options.named_roles_only,
                 prunes: options.prune,
-                capture: capture_for(project.config.log.store),
+                capture: capture_for(store),
             };
-            Migration::up(&mut session, &compilation.routes, &options).await?
+            Migration::up(&mut session, &Vec::from_iter(compilation.into_routes()), &options).await?
         }
         None => Migration::down(&mut session).await.map_err(|error| match error.code() {
             "42501" => Fatal(format!("error: {error}\n  help: {AS_THE_OWNER}\n")),
@@ -92,4 +99,24 @@ pub async fn run(path: PathBuf, options: Options) -> Result<(), Fatal> {
         print(&format!("ok: {}\n", step.title))?;
     }
     Ok(())
+}
+
+/// As the role that serves the routes: an owner is not bound by row policies, and would not see the tables that those read.
+async fn compile(project: &mut Project, options: &Options) -> Option<Compilation> {
+    let (reader, began) = (project.connector(None), Instant::now());
+    let compilation = loop {
+        let compilation = project.compile(reader.as_ref()).await?;
+        let is_locked = compilation.routes.iter().any(|compiled| compiled.route.state.get() == State::Compiling);
+        if !is_locked || began.elapsed() >= options.wait {
+            break compilation;
+        }
+    };
+    // Pruning would take a broken route's triggers for unneeded.
+    let isolates = project.config.server.broken_routes == BrokenRoutes::Isolate && !options.prune;
+    let first = project.findings.0.len();
+    project.note_mistakes(&compilation);
+    if isolates && compilation.routes.iter().all(|compiled| compiled.route.state.get() != State::Compiling) {
+        project.findings.0[first..].iter_mut().for_each(|finding| finding.is_error = false);
+    }
+    Some(compilation)
 }

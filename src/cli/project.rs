@@ -4,15 +4,16 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::{Fatal, note};
-use crate::config::{Config, Findings, LogStoreKind, Secret};
+use crate::config::{Config, Findings, LogStoreKind, PostgresSettings, Scope, Secret};
 use crate::diagnosis::Diagnosis;
 use crate::identity::KeyRing;
 use crate::postgres::Connector;
+use crate::route::State;
 use crate::service::{Compilation, compile, open_key_ring, unreachable_database};
 use crate::telemetry::Metrics;
 use crate::valkey::Valkey;
 
-pub const URL_HELP: &str = "write it like postgres://user:password@host:port/database?sslmode=require, and percent-encode any of @ / ? % in the password";
+const URL_HELP: &str = "write it like postgres://user:password@host:port/database?sslmode=require, and percent-encode any of @ / ? % in the password";
 
 pub struct Project {
     pub path: PathBuf,
@@ -23,8 +24,8 @@ pub struct Project {
 
 impl Project {
     /// Fails only if the file cannot be parsed at all. Other mistakes are in `findings`.
-    pub fn open(path: PathBuf) -> Result<Self, Fatal> {
-        match Config::load(&path) {
+    pub fn open(path: PathBuf, scope: Scope) -> Result<Self, Fatal> {
+        match Config::load(&path, scope) {
             (Some(config), findings) => Ok(Self { path, config, findings, metrics: Metrics::new()? }),
             (None, findings) => Err(Fatal(findings.render(&path))),
         }
@@ -64,10 +65,18 @@ impl Project {
         open_key_ring(&self.config, &self.metrics, &mut self.findings)
     }
 
+    /// What it finds in the routes is for the caller to report.
     pub async fn compile(&mut self, connector: Option<&Connector>) -> Option<Compilation> {
         let connector = connector?;
-        let compiled = compile(&self.config, connector, &self.metrics, &mut self.findings).await;
+        let compiled = compile(&self.config, connector, &self.metrics).await;
         compiled.map_err(|error| unreachable_database(&self.config, connector, &error, &mut self.findings)).ok()
+    }
+
+    /// Notes the routes' mistakes and warnings, and nothing that `levee migrate` would mend.
+    pub fn note_mistakes(&mut self, compilation: &Compilation) {
+        for (compiled, spec) in compilation.routes.iter().zip(&self.config.routes) {
+            self.findings.0.extend(compiled.report(spec, |state| matches!(state, State::Partial | State::Compiling)));
+        }
     }
 
     /// Prints the warnings, or fails with them and the errors.
@@ -79,4 +88,14 @@ impl Project {
         note(&text);
         Ok(())
     }
+}
+
+pub fn connector_without_file(url: String) -> Result<Connector, Fatal> {
+    let settings = PostgresSettings::at(Secret(url));
+    let connector = Connector::new(&settings, false, Metrics::new()?.connections_opened("postgres"))
+        .map_err(|cause| Fatal(format!("error: the database's URL is not valid: {cause}\n  help: {URL_HELP}\n")))?;
+    for Diagnosis { cause, help } in connector.notes() {
+        note(&format!("warning: the database's URL {cause}\n  help: {help}\n"));
+    }
+    Ok(connector)
 }

@@ -10,7 +10,7 @@ use tracing::level_filters::LevelFilter;
 
 use super::Fatal;
 use super::project::Project;
-use crate::config::ServerSettings;
+use crate::config::{Findings, Scope, ServerSettings};
 use crate::http::{Listener, serve_admin, serve_public};
 use crate::service::Service;
 use crate::workers::{Workers, single_thread_runtime};
@@ -18,7 +18,7 @@ use crate::workers::{Workers, single_thread_runtime};
 const MAX_ADMIN_CONNECTIONS: usize = 256;
 
 pub fn run(path: PathBuf, log_level: LevelFilter) -> Result<(), Fatal> {
-    let project = Project::open(path)?;
+    let project = Project::open(path, Scope::All)?;
     crate::telemetry::init_logs(log_level);
     let runtime = single_thread_runtime()?;
     let result = runtime.block_on(serve(project));
@@ -34,7 +34,9 @@ async fn serve(mut project: Project) -> Result<(), Fatal> {
         Some(connector) if project.findings.errors() == 0 => connector,
         // The database may know of more mistakes, and the user should hear of all at once.
         connector => {
-            project.compile(connector.as_ref()).await;
+            if let Some(compilation) = project.compile(connector.as_ref()).await {
+                project.note_mistakes(&compilation);
+            }
             return project.report();
         }
     };
@@ -65,11 +67,13 @@ async fn serve(mut project: Project) -> Result<(), Fatal> {
         }
         Ok(())
     };
-    tokio::select! {
-        result = run => result.map_err(|findings: crate::config::Findings| Fatal(findings.render(&path)))?,
-        _ = terminate.recv() => {}
-        _ = interrupt.recv() => {}
-    }
+    let fatal = |findings: Findings| Fatal(findings.render(&path));
+    let outcome = tokio::select! {
+        result = run => Ok(result.map_err(fatal)?),
+        findings = service.until_late_mistakes() => Err(fatal(findings)),
+        _ = terminate.recv() => Ok(()),
+        _ = interrupt.recv() => Ok(()),
+    };
 
     service.begin_draining();
     tracing::info!("draining");
@@ -79,7 +83,7 @@ async fn serve(mut project: Project) -> Result<(), Fatal> {
     let cut_off = public.drain(drain_timeout).await;
     service.leave_fleet().await;
     tracing::info!(cut_off, "stopped");
-    Ok(())
+    outcome
 }
 
 fn cannot_listen(table: &str, address: SocketAddr) -> impl FnOnce(std::io::Error) -> Fatal {

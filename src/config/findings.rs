@@ -2,8 +2,8 @@
 //!
 //! A finding never quotes the file's line, which may hold a password.
 
-use std::fmt::Write;
-use std::path::Path;
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
 
 use crate::diagnosis::Diagnosis;
 
@@ -30,23 +30,39 @@ impl Place {
     }
 }
 
+/// Where a route's SQL begins.
+#[derive(Debug, Clone)]
+pub struct SqlPlace {
+    /// `None` is the config file.
+    pub file: Option<PathBuf>,
+    pub start: Place,
+}
+
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Finding {
+    /// `None` is the config file.
+    pub file: Option<PathBuf>,
     pub place: Place,
     pub is_error: bool,
     pub diagnosis: Diagnosis,
 }
 
+impl Finding {
+    pub fn file_and_line(&self, config_file: &Path) -> String {
+        format!("{}:{}", self.file.as_deref().unwrap_or(config_file).display(), self.place.line)
+    }
+}
+
 #[derive(Debug, Default, Clone)]
-pub struct Findings(Vec<Finding>);
+pub struct Findings(pub Vec<Finding>);
 
 impl Findings {
     pub fn error(&mut self, place: Place, cause: impl Into<String>, help: impl Into<String>) {
-        self.0.push(Finding { place, is_error: true, diagnosis: Diagnosis::new(cause, help) });
+        self.0.push(Finding { file: None, place, is_error: true, diagnosis: Diagnosis::new(cause, help) });
     }
 
     pub fn warn(&mut self, place: Place, cause: impl Into<String>, help: impl Into<String>) {
-        self.0.push(Finding { place, is_error: false, diagnosis: Diagnosis::new(cause, help) });
+        self.0.push(Finding { file: None, place, is_error: false, diagnosis: Diagnosis::new(cause, help) });
     }
 
     pub fn errors(&self) -> usize {
@@ -57,34 +73,53 @@ impl Findings {
         self.0.iter()
     }
 
-    /// In the order of the file, in the form that editors and compilers use.
-    pub fn render(&self, file: &Path) -> String {
-        let mut sorted = self.0.clone();
-        sorted.sort();
-        sorted.dedup();
-        let mut text = String::new();
-        for Finding { place, is_error, diagnosis: Diagnosis { cause, help } } in sorted {
-            let level = if is_error { "error" } else { "warning" };
-            let _ =
-                writeln!(text, "{}:{}:{}: {level}: {cause}\n  help: {help}", file.display(), place.line, place.column);
-        }
-        text
+    /// In the order of the files, in the form that editors and compilers use.
+    pub fn render(&self, config_file: &Path) -> String {
+        let render = |finding: &Finding| {
+            let (level, Diagnosis { cause, help }) =
+                (if finding.is_error { "error" } else { "warning" }, &finding.diagnosis);
+            format!(
+                "{}:{}: {level}: {cause}\n  help: {help}\n",
+                finding.file_and_line(config_file),
+                finding.place.column
+            )
+        };
+        BTreeSet::from_iter(&self.0).into_iter().map(render).collect()
     }
 }
 
-/// Findings about one route.
+/// Findings about one route. Each cause is worded to follow its name.
 pub struct Report<'a> {
-    pub route: &'a str,
-    pub findings: &'a mut Findings,
+    sql: &'a SqlPlace,
+    pub findings: Findings,
 }
 
-impl Report<'_> {
-    pub fn error(&mut self, place: Place, cause: impl std::fmt::Display, help: impl Into<String>) {
-        self.findings.error(place, format!("route `{}` {cause}", self.route), help);
+impl<'a> Report<'a> {
+    pub fn new(sql: &'a SqlPlace) -> Self {
+        Self { sql, findings: Findings::default() }
     }
 
-    pub fn warn(&mut self, place: Place, cause: impl std::fmt::Display, help: impl Into<String>) {
-        self.findings.warn(place, format!("route `{}` {cause}", self.route), help);
+    pub fn error(&mut self, place: Place, cause: impl Into<String>, help: impl Into<String>) {
+        self.findings.error(place, cause, help);
+    }
+
+    pub fn warn(&mut self, place: Place, cause: impl Into<String>, help: impl Into<String>) {
+        self.findings.warn(place, cause, help);
+    }
+
+    /// `line` counts from 0, within the SQL.
+    pub fn error_in_sql(&mut self, line: usize, cause: impl Into<String>, help: impl Into<String>) {
+        self.findings.0.push(self.sql.finding(line, true, Diagnosis::new(cause, help)));
+    }
+
+    pub fn warn_of_sql(&mut self, cause: impl Into<String>, help: impl Into<String>) {
+        self.findings.0.push(self.sql.finding(0, false, Diagnosis::new(cause, help)));
+    }
+}
+
+impl SqlPlace {
+    pub fn finding(&self, line: usize, is_error: bool, diagnosis: Diagnosis) -> Finding {
+        Finding { file: self.file.clone(), place: self.start.lines_down(line), is_error, diagnosis }
     }
 }
 

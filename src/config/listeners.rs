@@ -27,6 +27,14 @@ pub struct ServerSettings {
     pub idle_timeout: Duration,
     pub drain_delay: Duration,
     pub drain_timeout: Duration,
+    pub broken_routes: BrokenRoutes,
+}
+
+/// What to do at the start when the database does not fit a route.
+#[derive(Clone, Copy, PartialEq)]
+pub enum BrokenRoutes {
+    Exit,
+    Isolate,
 }
 
 /// Those whose pages may read the answers.
@@ -68,6 +76,7 @@ impl Default for ServerSettings {
             idle_timeout: Duration::from_secs(75),
             drain_delay: Duration::ZERO,
             drain_timeout: Duration::from_secs(20),
+            broken_routes: BrokenRoutes::Exit,
         }
     }
 }
@@ -100,6 +109,9 @@ impl ServerSettings {
         table.set("max_connections", &mut self.max_connections, |value| value.number(1..=10_000_000));
         table.set("idle_timeout", &mut self.idle_timeout, |value| {
             value.duration_within(Duration::from_millis(100)..=HOUR)
+        });
+        table.set("broken_routes", &mut self.broken_routes, |value| {
+            value.choice(&[("exit", BrokenRoutes::Exit), ("isolate", BrokenRoutes::Isolate)])
         });
         table.set("drain_delay", &mut self.drain_delay, |value| value.duration_within(Duration::ZERO..=HOUR));
         table.set("drain_timeout", &mut self.drain_timeout, |value| value.duration_within(Duration::ZERO..=HOUR));

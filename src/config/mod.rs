@@ -9,6 +9,7 @@ mod params;
 mod policy;
 mod reader;
 mod routes;
+mod sql;
 mod text;
 mod tls;
 mod watch;
@@ -19,10 +20,10 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 pub use backends::{BreakerSettings, LogSettings, LogStoreKind, PostgresSettings, Topology, ValkeySettings};
-pub use findings::{Findings, Place, Report, suggest};
+pub use findings::{Finding, Findings, Place, Report, SqlPlace, suggest};
 pub use jwt::{JwtSettings, KeySource, SHORTEST_SECRET};
 pub use l1::{Eviction, L1Settings};
-pub use listeners::{AdminSettings, Origins, RateLimit, ServerSettings, TraceSettings};
+pub use listeners::{AdminSettings, BrokenRoutes, Origins, RateLimit, ServerSettings, TraceSettings};
 pub use params::ParamSpec;
 use policy::Callers;
 use reader::{File, Table, Value};
@@ -33,6 +34,15 @@ pub use watch::{BloomSpec, TableRef, WatchSpec};
 /// Text that must not reach a log or an answer. It has neither `Debug` nor `Display`.
 #[derive(Clone, Default, PartialEq)]
 pub struct Secret(pub String);
+
+/// What a command uses of the file. Nothing is said of the rest, such as of a secret that is not set.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub enum Scope {
+    Database,
+    /// Also the routes and the log.
+    Routes,
+    All,
+}
 
 #[derive(Clone)]
 pub struct Config {
@@ -53,10 +63,12 @@ pub struct Config {
 impl Config {
     /// As much of the file as could be read, so that the database can check that too.
     /// It is fit to serve only if there are no errors among the findings.
-    pub fn load(path: &Path) -> (Option<Self>, Findings) {
+    pub fn load(path: &Path, scope: Scope) -> (Option<Self>, Findings) {
         let mut findings = Findings::default();
         match std::fs::read(path).map(|bytes| text::decode(&bytes)) {
-            Ok(Ok(text)) => return Self::parse(&text, path.parent().unwrap_or(path), &|name| std::env::var(name).ok()),
+            Ok(Ok(text)) => {
+                return Self::parse(&text, path.parent().unwrap_or(path), scope, &|name| std::env::var(name).ok());
+            }
             Ok(Err(place)) => findings.error(place, "the file is neither UTF-8 nor UTF-16", "save it as UTF-8"),
             Err(error) => findings.error(
                 Place::START,
@@ -67,8 +79,13 @@ impl Config {
         (None, findings)
     }
 
-    pub fn parse(text: &str, folder: &Path, variable: &dyn Fn(&str) -> Option<String>) -> (Option<Self>, Findings) {
-        let file = File { text, variable, findings: Default::default() };
+    pub fn parse(
+        text: &str,
+        folder: &Path,
+        scope: Scope,
+        variable: &dyn Fn(&str) -> Option<String>,
+    ) -> (Option<Self>, Findings) {
+        let file = File { text, scope, variable, findings: Default::default() };
         let (document, errors) = DeTable::parse_recoverable(text);
         let mut last_line = 0;
         for error in &errors {
@@ -87,14 +104,23 @@ impl Config {
     }
 
     fn read(mut root: Table<'_>, file: &File<'_>, folder: &Path) -> Self {
-        let api_keys = listeners::read_api_keys(&mut root);
-        let jwt = root.section("jwt", |table| JwtSettings::read(table, folder));
+        let api_keys = file.part_of(Scope::All, || listeners::read_api_keys(&mut root));
+        let jwt = file.part_of(Scope::All, || root.section("jwt", |table| JwtSettings::read(table, folder)));
         let key_names: Vec<&str> = api_keys.iter().map(|(name, _)| name.as_str()).collect();
         let callers = Callers { key_names: &key_names, has_tokens: jwt.is_some() };
-        let mut server = ServerSettings::default();
-        root.section("server", |table| server.read(table, folder, callers.are_known()));
-        let mut admin = AdminSettings::default();
-        root.section("admin", |table| admin.read(table, folder, server.listen));
+        let (mut server, mut admin, mut l1) =
+            (ServerSettings::default(), AdminSettings::default(), L1Settings::of(256 << 20));
+        let mut valkey_place = Place::START;
+        let (valkey, traces) = file.part_of(Scope::All, || {
+            root.section("server", |table| server.read(table, folder, callers.are_known()));
+            root.section("admin", |table| admin.read(table, folder, server.listen));
+            root.section("l1", |table| l1.read(table));
+            let valkey = root.section("valkey", |table| {
+                valkey_place = table.value().place();
+                ValkeySettings::read(table, folder)
+            });
+            (valkey, root.section("traces", TraceSettings::read).flatten())
+        });
         let (postgres, postgres_url_place) = root.section("postgres", PostgresSettings::read).unwrap_or_else(|| {
             file.findings.borrow_mut().error(
                 Place::START,
@@ -103,20 +129,12 @@ impl Config {
             );
             (PostgresSettings::at(Secret::default()), Place::START)
         });
-        let mut l1 = L1Settings::of(256 << 20);
-        root.section("l1", |table| l1.read(table));
-        let mut valkey_place = Place::START;
-        let valkey = root.section("valkey", |table| {
-            valkey_place = table.value().place();
-            ValkeySettings::read(table, folder)
-        });
-        let traces = root.section("traces", TraceSettings::read).flatten();
-        let routes = routes::read_all(&mut root, callers);
+        let routes = file.part_of(Scope::Routes, || routes::read_all(&mut root, callers, folder));
         let has_watch = routes.iter().any(|route| route.watch.is_some());
         let mut log = LogSettings::default_for(has_watch, valkey.is_some());
-        root.section("log", |table| log.read(table, has_watch, valkey.is_some()));
+        file.part_of(Scope::Routes, || root.section("log", |table| log.read(table, has_watch, valkey.is_some())));
         root.finish();
-        if routes.is_empty() && file.findings.borrow().errors() == 0 {
+        if routes.is_empty() && file.scope > Scope::Database && file.findings.borrow().errors() == 0 {
             file.findings.borrow_mut().warn(
                 Place::START,
                 "there are no routes",
@@ -200,7 +218,7 @@ mod tests {
             lines in prop::collection::vec(prop::sample::select(LINES), 0..8),
         ) {
             let text = lines.join("\n");
-            let (config, findings) = Config::parse(&text, Path::new("."), &|_| None);
+            let (config, findings) = Config::parse(&text, Path::new("."), Scope::All, &|_| None);
             prop_assert!(config.is_some() || findings.errors() > 0);
             for finding in findings.iter() {
                 prop_assert!((1..=text.lines().count().max(1)).contains(&finding.place.line));

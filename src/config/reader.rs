@@ -2,6 +2,7 @@
 //! so that one run reports all of them.
 
 use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::path::Path;
@@ -13,13 +14,26 @@ use toml::de::{DeTable, DeValue};
 
 use super::findings::suggest;
 use super::text;
-use super::{Findings, Place};
+use super::{Findings, Place, Scope, SqlPlace};
 use crate::diagnosis::Diagnosis;
 
 pub struct File<'a> {
     pub text: &'a str,
     pub variable: &'a dyn Fn(&str) -> Option<String>,
+    pub scope: Scope,
     pub findings: RefCell<Findings>,
+}
+
+impl File<'_> {
+    /// Reads a part, and forgets what is found in it unless the command uses that.
+    pub fn part_of<T>(&self, scope: Scope, read: impl FnOnce() -> T) -> T {
+        let before = self.findings.borrow().0.len();
+        let part = read();
+        if self.scope < scope {
+            self.findings.borrow_mut().0.truncate(before);
+        }
+        part
+    }
 }
 
 /// One value, with the dotted name that the user knows it by.
@@ -59,6 +73,30 @@ impl<'a> Value<'a> {
     pub fn reject_at<T>(&self, place: Place, cause: impl Display, help: impl Into<String>) -> Option<T> {
         self.file.findings.borrow_mut().error(place, format!("`{}` {cause}", self.name), help);
         None
+    }
+
+    /// `line` counts from 0, within the SQL that this gives.
+    pub fn reject_in<T>(&self, sql: &SqlPlace, line: usize, Diagnosis { cause, help }: Diagnosis) -> Option<T> {
+        let diagnosis = Diagnosis::new(format!("`{}` is not valid: {cause}", self.name), help);
+        self.file.findings.borrow_mut().0.push(sql.finding(line, true, diagnosis));
+        None
+    }
+
+    /// The same for values that differ only in spacing, comments and place.
+    pub fn canonical(&self) -> String {
+        fn spell(toml: &DeValue<'_>) -> String {
+            match toml {
+                DeValue::Table(table) => {
+                    let entries = table.iter().map(|(key, value)| (key.get_ref(), spell(value.get_ref())));
+                    format!("{:?}", BTreeMap::from_iter(entries))
+                }
+                DeValue::Array(items) => {
+                    format!("{:?}", Vec::from_iter(items.iter().map(|item| spell(item.get_ref()))))
+                }
+                other => format!("{other:?}"),
+            }
+        }
+        spell(self.toml.get_ref())
     }
 
     pub fn warn(&self, cause: impl Display, help: impl Into<String>) {

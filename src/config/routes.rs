@@ -1,12 +1,14 @@
 //! The `[routes.*]` tables: all that can be checked without a database.
 
+use std::path::Path;
+
 use bytes::Bytes;
 
 use super::findings::suggest;
 use super::params::{ParamSpec, plain_param, read_param};
 use super::policy::{Callers, PolicySpec};
 use super::reader::{Table, Value};
-use super::{BloomSpec, Place, WatchSpec};
+use super::{BloomSpec, Place, SqlPlace, WatchSpec};
 use crate::diagnosis::Diagnosis;
 use crate::route::{Allow, Location, PathTemplate, Policy, RESERVED_PATHS, Returns, Template};
 use crate::sql::Statement;
@@ -17,7 +19,9 @@ pub struct RouteSpec {
     pub name: String,
     pub path: PathTemplate,
     pub statement: Statement,
-    pub sql_place: Place,
+    pub sql_place: SqlPlace,
+    /// Its table and `[defaults]`, to tell whether a reload changes it.
+    keys: String,
     pub returns: Returns,
     pub description: Option<String>,
     /// One for each name in the SQL, sorted by name, and then those that are only settings.
@@ -29,9 +33,19 @@ pub struct RouteSpec {
     pub bloom: Option<BloomSpec>,
 }
 
-pub fn read_all(root: &mut Table<'_>, callers: Callers<'_>) -> Vec<RouteSpec> {
+impl RouteSpec {
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        (&self.name, &self.keys, self.statement.text(), &self.policy)
+            == (&other.name, &other.keys, other.statement.text(), &other.policy)
+    }
+}
+
+pub fn read_all(root: &mut Table<'_>, callers: Callers<'_>, folder: &Path) -> Vec<RouteSpec> {
     let mut defaults = PolicySpec::new(callers);
-    root.section("defaults", |table| defaults.read(table));
+    let default_keys = root.section("defaults", |table| {
+        defaults.read(table);
+        table.value().canonical()
+    });
     let mut shapes: Vec<(String, &str)> = Vec::new();
     let mut routes = Vec::new();
     for (name, value) in root.named_entries("routes") {
@@ -47,7 +61,8 @@ pub fn read_all(root: &mut Table<'_>, callers: Callers<'_>) -> Vec<RouteSpec> {
             shapes.push((path.shape(), name));
             Some((path, value))
         });
-        routes.extend(read_route(name, path, &mut table, defaults.clone()));
+        let route = read_route(name, path, &mut table, defaults.clone(), folder);
+        routes.extend(route.map(|route| RouteSpec { keys: format!("{default_keys:?} {}", route.keys), ..route }));
         table.finish();
     }
     routes
@@ -80,8 +95,9 @@ fn read_route(
     path: Option<(PathTemplate, Value<'_>)>,
     table: &mut Table<'_>,
     mut policy: PolicySpec<'_>,
+    folder: &Path,
 ) -> Option<RouteSpec> {
-    let sql = table.require("sql", "\"select ...\"").and_then(|value| read_sql(&value));
+    let sql = super::sql::read(table, folder);
     let mut returns = Returns::Many;
     table.set("returns", &mut returns, |value| {
         value.choice(&[("one", Returns::One), ("many", Returns::Many), ("value", Returns::Value)])
@@ -105,7 +121,7 @@ fn read_route(
     declared.sort_by(|one, other| one.name.cmp(&other.name));
     let settings: Vec<String> =
         declared.iter().filter(|param| param.setting.is_some()).map(|param| param.name.clone()).collect();
-    let names = sql.as_ref().map(|(statement, _)| {
+    let names = sql.as_ref().map(|(statement, ..)| {
         let in_sql = statement.names();
         let others = settings.iter().map(String::as_str).filter(|name| !in_sql.contains(name));
         Vec::from_iter(in_sql.iter().copied().chain(others))
@@ -160,17 +176,18 @@ fn read_route(
         }
     }
 
-    let sql_place = sql.as_ref()?.1;
+    let (statement, sql_place, key_place) = sql.clone()?;
     let params = (names?.into_iter())
         .map(|name| match declared.iter().position(|param| param.name == name) {
             Some(index) => declared.swap_remove(index),
-            None => plain_param(name, sql_place, &holes),
+            None => plain_param(name, key_place, &holes),
         })
         .collect();
     sources_are_valid.then_some(RouteSpec {
         name: name.to_owned(),
         path: path?.0,
-        statement: sql?.0,
+        statement,
+        keys: table.value().canonical(),
         sql_place,
         returns,
         description,
@@ -234,16 +251,6 @@ fn check_guard(params: &[ParamSpec], bloom: &BloomSpec, route: &Value<'_>) {
              where a query would fail, can tell a caller whether another tenant has a key",
             "remove `bloom`, unless it is no secret which keys exist",
         );
-    }
-}
-
-fn read_sql(value: &Value<'_>) -> Option<(Statement, Place)> {
-    let (sql, place) = (value.verbatim()?, value.place_of_content());
-    match Statement::scan(sql) {
-        Ok(statement) => Some((statement, place)),
-        Err((offset, Diagnosis { cause, help })) => {
-            value.reject_at(place.lines_down(Place::of(sql, offset).line - 1), format!("is not valid: {cause}"), help)
-        }
     }
 }
 

@@ -44,6 +44,11 @@ impl Problem {
         Self::new(StatusCode::NOT_FOUND, "no_such_route", "no route has this path or name")
     }
 
+    pub fn route_unavailable() -> Self {
+        let detail = "this route does not fit the database yet; `/admin/status` says why";
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, "route_unavailable", detail)
+    }
+
     pub fn no_row() -> Self {
         Self::new(StatusCode::NOT_FOUND, "not_found", "there is no such row")
     }

@@ -1,7 +1,7 @@
 //! Follows the log into the tag index, and lets callers wait until it has caught up.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::thread::ThreadId;
 use std::time::Duration;
 
@@ -46,6 +46,7 @@ pub struct Log {
     polls_begun: AtomicU64,
     /// The highest poll that a caller waits for.
     poll_wanted: AtomicU64,
+    has_caught_up: AtomicBool,
     wake: Notify,
     /// For each thread, its latest group and the poll that this waits for. Callers join until that begins.
     gathering: Mutex<HashMap<ThreadId, (u64, Group)>>,
@@ -60,6 +61,7 @@ impl Log {
             index,
             polls_begun: AtomicU64::new(0),
             poll_wanted: AtomicU64::new(0),
+            has_caught_up: false.into(),
             wake: Notify::new(),
             gathering: Mutex::default(),
             progress: watch::Sender::new(progress),
@@ -191,7 +193,8 @@ impl Log {
         is_awaited: bool,
         listener: &dyn Listener,
     ) -> Result<(), LogError> {
-        let began = self.index.applied();
+        // The history that the first poll brings may span many epochs, and nothing is cached yet.
+        let (began, has_caught_up_before) = (self.index.applied(), self.has_caught_up.load(Ordering::Relaxed));
         loop {
             let page = self.store.read_after(*cursor, is_awaited).await?;
             if page.has_gap && page.records.is_empty() {
@@ -200,7 +203,7 @@ impl Log {
             for (index, record) in page.records.iter().enumerate() {
                 let follows = index > 0 || !page.has_gap;
                 let restarted = self.index.apply(record, follows);
-                if restarted && cursor.is_some() {
+                if restarted && has_caught_up_before {
                     tracing::warn!(
                         epoch = record.position.epoch,
                         "the log has a gap or a new epoch; all that is cached has expired"
@@ -217,6 +220,7 @@ impl Log {
             }
             if !page.has_more {
                 self.index.set_caught_up(began);
+                self.has_caught_up.store(true, Ordering::Relaxed);
                 return Ok(());
             }
         }

@@ -9,6 +9,7 @@ mod key;
 mod param;
 pub mod plan;
 mod policy;
+mod state;
 mod table;
 mod tags;
 mod template;
@@ -18,7 +19,7 @@ mod value;
 mod watch;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::AtomicI64;
 
 use bytes::Bytes;
 use http::HeaderMap;
@@ -30,10 +31,11 @@ pub use headers::ResponseHeaders;
 pub use key::{Bound, Fingerprint, Key, KeyBuffer};
 pub use param::{Absent, BadParam, Given, Location, MAX_ARRAY_LENGTH, Param};
 pub use policy::{Allow, OnChange, Policy};
+pub use state::{Reason, State, StateCell};
 pub use table::{RESERVED_PATHS, RouteTable};
 pub use template::{PathTemplate, Template};
 pub use value::Type;
-pub use watch::{Bloom, Definitions, Recording, RelationName, RowMatch, Sight, Watch, WatchedRelation};
+pub use watch::{Bloom, Definitions, Recording, RelationName, RowMatch, Watch, WatchedRelation};
 
 use crate::telemetry::RouteMetrics;
 
@@ -95,18 +97,19 @@ pub struct Route {
     pub fallback: Option<Bytes>,
     pub headers: ResponseHeaders,
     pub metrics: RouteMetrics,
-    /// Something suggests that the schema changed since the route was compiled.
-    pub suspect: AtomicBool,
+    pub state: StateCell,
+    /// False while it only keeps its path, and has no parameters, columns or query.
+    pub has_compiled: bool,
+    /// The sum of its relations' versions when it was last found to fit them.
+    pub catalog_version: AtomicI64,
+    /// In place of `policy` while its changes are not captured.
+    pub brief_policy: Policy,
 }
 
 impl Route {
-    /// Asks for the route to be compiled again.
-    pub fn suspect(&self) {
-        self.suspect.store(true, Ordering::Relaxed);
-    }
-
-    pub fn sight(&self) -> Option<Sight> {
-        self.watch.as_ref().map(Watch::sight)
+    /// What entries are judged by just now.
+    pub fn present_policy(&self) -> &Policy {
+        if self.watch.is_none() || self.state.get().is_captured() { &self.policy } else { &self.brief_policy }
     }
 
     /// Whether every 404 must look like a miss. The guard knows all tenants' keys, and with `watch`

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+const OLDEST_UNWATCHED: Duration = Duration::from_secs(5);
+
 /// Who may call a route.
 #[derive(Debug, Clone, PartialEq)]
 pub enum Allow {
@@ -71,6 +73,14 @@ impl Default for Policy {
 impl Policy {
     pub fn caches(&self) -> bool {
         !self.ttl.is_zero()
+    }
+
+    /// The same, but with no answer over five seconds old unless Postgres cannot be asked.
+    pub fn brief(&self) -> Self {
+        let ttl = self.ttl.min(OLDEST_UNWATCHED);
+        let stale_while_revalidate = self.stale_while_revalidate.min(OLDEST_UNWATCHED - ttl);
+        let not_found_ttl = self.not_found_ttl.map(|own| own.min(OLDEST_UNWATCHED));
+        Self { ttl, stale_while_revalidate, not_found_ttl, ..self.clone() }
     }
 
     /// The longest that an entry is fresh. Unless told otherwise, a 404 does not outlast a row.

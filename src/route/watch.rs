@@ -1,7 +1,7 @@
 //! The relations that a watched route reads, and the column behind its Bloom guard.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::{AtomicU8, Ordering};
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -9,7 +9,6 @@ use tokio::time::Instant;
 
 use super::Tracked;
 use super::plan::Plan;
-use crate::diagnosis::Diagnosis;
 use crate::invalidation::Tag;
 
 const WITNESS_PAUSE: Duration = Duration::from_secs(60);
@@ -107,21 +106,9 @@ pub struct WatchedRelation {
     pub shape_sql: String,
     /// Its shape when the route was compiled. `None` if its changes were not being captured.
     pub shape: Option<i64>,
-    /// Why it has no shape, or else why it is watched more widely than need be.
-    pub shortfall: Option<Diagnosis>,
 }
 
-/// Whether changes can be trusted to reach the log.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Sight {
-    Clear,
-    /// The schema changed since the route was compiled, and a new version of it is on its way.
-    Outdated,
-    /// A trigger is missing or disabled, or a table is not published.
-    Blind,
-}
-
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Watch {
     pub relations: Vec<WatchedRelation>,
     pub tracked: Vec<Tracked>,
@@ -130,44 +117,15 @@ pub struct Watch {
     pub definitions: Definitions,
     /// Their number when the route was compiled, if there are any.
     pub definitions_value: Option<i64>,
-    sight: AtomicU8,
+    /// Whether the log had not begun when the route was compiled.
+    pub is_compiled_before_log: bool,
+    /// Whether a poll has found one of its tables gone, or no longer captured.
+    pub has_lost_capture: AtomicBool,
     /// When a load last failed in a way for which its witnesses may be to blame.
-    witnesses_failed: Mutex<Option<Instant>>,
+    pub witnesses_failed: Mutex<Option<Instant>>,
 }
 
 impl Watch {
-    pub fn new(
-        relations: Vec<WatchedRelation>,
-        tracked: Vec<Tracked>,
-        plan: Plan,
-        definitions: Definitions,
-        definitions_value: Option<i64>,
-    ) -> Self {
-        let sight = if relations.iter().all(|relation| relation.shape.is_some()) { Sight::Clear } else { Sight::Blind };
-        Self {
-            relations,
-            tracked,
-            plan,
-            definitions,
-            definitions_value,
-            witnesses_failed: Mutex::new(None),
-            sight: AtomicU8::new(sight as u8),
-        }
-    }
-
-    pub fn sight(&self) -> Sight {
-        match self.sight.load(Ordering::Acquire) {
-            sight if sight == Sight::Clear as u8 => Sight::Clear,
-            sight if sight == Sight::Outdated as u8 => Sight::Outdated,
-            _ => Sight::Blind,
-        }
-    }
-
-    /// Sight only ever worsens. A route that is well again is compiled anew.
-    pub fn degrade(&self, to: Sight) -> bool {
-        self.sight.fetch_max(to as u8, Ordering::AcqRel) < to as u8
-    }
-
     pub fn tables(&self) -> impl Iterator<Item = &WatchedRelation> {
         self.relations.iter().filter(|relation| relation.is_table)
     }

@@ -6,7 +6,7 @@ use bytesize::ByteSize;
 use humantime::format_duration;
 
 use super::HotKey;
-use crate::route::Route;
+use crate::route::{Route, State};
 use crate::telemetry::RouteFigures;
 use crate::valkey::NodeStatus;
 
@@ -17,6 +17,7 @@ const ENOUGH_RELOADS: u64 = 20;
 #[derive(Debug, Clone, Copy, PartialEq, serde::Serialize, utoipa::ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum AdviceKind {
+    RouteState,
     CostsMoreThanItSaves,
     WatchedWhole,
     TtlTooShort,
@@ -43,16 +44,25 @@ fn advice(kind: AdviceKind, subject: &str, finding: String, fix: &str, figures: 
 }
 
 pub fn advise(routes: &[(&Route, RouteFigures)], hot_keys: &[HotKey], nodes: &[NodeStatus]) -> Vec<Advice> {
-    let cached = || routes.iter().filter(|(route, _)| route.policy.caches());
     let requests = routes.iter().flat_map(|(_, figures)| figures.requests.values()).sum();
-    (cached().filter_map(|(route, figures)| worth(route, figures)))
-        .chain(cached().filter_map(|(route, figures)| ttl_fit(route, figures)))
-        .chain(cached().filter_map(|(route, figures)| watched_whole(route, figures)))
+    (routes.iter().filter_map(|(route, figures)| diagnose(route, figures)))
         .chain(hot_keys.iter().filter_map(hot_key))
         .chain(hot_shard(nodes))
         .chain(nodes.iter().filter_map(eviction))
         .chain(usage(nodes, requests))
         .collect()
+}
+
+/// One for each route: the first that applies, since each is a cause of those after it.
+fn diagnose(route: &Route, figures: &RouteFigures) -> Option<Advice> {
+    match route.state.reason() {
+        (State::Serving, _) if !route.policy.caches() => None,
+        (State::Serving, _) => [watched_widely, worth, ttl_fit].iter().find_map(|judge| judge(route, figures)),
+        (state, why) => {
+            let finding = format!("It is `{}`, because it {}.", state.name(), why.cause);
+            Some(advice(AdviceKind::RouteState, &route.name, finding, &why.help, &[]))
+        }
+    }
 }
 
 fn worth(route: &Route, figures: &RouteFigures) -> Option<Advice> {
@@ -87,16 +97,19 @@ fn worth(route: &Route, figures: &RouteFigures) -> Option<Advice> {
     Some(advice(AdviceKind::CostsMoreThanItSaves, &route.name, finding, fix, &figures))
 }
 
-fn watched_whole(route: &Route, figures: &RouteFigures) -> Option<Advice> {
+fn watched_widely(route: &Route, figures: &RouteFigures) -> Option<Advice> {
     let (needless, drops) = (figures.needless_drops, figures.reloads_invalidated);
+    if needless < ENOUGH_RELOADS || needless * 2 <= drops {
+        return None;
+    }
     let whole = route.watch.as_ref()?.tracked.iter().filter(|tracked| tracked.dependency.covers.is_empty());
-    let causes: Vec<String> =
-        whole.map(|tracked| format!("{}, because {}", tracked.table, tracked.dependency.why_whole)).collect();
-    (!causes.is_empty() && needless >= ENOUGH_RELOADS && needless * 2 > drops).then(|| {
-        let finding = format!("{needless} of {drops} dropped entries came back the same. It watches all of {}.", causes.join("; and of "));
-        let fix = "Tie that table's rows to a parameter with `=`, name them in a `watch` list, or set `on_change = \"refresh\"`.";
-        advice(AdviceKind::WatchedWhole, &route.name, finding, fix, &[("needless_drops", needless as f64), ("drops", drops as f64)])
-    })
+    let whole = Vec::from_iter(whole.map(|it| format!("all of {}, because {}", it.table, it.dependency.why_whole)));
+    let watched = if whole.is_empty() { route.describe_watch() } else { whole };
+    let finding =
+        format!("{needless} of {drops} dropped entries came back the same. It watches {}.", watched.join("; and "));
+    let fix = "Tie those rows to a parameter with `=`, name them in a `watch` list, or set `on_change = \"refresh\"`.";
+    let figures = [("needless_drops", needless as f64), ("drops", drops as f64)];
+    Some(advice(AdviceKind::WatchedWhole, &route.name, finding, fix, &figures))
 }
 
 fn ttl_fit(route: &Route, figures: &RouteFigures) -> Option<Advice> {

@@ -5,6 +5,8 @@ use prometheus::Result;
 use super::Service;
 use super::status::{RouteStatus, Status};
 use crate::cache::FilterStatus;
+use crate::diagnosis::summary;
+use crate::route::State;
 use crate::telemetry::Readings;
 use crate::valkey::{NodeInfo, NodeStatus};
 use crate::watch::capture::StreamStatus;
@@ -21,6 +23,7 @@ const INSTANCE: &[Metric<Status>] = &[
     ("levee_budget_queued", "Queries that wait for the budget or a connection.", |it| it.budget.queued as f64),
     ("levee_fleet_instances", "Instances among which the budget is divided.", |it| it.budget.instances.into()),
     ("levee_db_connections_in_use", "Connections that are running a route query.", |it| it.budget.connections_in_use as f64),
+    ("levee_config_reload_failed", "1 if the last reload of the config file failed.", |it| it.failed_reload.is_some().into()),
     ("levee_log_lag_seconds", "Time since the last successful poll of the log began.", |it| it.log.lag_seconds),
 ];
 #[rustfmt::skip]
@@ -68,6 +71,7 @@ impl Service {
             out.gauges("levee_breaker_open", help, ["backend"], breakers.map(|(label, open)| (label, open.into())))?;
             let help = "Open connections on the public port.";
             out.gauges("levee_client_connections", help, [], [([], open_connections as f64)])?;
+            add_states(out, &status.routes)?;
             add(out, INSTANCE, [], [([], &status)].into_iter())?;
             add(out, STREAM, [], status.log.stream.iter().map(|stream| ([], stream)))?;
             add(out, ROUTE, ["route"], routes.clone())?;
@@ -77,6 +81,18 @@ impl Service {
             add(out, NODE_INFO, ["node"], nodes.filter_map(|(label, node)| Some((label, node.info.as_ref()?))))
         })
     }
+}
+
+fn add_states(out: &Readings, routes: &[RouteStatus]) -> Result<()> {
+    let states = routes
+        .iter()
+        .flat_map(|route| State::ALL.map(|state| ([&*route.name, state.name()], (route.state == state).into())));
+    out.gauges("levee_route_state", "1 for the route's present state.", ["route", "state"], states)?;
+    let reasons = routes.iter().filter_map(|route| {
+        Some(([&route.name, route.state.name(), summary(route.reason.as_ref()?), route.remedy.as_ref()?], 1.0))
+    });
+    let labels = ["route", "state", "reason", "remedy"];
+    out.gauges("levee_route_state_reason", "Why a route is not `serving`, and what to do.", labels, reasons)
 }
 
 fn add<'a, T: 'a, const N: usize>(

@@ -6,6 +6,7 @@ mod credentials;
 mod hot_keys;
 mod metrics;
 mod reload;
+mod schema;
 mod status;
 mod upkeep;
 
@@ -15,22 +16,23 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
+use tokio::sync::SetOnce;
 use tokio::time::Instant;
 
 pub use advice::Advice;
 pub use compile::{Compilation, cannot_stream, compile, remedy, require_stream, unreachable_database};
 pub use credentials::{Caller, Credentials, open_key_ring};
 pub use hot_keys::{HotKey, HotKeys};
-pub use reload::{ReloadError, Reloaded};
+pub use reload::{FailedReload, Reloaded};
 pub use status::Status;
 
 use crate::cache::{Cache, L1, L2};
-use crate::config::{Config, Findings, LogStoreKind};
+use crate::config::{BrokenRoutes, Config, Findings, LogStoreKind};
 use crate::diagnosis::Diagnosis;
 use crate::identity::KeyRing;
 use crate::invalidation::{Log, LogStore, MemoryLog, TagIndex};
 use crate::postgres::{Connector, Database, Error};
-use crate::route::RouteTable;
+use crate::route::{RouteTable, State};
 use crate::telemetry::{Metrics, Tracer};
 use crate::valkey::{NodeStatus, Purpose, Valkey, ValkeyLog};
 use crate::watch::capture::ChangeLog;
@@ -58,6 +60,9 @@ pub struct Service {
     valkey_nodes: ArcSwap<Vec<NodeStatus>>,
     instance: String,
     started_at: Instant,
+    failed_reload: parking_lot::Mutex<Option<FailedReload>>,
+    /// The mistakes of a route that was locked at the start, if they must end the process.
+    late_mistakes: SetOnce<Findings>,
     has_started: AtomicBool,
     is_draining: AtomicBool,
 }
@@ -102,6 +107,8 @@ impl Service {
             valkey_nodes: ArcSwap::default(),
             instance: format!("{:016x}", fastrand::u64(..)),
             started_at: Instant::now(),
+            failed_reload: None.into(),
+            late_mistakes: SetOnce::new(),
             has_started: false.into(),
             is_draining: false.into(),
             config,
@@ -113,7 +120,7 @@ impl Service {
     pub async fn start(&'static self, findings: Findings) -> Result<(), Findings> {
         let specs = self.specs.lock().await;
         let mut last_error = String::new();
-        let (Compilation { routes, .. }, findings) = loop {
+        let (compilation, findings) = loop {
             let mut findings = findings.clone();
             match self.compile_at_start(&mut findings).await {
                 Ok(compilation) => break (compilation, findings),
@@ -148,7 +155,7 @@ impl Service {
         }
         // With the history loaded, the first request can already use a warm L2.
         self.cache.log.poll(&self.cache.guards).await;
-        self.install(routes.into_iter().map(Arc::new).collect());
+        self.install(compilation.into_routes().map(|route| self.under_log(route)).collect());
         drop(specs);
         // This one brings what happened to the routes' partitions while no instance ran.
         self.cache.log.poll(&self.cache.guards).await;
@@ -158,9 +165,19 @@ impl Service {
     }
 
     async fn compile_at_start(&self, findings: &mut Findings) -> Result<Compilation, Error> {
-        let compilation = compile(&self.config, &self.database.connector, &self.metrics, findings).await?;
+        let compilation = compile(&self.config, &self.database.connector, &self.metrics).await?;
         require_stream(&self.config, &self.database.connector, findings).await?;
-        Ok(compilation.require_capture(&self.config, findings))
+        compilation.report(&self.config, findings, |_, state| self.isolates() || state == State::Compiling);
+        Ok(compilation)
+    }
+
+    fn isolates(&self) -> bool {
+        self.config.server.broken_routes == BrokenRoutes::Isolate
+    }
+
+    /// Returns if a route that was locked at the start turns out to have what would have stopped that.
+    pub async fn until_late_mistakes(&self) -> Findings {
+        self.late_mistakes.wait().await.clone()
     }
 
     pub fn has_started(&self) -> bool {
@@ -184,7 +201,7 @@ impl Service {
 
     fn log_findings(&self, findings: &Findings) {
         for finding in findings.iter() {
-            let place = format!("{}:{}", self.config_path.display(), finding.place.line);
+            let place = finding.file_and_line(&self.config_path);
             if finding.is_error {
                 tracing::error!(place, help = finding.diagnosis.help, "{}", finding.diagnosis.cause)
             } else {

@@ -1,14 +1,16 @@
 //! What the instance can say of itself: for `/admin/status` and `/admin/advice`.
 
+use std::sync::atomic::Ordering;
+
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::Service;
 use super::advice::{Advice, advise};
+use super::{FailedReload, Service};
 use crate::cache::{FilterStatus, Origin};
 use crate::config::LogStoreKind;
 use crate::postgres::BudgetStatus;
-use crate::route::{Route, RouteTable, Sight};
+use crate::route::{Route, RouteTable, State, Watch};
 use crate::telemetry::{LATENCY_BOUNDS, RouteFigures};
 use crate::valkey::NodeStatus;
 use crate::watch::capture::StreamStatus;
@@ -18,6 +20,8 @@ pub struct Status {
     pub version: String,
     pub ready: bool,
     pub uptime_seconds: f64,
+    /// Missing unless the last reload of the config file failed.
+    pub failed_reload: Option<FailedReload>,
     pub l1: L1Status,
     /// Each Valkey primary, as of two seconds ago at most. Missing if there is no `[valkey]`.
     pub l2: Option<Vec<NodeStatus>>,
@@ -60,6 +64,10 @@ pub struct LogStatus {
 pub struct RouteStatus {
     pub name: String,
     pub path: String,
+    pub state: State,
+    /// Why it is in that state, and what to do. Missing while it is `serving`.
+    pub reason: Option<String>,
+    pub remedy: Option<String>,
     pub ttl_seconds: f64,
     pub strict: bool,
     /// The tables and rows whose changes invalidate it.
@@ -76,21 +84,11 @@ fn figures(table: &RouteTable) -> Vec<(&Route, RouteFigures)> {
 
 impl Service {
     pub fn status(&self) -> Status {
-        let routes = (figures(&self.routes.load()).into_iter())
-            .map(|(route, figures)| RouteStatus {
-                name: route.name.clone(),
-                path: route.path.to_string(),
-                ttl_seconds: route.policy.ttl.as_secs_f64(),
-                strict: route.policy.strict,
-                watches: route.describe_watch(),
-                watch_broken: route.sight() == Some(Sight::Blind),
-                bloom: self.cache.guards.status(route),
-                figures,
-            })
-            .collect();
+        let routes = Vec::from_iter(self.routes.load().all().iter().map(|route| self.status_of(route)));
         let ((entries, bytes), log) = (self.cache.l1.usage(), &self.cache.log);
         Status {
             version: env!("CARGO_PKG_VERSION").into(),
+            failed_reload: self.failed_reload.lock().clone(),
             ready: self.is_ready(),
             uptime_seconds: self.started_at.elapsed().as_secs_f64(),
             l1: L1Status { entries, bytes, max_bytes: self.config.l1.size },
@@ -110,6 +108,27 @@ impl Service {
             },
             latency_bounds: LATENCY_BOUNDS.into(),
             routes,
+        }
+    }
+
+    fn status_of(&self, route: &Route) -> RouteStatus {
+        let (state, why) = route.state.reason();
+        let why = Some(why).filter(|_| state != State::Serving);
+        let is_broken = |watch: &Watch| {
+            state == State::Unwatched || (!state.fits_schema() && watch.has_lost_capture.load(Ordering::Relaxed))
+        };
+        RouteStatus {
+            name: route.name.clone(),
+            path: route.path.to_string(),
+            state,
+            reason: why.as_ref().map(|why| format!("it {}", why.cause)),
+            remedy: why.map(|why| why.help),
+            ttl_seconds: route.policy.ttl.as_secs_f64(),
+            strict: route.policy.strict,
+            watches: route.describe_watch(),
+            watch_broken: route.watch.as_ref().is_some_and(is_broken),
+            bloom: self.cache.guards.status(route),
+            figures: route.metrics.figures(),
         }
     }
 

@@ -2,11 +2,10 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use tokio::sync::oneshot;
-use tokio::time::{Instant, sleep};
+use tokio::time::sleep;
 
 use super::Service;
 use crate::cache::Origin;
@@ -24,7 +23,6 @@ const COUNTS_KEPT: usize = 10;
 const QUIET_AFTER: Duration = Duration::from_secs(5);
 const TRIM_EVERY: Duration = Duration::from_secs(2);
 const SURVEY_EVERY: Duration = Duration::from_secs(2);
-const RECOMPILE_ALL_EVERY: Duration = Duration::from_secs(60);
 
 impl Service {
     /// Returns once the fleet has been counted, so that the budget is right from the first query.
@@ -81,22 +79,6 @@ impl Service {
             tokio::select! {
                 () = sleep(CENSUS_EVERY) => {}
                 () = self.database.until_wanted(), if is_quiet => {}
-            }
-        }
-    }
-
-    async fn follow_schema(&self) {
-        let mut all_compiled_at = Instant::now();
-        loop {
-            sleep(SECOND / 10).await;
-            let is_in_use = self.config.log.store.is_in_postgres() || self.database.wanted_at() > all_compiled_at;
-            let all = is_in_use && all_compiled_at.elapsed() > RECOMPILE_ALL_EVERY;
-            let is_needed = all || self.routes.load().all().iter().any(|route| route.suspect.load(Ordering::Relaxed));
-            if is_needed && self.database.is_available() {
-                if self.recompile(all).await.is_ok() && all {
-                    all_compiled_at = Instant::now();
-                }
-                sleep(SECOND).await;
             }
         }
     }

@@ -16,7 +16,9 @@ use crate::postgres::compile::params;
 use crate::postgres::compile::types::ParamType;
 use crate::postgres::{Error, Session, quote};
 use crate::route::plan::{Dependency, Part, Plan};
-use crate::route::{Bloom, EntrySql, Location, Param, Query, Recording, Tracked, Watch, WatchedRelation};
+use crate::route::{
+    Bloom, EntrySql, Location, Param, Query, Reason, Recording, State, Tracked, Watch, WatchedRelation,
+};
 use crate::sql::Statement;
 use crate::sql::parse::NotUnderstood;
 
@@ -30,7 +32,8 @@ pub struct Prepared<'a> {
     pub bloom: Option<&'a Bloom>,
     /// The planner's estimate.
     pub cost: f64,
-    pub is_installed: bool,
+    /// Why the log cannot be kept in Postgres.
+    pub obstacle: Option<&'a Diagnosis>,
     pub capture: &'a dyn Capture,
 }
 
@@ -40,7 +43,7 @@ pub async fn compile(
     spec: &WatchSpec,
     query: &mut Query,
     report: &mut Report<'_>,
-) -> Result<Watch, Error> {
+) -> Result<(Watch, Vec<Reason>), Error> {
     let inner: Vec<Statement> =
         route.relations.iter().flat_map(Relation::definitions).filter_map(|text| Statement::scan(text).ok()).collect();
     let statements: Vec<&Statement> = inner.iter().chain([&route.spec.statement]).collect();
@@ -48,13 +51,8 @@ pub async fn compile(
     if route.setting_uses.are_all_declared && uses.doubts.get("current_setting") == Some(&Doubt::Changes) {
         uses.doubts.remove("current_setting");
     }
-    blind_spots::warn(
-        &[&statements[..], &Vec::from_iter(&uses.bodies)].concat(),
-        route.relations,
-        &uses,
-        spec.place,
-        report,
-    );
+    let mut reasons =
+        blind_spots::find(&[&statements[..], &Vec::from_iter(&uses.bodies)].concat(), route.relations, &uses);
 
     let declared: Vec<Declared> = route
         .relations
@@ -80,10 +78,16 @@ pub async fn compile(
         report.error(spec.place, cause, help);
     }
     let mut definitions_value = None;
-    if route.is_installed {
+    if let Some(Diagnosis { cause, help }) = route.obstacle {
+        reasons.push((State::Unwatched, Diagnosis::new(format!("cannot be watched, because {cause}"), help)));
+    } else {
         let readings = installed::read(session, &watched, &uses.definitions).await?;
         for ((index, relation), reading) in indexes.into_iter().zip(&mut watched).zip(readings.relations) {
-            route.capture.fit(relation, &route.relations[index], reading);
+            if relation.is_table {
+                reasons.extend(route.capture.fit(relation, &route.relations[index], reading));
+            } else {
+                relation.shape = reading.shape;
+            }
             do_without_the_rest(&mut plan, index, &relation.recorded);
         }
         query.for_entry = Some(entry_sql(query, &plan, &watched, readings.row_rules));
@@ -93,7 +97,8 @@ pub async fn compile(
         .map(|dependency| Tracked::new(route.relations[dependency.relation].name.clone(), dependency))
         .collect();
     tracked.sort_by(|one, other| one.table.cmp(&other.table));
-    Ok(Watch::new(watched, tracked, plan, uses.definitions, definitions_value))
+    let definitions = uses.definitions;
+    Ok((Watch { relations: watched, tracked, plan, definitions, definitions_value, ..Watch::default() }, reasons))
 }
 
 fn facts(route: &Prepared<'_>, uses: &Uses) -> Facts {

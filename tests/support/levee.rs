@@ -260,6 +260,21 @@ impl Levee {
         self.admin("GET", "/admin/status", "").json()
     }
 
+    pub fn route_status(&self, name: &str) -> Value {
+        self.status()["routes"].as_array().unwrap().iter().find(|route| route["name"] == name).unwrap().clone()
+    }
+
+    /// Returns the reason.
+    #[track_caller]
+    pub fn wait_for_state(&self, route: &str, state: &str) -> String {
+        let mut status = Value::Null;
+        eventually(&format!("{route} is {state}"), || {
+            status = self.route_status(route);
+            status["state"] == state
+        });
+        status["reason"].as_str().unwrap_or_default().to_owned()
+    }
+
     pub fn explain(&self, path: &str) -> Value {
         self.admin(
             "GET",

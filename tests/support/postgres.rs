@@ -155,6 +155,13 @@ impl Postgres {
         })
     }
 
+    /// A standby that follows this one.
+    pub fn streaming_standby(&self, settings: &str) -> Self {
+        Self::start_from(settings, |data| {
+            run(self.client("pg_basebackup").args(["--checkpoint=fast", "--no-sync", "-R", "-D"]).arg(data));
+        })
+    }
+
     fn start_copy(settings: &str, streams: bool, prepare: impl FnOnce(&Path)) -> Self {
         let (template, level) = (template(), if streams { "wal_level = logical" } else { "" });
         let postgres = Self::start_from(&format!("{level}\n{settings}"), |data| {

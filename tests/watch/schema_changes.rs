@@ -12,7 +12,7 @@ fn capture_off_and_on(postgres: &Postgres) -> [String; 2] {
 }
 
 #[test]
-fn missing_capture_is_noticed_and_strict_reads_refuse_until_it_is_back() {
+fn missing_capture_is_noticed_and_strict_reads_are_queries_until_it_is_back() {
     for sabotage in [
         "@off@; insert into item values (101, 'new')",
         "drop table item; create table item (id int primary key, value text); insert into item values (101, 'new')",
@@ -26,13 +26,14 @@ fn missing_capture_is_noticed_and_strict_reads_refuse_until_it_is_back() {
         postgres.sql(&sabotage.replace("@off@", &capture_off_and_on(&postgres)[0]));
         for levee in &instances {
             assert_eq!(levee.get("/items/101").value(), "new", "the guard must let it through");
-            assert_eq!(levee.get_strict("/items/101").value(), "freshness_unconfirmed");
+            assert_eq!(levee.get_strict("/items/101").summary(), "new from db");
+            levee.wait_for_state("item", "unwatched");
             assert!(levee.process.log().contains("levee migrate") && levee.metric("levee_watch_broken") == 1.0);
         }
         postgres.sql("update item set value = 'unseen'");
         config.migrate();
         for levee in &instances {
-            eventually("strict reads work again", || levee.get_strict("/items/101").status == 200);
+            eventually("strict reads are hits again", || levee.get_strict("/items/101").source() == "l1");
             assert_eq!(levee.get_strict("/items/101").value(), "unseen");
         }
     }

@@ -11,7 +11,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::Origin;
 use crate::invalidation::{Invalidation, Listener, Log, Standing, Tags};
-use crate::route::{Fingerprint, Key, Route, RouteTable, Sight};
+use crate::route::{Fingerprint, Key, Route, RouteTable};
 use upkeep::Guard;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -101,8 +101,8 @@ impl Guards {
         let asked = || {
             let rows = &route.bloom.as_ref()?.key;
             let filter = self.running.read().get(&route.fingerprint)?.guard.live()?;
-            let trusted = match route.sight() {
-                Some(sight) => sight == Sight::Clear,
+            let trusted = match route.watch {
+                Some(_) => route.state.get().is_captured(),
                 // Nothing feeds this filter, so its "no" is like an entry that a purge can name.
                 None => self.log.index().standing(tags, filter.stamp) == Standing::Current,
             };
@@ -121,7 +121,7 @@ impl Guards {
         let unbuilt = FilterStatus { builds: guard.builds(), ..FilterStatus::default() };
         Some(match guard.live() {
             Some(filter) => FilterStatus {
-                ready: route.sight().is_none_or(|sight| sight == Sight::Clear),
+                ready: route.watch.is_none() || route.state.get().is_captured(),
                 keys: filter.members(),
                 bytes: filter.bytes(),
                 fill: filter.fill(),

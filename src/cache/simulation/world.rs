@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 
 use crate::cache::*;
 use crate::invalidation::*;
-use crate::route::plan::{Dependency, Part, Plan, Values};
+use crate::route::plan::{Dependency, Part, Values};
 use crate::route::*;
 
 pub const KEYS: usize = 2;
@@ -47,7 +47,7 @@ pub fn joined_route(policy: Policy) -> Route {
         },
     );
     let mut route = crate::testing::route(policy);
-    route.watch = Some(Watch::new(Vec::new(), tracked.collect(), Plan::default(), Definitions::default(), None));
+    route.watch = Some(Watch { tracked: tracked.collect(), ..Watch::default() });
     route.query.for_entry = Some(EntrySql { checked: "".into(), witnessed: Some("".into()) });
     route
 }

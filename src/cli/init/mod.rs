@@ -4,14 +4,12 @@ mod secrets;
 
 use std::collections::BTreeSet;
 
-use super::project::URL_HELP;
+use super::project::connector_without_file;
 use super::{Fatal, note, print};
-use crate::config::{PostgresSettings, Secret, suggest};
-use crate::diagnosis::Diagnosis;
+use crate::config::suggest;
 use crate::postgres::compile::tables::{ListedTable, TableColumn, list_tables};
-use crate::postgres::{Connector, Error, Purpose};
+use crate::postgres::{Error, Purpose};
 use crate::service::remedy;
-use crate::telemetry::Metrics;
 
 const HEADER: &str = r#"# Written by `levee init`. Delete the routes that you do not want, then run `levee serve`.
 # Read each list of columns: secrets are only guessed from names, personal data is not hidden, and the
@@ -69,12 +67,7 @@ impl Options {
 }
 
 pub async fn run(options: Options) -> Result<(), Fatal> {
-    let settings = PostgresSettings::at(Secret(options.database_url.clone()));
-    let connector = Connector::new(&settings, false, Metrics::new()?.connections_opened("postgres"))
-        .map_err(|cause| Fatal(format!("error: the database's URL is not valid: {cause}\n  help: {URL_HELP}\n")))?;
-    for Diagnosis { cause, help } in connector.notes() {
-        note(&format!("warning: the database's URL {cause}\n  help: {help}\n"));
-    }
+    let connector = connector_without_file(options.database_url.clone())?;
     let failed = |error: Error| {
         Fatal(format!("error: cannot use Postgres at {}: {error}\n  help: {}\n", connector.address(), remedy(&error)))
     };

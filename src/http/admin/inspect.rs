@@ -29,6 +29,7 @@ pub struct EntryQuery {
     (status = 200, description = "Where it is, and why it is or is not current.", body = Explanation),
     (status = 400, description = "The path or a parameter in it is not valid."),
     (status = 404, description = "No route has that path."),
+    (status = 503, description = "The route has not compiled yet."),
 ))]
 pub async fn entry(
     State(Admin { service, .. }): State<Admin>,

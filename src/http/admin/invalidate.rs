@@ -100,12 +100,17 @@ impl InvalidateRequest {
     fn tags(&self, routes: &RouteTable) -> Result<Vec<Tag>, Problem> {
         match (&self.path, &self.route, &self.params, &self.tags, self.all.unwrap_or(false)) {
             (Some(url), None, None, None, false) => {
+                // Other instances may have entries, and without its types we cannot name one.
+                let found = url.split('?').next().and_then(|path| routes.at(path));
+                if let Some((route, _)) = found.filter(|(route, _)| !route.has_compiled) {
+                    return Ok(vec![Tag::route(&route.name)]);
+                }
                 let (route, key) = resolve(routes, url, None)?;
                 Ok(route.url_tags(&key.to_key().values()))
             }
             (None, Some(name), params, None, false) => {
                 let route = routes.named(name).ok_or_else(Problem::no_route)?;
-                params.as_ref().map_or(Ok(vec![Tag::route(name)]), |params| {
+                params.as_ref().filter(|_| route.has_compiled).map_or(Ok(vec![Tag::route(name)]), |params| {
                     Ok(entry_tags(route, params).map_err(|bad| BadParam { is_claim: false, ..bad })?)
                 })
             }

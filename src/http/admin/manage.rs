@@ -12,7 +12,7 @@ use utoipa::ToSchema;
 
 use super::{Admin, JsonBody, Problem, resolve};
 use crate::cache::Failure;
-use crate::service::{ReloadError, Reloaded, Service};
+use crate::service::{FailedReload, Reloaded, Service};
 
 const MAX_PATHS: usize = 10_000;
 /// Few, so that warming leaves turns for reloads and refreshes.
@@ -88,28 +88,15 @@ async fn warm_one(service: &Service, url: &str, headers: &HeaderMap, deadline: I
 #[utoipa::path(post, path = "/admin/reload", tag = "admin", responses(
     (status = 200, description = "The file's routes and credentials are in use.", body = Reloaded),
     (status = 400, description = "The file has mistakes. Nothing changed."),
-    (status = 503, description = "Postgres cannot be asked. Nothing changed."),
+    (status = 503, description = "Postgres cannot be asked, or a changed route waits for a lock. Nothing changed."),
 ))]
 pub async fn reload(State(Admin { service, .. }): State<Admin>) -> Result<Json<Reloaded>, Problem> {
-    service.reload().await.map(Json).map_err(|error| match error {
-        ReloadError::DatabaseUnavailable => Failure::Unavailable.into(),
-        ReloadError::Mistakes(findings) => {
-            // What follows a colon may be Postgres's own words.
-            let errors = findings.iter().filter(|finding| finding.is_error);
-            let causes: Vec<String> = errors
-                .map(|finding| {
-                    format!(
-                        "line {}: {}",
-                        finding.place.line,
-                        finding.diagnosis.cause.split(": ").next().unwrap_or_default()
-                    )
-                })
-                .collect();
-            Problem::new(
-                StatusCode::BAD_REQUEST,
-                "bad_config",
-                format!("{}. The log and `levee check` say more.", causes.join("; ")),
-            )
+    service.reload().await.map(Json).map_err(|FailedReload { causes, is_transient }| {
+        let detail = format!("{}. The log and `levee check` say more.", causes.join("; "));
+        if is_transient {
+            Problem::new(StatusCode::SERVICE_UNAVAILABLE, "database_unavailable", detail)
+        } else {
+            Problem::new(StatusCode::BAD_REQUEST, "bad_config", detail)
         }
     })
 }

@@ -142,6 +142,9 @@ fn resolve<'a>(
     }
     let (path, query) = url.split_once('?').unwrap_or((url, ""));
     let (route, segments) = routes.at(path).ok_or_else(Problem::no_route)?;
+    if !route.has_compiled {
+        return Err(Problem::route_unavailable());
+    }
     let key = match rest {
         Some((headers, claims)) => route.bind(&segments, query, headers, claims),
         None => route.bind_url(&segments, query),

@@ -34,7 +34,7 @@ pub fn problem_response(description: &str) -> ResponseBuilder {
 pub fn public_document(routes: &[Arc<Route>]) -> OpenApi {
     let (mut paths, mut components) = (Paths::new(), ComponentsBuilder::new().schema_from::<Problem>());
     let mut names = vec!["Problem".to_owned()];
-    for route in routes {
+    for route in routes.iter().filter(|route| route.has_compiled) {
         let mut name = pascal_case(&route.name);
         while names.contains(&name) {
             name += "Row";

@@ -163,9 +163,12 @@ fn admit(
         None if route.policy.allow == Allow::Public => None,
         None => return Err(Problem::internal().into()),
     };
+    if !route.has_compiled {
+        return Err(Problem::route_unavailable().into());
+    }
     route.bind(segments, query, headers, claims).map_err(|bad| {
         if bad.type_may_be_outdated {
-            route.suspect();
+            route.state.request_check();
         }
         Problem::from(bad).into()
     })

@@ -4,3 +4,4 @@ pub mod params;
 pub mod plan;
 pub mod tables;
 pub mod types;
+pub mod versions;

@@ -88,6 +88,11 @@ impl Error {
         matches!(self.code(), "57014" | "55P03")
     }
 
+    /// It was cancelled in favour of another transaction: by a standby's replay, or to end a deadlock.
+    pub fn is_conflict(&self) -> bool {
+        matches!(self.code(), "40001" | "40P01")
+    }
+
     /// sqlx cannot read an old certificate or a message that is not UTF-8, and never tries again without TLS.
     pub fn may_be_sqlxs_own(&self) -> bool {
         match self {
@@ -105,6 +110,6 @@ impl Error {
             Self::Sqlx(sqlx::Error::Io(error)) => error.kind() == std::io::ErrorKind::InvalidData,
             _ => ["28", "3D", "42"].iter().any(|class| self.code().starts_with(class)),
         };
-        !refused && (self.is_outage() || self.is_timeout() || self.code() == "40P01")
+        !refused && (self.is_outage() || self.is_timeout() || self.is_conflict())
     }
 }

@@ -110,7 +110,7 @@ impl Database {
         mut permit: Permit,
         sending: &mut (dyn FnMut() + Send),
     ) -> Result<Result<Loaded, Failure>, Error> {
-        let mut idle = self.take_idle();
+        let (mut idle, mut has_met_conflict) = (self.take_idle(), false);
         loop {
             let was_idle = idle.is_some();
             let mut session = match idle.take() {
@@ -130,6 +130,12 @@ impl Database {
                 Ok(Ok(Reply { result: Err(Failure::TimedOut), reusable: true })) if had_witnesses => {
                     self.admission.charge(1);
                     idle = Some(session);
+                    continue;
+                }
+                // Replay or a deadlock cancelled it. A new snapshot seldom meets the same fate.
+                Ok(Ok(Reply { result: Err(Failure::Unavailable), reusable: true })) if !has_met_conflict => {
+                    self.admission.charge(1);
+                    (idle, has_met_conflict) = (Some(session), true);
                     continue;
                 }
                 Ok(Ok(Reply { result, reusable })) => {
@@ -222,10 +228,13 @@ impl Origin for Database {
         if !self.is_available() {
             return Err(Failure::Unavailable);
         }
-        let permit = self.admission.admit(&route.name, urgency).await.inspect_err(|failure| match failure {
-            Failure::Postponed => route.metrics.postponed.inc(),
-            _ => route.metrics.shed.inc(),
-        })?;
+        let permit =
+            self.admission.admit(&route.name, &route.relation_ids, urgency).await.inspect_err(
+                |failure| match failure {
+                    Failure::Postponed => route.metrics.postponed.inc(),
+                    _ => route.metrics.shed.inc(),
+                },
+            )?;
         if !self.is_available() {
             return Err(Failure::Unavailable);
         }

@@ -54,12 +54,13 @@ pub async fn run(session: &mut Session, route: &Route, key: &Key, want: Want, pl
         Ok(reply) => return Ok(reply),
         Err(error) if error.is_outage() => return Err(error),
         Err(error) if error.is_timeout() => Failure::TimedOut,
+        Err(error) if error.is_conflict() => Failure::Unavailable,
         Err(error) => match Box::pin(blame::find(session, route, &values, &error)).await? {
             Some(bad) => Failure::BadParam(bad),
             None => {
                 // Class 42 is what a changed column or table causes.
                 if error.code().starts_with("42") {
-                    route.suspect();
+                    route.state.request_check();
                 }
                 if route.metrics.query_log.allows() {
                     let is_withheld = route.policy.allow == Allow::Token;
@@ -104,7 +105,7 @@ async fn fetch_entry(
                 blame_witnesses(&error);
                 return Err(error);
             }
-            Err(error) if !error.is_outage() => {
+            Err(error) if !error.is_outage() && !error.is_conflict() => {
                 let mut reply = Box::pin(send(session, route, Statement::Answer(&route.query.sql), values)).await?;
                 blame_witnesses(&error);
                 reply.result.iter_mut().for_each(|loaded| loaded.may_be_kept = false);
@@ -113,7 +114,7 @@ async fn fetch_entry(
             other => other?,
         };
     if reply.result.as_ref().is_ok_and(|loaded| !loaded.may_be_kept) {
-        route.suspect();
+        route.state.request_check();
     }
     Ok(reply)
 }

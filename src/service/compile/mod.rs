@@ -3,80 +3,116 @@
 mod pitfalls;
 mod route;
 
-pub use route::Compiler;
+use std::collections::BTreeMap;
 
-use crate::config::{Config, Findings, Report};
+pub use route::{Compiled, Compiler};
+
+use crate::config::{Config, Finding, Findings, Place, RouteSpec};
 use crate::diagnosis::Diagnosis;
 use crate::postgres::{Connector, Error};
-use crate::route::{Route, Watch};
+use crate::route::{Recording, Route, State, WatchedRelation};
 use crate::telemetry::Metrics;
-use crate::watch::capture::{WalReadiness, replication};
+use crate::watch::capture::{PRUNE, WalReadiness, replication};
 use crate::watch::capture_for;
 
 pub struct Compilation {
-    /// Those without mistakes.
-    pub routes: Vec<Route>,
+    /// One for each of the file's routes, in its order.
+    pub routes: Vec<Compiled>,
     pub compiler: Compiler,
 }
 
-pub async fn compile(
-    config: &Config,
-    connector: &Connector,
-    metrics: &Metrics,
-    findings: &mut Findings,
-) -> Result<Compilation, Error> {
+pub async fn compile(config: &Config, connector: &Connector, metrics: &Metrics) -> Result<Compilation, Error> {
     let mut compiler = Compiler::connect(connector, capture_for(config.log.store)).await?;
     let mut routes = Vec::new();
     for spec in &config.routes {
-        routes.extend(compiler.compile(spec, metrics, findings).await?);
+        routes.push(compiler.compile(spec, metrics).await?);
     }
     Ok(Compilation { routes, compiler })
 }
 
-impl Compilation {
-    /// Adds an error for whatever `levee migrate` has yet to create.
-    pub fn require_capture(self, config: &Config, findings: &mut Findings) -> Self {
-        let place = config.routes.iter().find_map(|route| Some(route.watch.as_ref()?.place));
-        let (place, installation) = (place.unwrap_or(config.postgres_url_place), &self.compiler.installation);
-        if installation.is_open_to_all && installation.obstacle.is_none() {
-            findings.warn(
-                place,
-                "the functions in the schema `levee` have lost their privileges, and are open to all",
-                "run `levee migrate`",
-            );
+impl Compiled {
+    /// Its mistakes and warnings, and those of its reasons that are of the `wanted` states. A reason is an
+    /// error from `unwatched` on.
+    pub fn report(&self, spec: &RouteSpec, wanted: impl Fn(State) -> bool) -> Vec<Finding> {
+        let from_reason = |(state, diagnosis): &(State, Diagnosis)| match &spec.watch {
+            Some(watch) if state.fits_schema() => {
+                Finding { file: None, place: watch.place, is_error: !state.is_captured(), diagnosis: diagnosis.clone() }
+            }
+            _ => spec.sql_place.finding(0, true, diagnosis.clone()),
+        };
+        let reasons = self.reasons.iter().filter(|(state, _)| wanted(*state)).map(from_reason);
+        let mut findings = Vec::from_iter(self.findings.iter().cloned().chain(reasons));
+        for Finding { diagnosis, .. } in &mut findings {
+            diagnosis.cause.insert_str(0, &format!("route `{}` ", spec.name));
         }
-        for Diagnosis { cause, help } in
-            installation.publications.iter().map(|name| replication::publication_warning(name))
+        findings
+    }
+}
+
+impl Compilation {
+    /// Reports on the installation and on each route. The errors of a route that is `tolerated` become warnings.
+    pub fn report(&self, config: &Config, findings: &mut Findings, tolerated: impl Fn(&RouteSpec, State) -> bool) {
+        let is_installed = self.report_installation(config, findings);
+        for (compiled, spec) in self.routes.iter().zip(&config.routes) {
+            let is_tolerated = tolerated(spec, compiled.route.state.get());
+            let own = compiled.report(spec, |state| is_installed || state != State::Unwatched);
+            findings.0.extend(own.into_iter().map(|it| Finding { is_error: it.is_error && !is_tolerated, ..it }));
+        }
+    }
+
+    /// Returns whether the log can be kept.
+    fn report_installation(&self, config: &Config, findings: &mut Findings) -> bool {
+        let (place, installation) = (place_of_watching(config), &self.compiler.installation);
+        if installation.is_open_to_all && installation.obstacle.is_none() {
+            let cause = "the functions in the schema `levee` have lost their privileges, and are open to all";
+            findings.warn(place, cause, "run `levee migrate`");
+        }
+        for Diagnosis { cause, help } in installation.publications.iter().map(|it| replication::publication_warning(it))
         {
             findings.warn(place, cause, help);
         }
-        if installation.is_outdated && config.log.store.is_in_postgres() {
+        if !config.log.store.is_in_postgres() {
+            return true;
+        }
+        if installation.is_outdated {
             let cause =
                 "the schema `levee` is of an earlier release, whose tables and triggers can stop a logical subscriber";
             findings.warn(place, cause, "run `levee migrate`");
         }
-        if let Some(obstacle) = installation.obstacle.as_ref().filter(|_| config.log.store.is_in_postgres()) {
-            findings.error(place, format!("the log cannot be kept in Postgres: {}", obstacle.cause), &obstacle.help);
-            return self;
-        }
-        if !config.log.store.is_in_postgres() || !capture_for(config.log.store).review(installation, place, findings) {
-            return self;
-        }
-        for (spec, watch_spec) in config.routes.iter().filter_map(|spec| Some((spec, spec.watch.as_ref()?))) {
-            let (mut report, place) = (Report { route: &spec.name, findings }, watch_spec.place);
-            let watches = self.routes.iter().filter(|route| route.name == spec.name).flat_map(|route| &route.watch);
-            for table in watches.flat_map(Watch::tables) {
-                let (name, Some(Diagnosis { cause, help })) = (&table.name, &table.shortfall) else { continue };
-                match table.shape {
-                    None => report.error(place, format!("watches {name}, {cause}"), help),
-                    Some(_) => {
-                        report.warn(place, format!("watches more of {name} than it needs to, because {cause}"), help)
-                    }
-                }
-            }
-        }
-        self
+        let Some(Diagnosis { cause, help }) = &installation.obstacle else { return true };
+        findings.error(place, format!("the log cannot be kept in Postgres: {cause}"), help);
+        false
     }
+
+    /// Warns of what writers pay for and these routes do not need. That is unknown until all have compiled.
+    pub fn report_unused(&self, config: &Config, findings: &mut Findings) {
+        if self.routes.iter().any(|compiled| !compiled.route.has_compiled) {
+            return;
+        }
+        let mut tables: BTreeMap<u32, (&WatchedRelation, Recording)> = BTreeMap::new();
+        for table in self.routes.iter().flat_map(|compiled| &compiled.route.watch).flat_map(|watch| watch.tables()) {
+            tables.entry(table.id).or_insert((table, Recording::default())).1.add(&table.wanted);
+        }
+        let mut unused =
+            capture_for(config.log.store).unused(&self.compiler.installation, &tables.keys().copied().collect());
+        for (WatchedRelation { name, recorded, .. }, wanted) in tables.values() {
+            let surplus = &(&recorded.keys - &wanted.keys) | &(&recorded.columns - &wanted.columns);
+            let columns = Vec::from_iter(surplus).join(", ");
+            let cause = format!(
+                "this file does not use all that Levee records of {columns} in {name}, for which writers still pay"
+            );
+            unused.extend((!columns.is_empty()).then(|| Diagnosis::new(cause, PRUNE)));
+        }
+        unused.into_iter().for_each(|Diagnosis { cause, help }| findings.warn(place_of_watching(config), cause, help));
+    }
+
+    pub fn into_routes(self) -> impl Iterator<Item = Route> {
+        self.routes.into_iter().map(|compiled| compiled.route)
+    }
+}
+
+fn place_of_watching(config: &Config) -> Place {
+    config.routes.iter().find_map(|route| Some(route.watch.as_ref()?.place)).unwrap_or(config.postgres_url_place)
 }
 
 /// Adds an error for whatever keeps the server from streaming, if it has to.
@@ -108,7 +144,6 @@ pub fn remedy(error: &Error) -> &'static str {
     match error.code() {
         "28P01" | "28000" => "check the role and password in the URL, and pg_hba.conf",
         "3D000" => "check the database's name at the end of the URL",
-        _ if error.is_timeout() => "another session holds a lock on a table that a route reads; try again",
         _ if error.to_string().contains("UnsupportedCertVersion") => {
             "Levee cannot verify a certificate of X.509 version 1; issue it again with a `subjectAltName`"
         }

@@ -46,11 +46,10 @@ pub async fn warn(
             }
             Pitfall::OnlyCalls(_) => continue,
         };
-        report.warn(spec.sql_place, cause, help);
+        report.warn_of_sql(cause, help);
     }
     for Relation { name, .. } in relations.iter().filter(|relation| relation.hides_every_row) {
-        report.warn(
-            spec.sql_place,
+        report.warn_of_sql(
             format!("reads {name}, whose row security has no policy that lets this role see any row"),
             format!("add one with `create policy ... on {} for select to ... using (...)`", quote::relation(name)),
         );

@@ -1,5 +1,6 @@
 //! Compiles one route after another, on a connection of its own.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use sqlx::Row;
@@ -7,10 +8,12 @@ use tokio::time::{Instant, timeout};
 
 use super::pitfalls;
 use crate::config::{Findings, Report, RouteSpec, suggest};
+use crate::diagnosis::Diagnosis;
 use crate::postgres::compile::types::{self, ParamType};
+use crate::postgres::compile::versions::{self, Versions};
 use crate::postgres::compile::{params, plan};
 use crate::postgres::{Connector, Error, Purpose, Session};
-use crate::route::{Bloom, Fingerprint, Param, Query, ResponseHeaders, Returns, Route, Watch};
+use crate::route::{Fingerprint, Query, Reason, ResponseHeaders, Returns, Route, State, StateCell};
 use crate::telemetry::Metrics;
 use crate::watch::capture::Capture;
 use crate::watch::capture::installed::{self, Installation};
@@ -18,8 +21,19 @@ use crate::watch::catalog::{relations, settings};
 use crate::watch::{self, Prepared, list};
 
 /// A lock wait ends before `deadlock_timeout` would, so that a user's migration is never the victim.
-const LIMITS: &str = "set local lock_timeout = '750ms'; set local statement_timeout = '10s'; set local jit = off";
+const FIRST_LOCK_WAIT: Duration = Duration::from_millis(750);
+/// Once one route has waited in vain, the others must not add their waits to its.
+const LATER_LOCK_WAIT: Duration = Duration::from_millis(2);
 const DEADLINE: Duration = Duration::from_secs(15);
+
+pub struct Compiled {
+    /// In the state that the rest explains. It has only its path unless `has_compiled`.
+    pub route: Route,
+    /// Its mistakes and warnings.
+    pub findings: Findings,
+    /// What keeps it from the state `serving`, besides mistakes.
+    pub reasons: Vec<Reason>,
+}
 
 pub struct Compiler {
     session: Session,
@@ -28,6 +42,7 @@ pub struct Compiler {
     pub role: String,
     pub installation: Installation,
     capture: &'static dyn Capture,
+    lock_wait: Duration,
 }
 
 impl Compiler {
@@ -50,31 +65,45 @@ impl Compiler {
             identity += &session.settings.overridden;
             let role: String = row.try_get("role")?;
             let installation = installed::inspect(&mut session, &role).await?;
-            Ok(Self { session, identity, role, installation, capture })
+            Ok(Self { session, identity, role, installation, capture, lock_wait: FIRST_LOCK_WAIT })
         })
         .await?
     }
 
-    /// `Ok(None)` if the route has mistakes, which are then among the findings.
-    pub async fn compile(
-        &mut self,
-        spec: &RouteSpec,
-        metrics: &Metrics,
-        findings: &mut Findings,
-    ) -> Result<Option<Route>, Error> {
-        let errors_before = findings.errors();
-        let mut report = Report { route: &spec.name, findings };
-        let compiled = timeout(DEADLINE, self.try_compile(spec, metrics, &mut report)).await??;
-        Ok(compiled.filter(|_| findings.errors() == errors_before))
+    /// Fails only if Postgres cannot be asked.
+    pub async fn compile(&mut self, spec: &RouteSpec, metrics: &Metrics) -> Result<Compiled, Error> {
+        let (mut route, mut report) = (uncompiled(spec, metrics), Report::new(&spec.sql_place));
+        let reasons = match timeout(DEADLINE, self.fill_in(&mut route, spec, &mut report)).await? {
+            Ok(reasons) => reasons,
+            Err(error) if error.is_timeout() || error.is_conflict() => {
+                self.lock_wait = LATER_LOCK_WAIT;
+                let help = "end the transaction that holds it, or wait; `pg_locks` shows which that is";
+                vec![(
+                    State::Compiling,
+                    Diagnosis::new(format!("waits for a lock on a table that it reads: {error}"), help),
+                )]
+            }
+            Err(error) => return Err(error),
+        };
+        let mistakes = report.findings.iter().filter(|finding| finding.is_error);
+        let mistakes = mistakes.map(|finding| (State::Broken, finding.diagnosis.clone()));
+        let state = StateCell::from_reasons(&Vec::from_iter(mistakes.chain(reasons.iter().cloned())));
+        let route = if state.get().fits_schema() { route } else { uncompiled(spec, metrics) };
+        Ok(Compiled { route: Route { state, ..route }, findings: report.findings, reasons })
     }
 
-    async fn try_compile(
+    /// Mistakes go to the report.
+    async fn fill_in(
         &mut self,
+        route: &mut Route,
         spec: &RouteSpec,
-        metrics: &Metrics,
         report: &mut Report<'_>,
-    ) -> Result<Option<Route>, Error> {
-        let begin = format!("{}; {LIMITS}", self.session.begin_reading());
+    ) -> Result<Vec<Reason>, Error> {
+        let begin = format!(
+            "{}; set local lock_timeout = {}; set local statement_timeout = '10s'; set local jit = off",
+            self.session.begin_reading(),
+            self.lock_wait.as_millis()
+        );
         self.session.run(&begin).await?;
         let described = types::describe(&mut self.session, &spec.statement).await;
         self.session.run("rollback").await?;
@@ -84,77 +113,54 @@ impl Compiler {
         };
         types.resize_with(spec.params.len(), ParamType::text);
         if spec.returns == Returns::Value && columns.len() != 1 {
-            report.error(
-                spec.sql_place,
-                format!("returns a value, but its SQL has {} columns", columns.len()),
-                "select one, or use `returns = \"one\"`",
-            );
-            return Ok(None);
+            let cause = format!("returns a value, but its SQL has {} columns", columns.len());
+            report.error_in_sql(0, cause, "select one, or use `returns = \"one\"`");
+            return Ok(Vec::new());
         }
-        let params = params::compile(spec, &types, report);
-        let mut query = params::query(spec, &types);
-        if let Some((_, column)) = (columns.iter().enumerate())
-            .find(|(index, column)| columns[..*index].iter().any(|other| other.name == column.name))
-        {
-            report.warn(
-                spec.sql_place,
-                format!("returns two columns named `{}`, and most JSON readers keep only one", column.name),
-                "rename one with `as`",
-            );
+        let mut names = BTreeSet::new();
+        if let Some(column) = columns.iter().find(|column| !names.insert(&column.name)) {
+            let cause = format!("returns two columns named `{}`, and most JSON readers keep only one", column.name);
+            report.warn_of_sql(cause, "rename one with `as`");
         }
+        (route.params, route.query) = (params::compile(spec, &types, report), params::query(spec, &types));
+        (route.headers, route.columns) = (ResponseHeaders::new(&spec.policy, &route.params), columns);
 
         // A prepared statement outlives a rollback, and behind a pooler our connection too.
         let name = format!("levee_{:016x}", fastrand::u64(..));
+        let preparing = plan::prepare(&name, route.params.len(), &route.query.sql);
         self.session.run(format!("{begin}; savepoint start")).await?;
-        let inspected = self.inspect(spec, &name, &mut query, &params, &types, report).await;
-        let _ = self.session.run(format!("rollback to start; deallocate {name}")).await;
-        self.session.run("rollback").await?;
-        let (relation_ids, watch, bloom) = match inspected {
-            Ok(inspected) => inspected,
-            Err(error) => return reject(spec, &query.sql, error, report),
+        let (inspected, deallocate) = match self.session.run(&preparing).await {
+            Ok(_) => (self.inspect(route, spec, &name, &types, report).await, format!("deallocate {name}")),
+            Err(error) => (Err(error), String::new()),
         };
-        let mut route = Route {
-            name: spec.name.clone(),
-            path: spec.path.clone(),
-            description: spec.description.clone(),
-            returns: spec.returns,
-            fingerprint: Fingerprint::default(),
-            former: None,
-            headers: ResponseHeaders::new(&spec.policy, &params),
-            tag_templates: spec.tags.iter().map(|(template, _)| template.clone()).collect(),
-            policy: spec.policy.clone(),
-            fallback: spec.fallback.clone(),
-            metrics: metrics.route(&spec.name),
-            suspect: false.into(),
-            params,
-            columns,
-            query,
-            relation_ids,
-            watch,
-            bloom,
+        self.session.run(format!("rollback to start; {deallocate}; rollback")).await?;
+        let reasons = match inspected {
+            Ok(reasons) => reasons,
+            Err(error) => return reject(spec, &preparing, error, report),
         };
         // A watched entry may live for ever, so the settings that it was read under must be the same too.
         let settings = if route.watch.is_some() { &self.session.settings.kept } else { "" };
         route.fingerprint = route.compute_fingerprint(&format!("{}{settings}", self.identity));
-        if self.installation.has_version_1 {
+        if self.installation.has_version_1 && reasons.iter().all(|(state, _)| state.vouches()) {
             let checked_at = Instant::now();
-            let shapes = installed::former_shapes(&mut self.session, &route).await?;
+            let shapes = installed::former_shapes(&mut self.session, route).await?;
             route.former = shapes.map(|shapes| route.compute_former(&self.identity, &shapes, checked_at));
         }
-        Ok(Some(route))
+        route.has_compiled = true;
+        Ok(reasons)
     }
 
+    /// `name` is that of the route's prepared statement.
     async fn inspect(
         &mut self,
+        route: &mut Route,
         spec: &RouteSpec,
         name: &str,
-        query: &mut Query,
-        params: &[Param],
         types: &[ParamType],
         report: &mut Report<'_>,
-    ) -> Result<(Vec<u32>, Option<Watch>, Option<Bloom>), Error> {
+    ) -> Result<Vec<Reason>, Error> {
         let session = &mut self.session;
-        session.run(plan::prepare(name, params.len(), &query.sql)).await?;
+        let params = &route.params;
         // The savepoint lets go of the locks that our own look at the catalog takes.
         let mut ids = plan::locked_relations(session).await?;
         session.run("savepoint catalog").await?;
@@ -184,40 +190,66 @@ impl Compiler {
         }
 
         let setting_uses = settings::review(session, spec, &found, report).await?;
-        let bloom =
+        route.bloom =
             spec.bloom.as_ref().and_then(|bloom| list::bloom(bloom, &found, params, spec.watch.is_some(), report));
         let plan = plan::explain(session, name, params).await?;
         if plan.locks_rows {
-            report.error(spec.sql_place, "locks rows, but route SQL runs read-only", "remove FOR UPDATE or FOR SHARE");
+            report.error_in_sql(0, "locks rows, but route SQL runs read-only", "remove FOR UPDATE or FOR SHARE");
         }
         for (table, rows) in plan.large_scans {
-            report.warn(
-                spec.sql_place,
+            report.warn_of_sql(
                 format!("may scan all of {table} (about {rows} rows) on each miss"),
                 "add an index that fits the query, or give the route a long `ttl`",
             );
         }
-        let is_installed = self.installation.obstacle.is_none();
+        let versions: Versions = session.json(versions::sql(&ids)).await?;
+        (route.catalog_version, route.relation_ids) = (versions::sum(&versions, &ids).into(), ids);
+        let Some(watch_spec) = &spec.watch else { return Ok(Vec::new()) };
         let prepared = Prepared {
             spec,
             params,
             types,
             relations: &found,
             setting_uses: &setting_uses,
-            bloom: bloom.as_ref(),
+            bloom: route.bloom.as_ref(),
             cost: plan.cost,
-            is_installed,
+            obstacle: self.installation.obstacle.as_ref(),
             capture: self.capture,
         };
-        let watch = match &spec.watch {
-            Some(watch_spec) => Some(watch::compile(session, &prepared, watch_spec, query, report).await?),
-            None => None,
-        };
-        Ok((ids, watch, bloom))
+        let (watch, reasons) = watch::compile(session, &prepared, watch_spec, &mut route.query, report).await?;
+        route.watch = Some(watch);
+        Ok(reasons)
     }
 }
 
-fn reject(spec: &RouteSpec, sent: &str, error: Error, report: &mut Report<'_>) -> Result<Option<Route>, Error> {
+/// What the file alone says of a route.
+fn uncompiled(spec: &RouteSpec, metrics: &Metrics) -> Route {
+    Route {
+        name: spec.name.clone(),
+        path: spec.path.clone(),
+        description: spec.description.clone(),
+        returns: spec.returns,
+        params: Vec::new(),
+        columns: Vec::new(),
+        query: Query::default(),
+        relation_ids: Vec::new(),
+        fingerprint: Fingerprint::default(),
+        former: None,
+        tag_templates: spec.tags.iter().map(|(template, _)| template.clone()).collect(),
+        policy: spec.policy.clone(),
+        brief_policy: spec.policy.brief(),
+        watch: None,
+        bloom: None,
+        fallback: spec.fallback.clone(),
+        headers: ResponseHeaders::new(&spec.policy, &[]),
+        metrics: metrics.route(&spec.name),
+        state: StateCell::default(),
+        has_compiled: false,
+        catalog_version: 0.into(),
+    }
+}
+
+fn reject(spec: &RouteSpec, sent: &str, error: Error, report: &mut Report<'_>) -> Result<Vec<Reason>, Error> {
     if error.is_transient() {
         return Err(error);
     }
@@ -245,10 +277,6 @@ fn reject(spec: &RouteSpec, sent: &str, error: Error, report: &mut Report<'_>) -
         "42P01" => "check the name, its schema, and that the URL names the right database",
         _ => error.hint().unwrap_or("try the statement in psql as the same role"),
     };
-    report.error(
-        spec.sql_place.lines_down(error.line_in(sent)),
-        format!("has SQL that Postgres refuses: {cause}"),
-        help,
-    );
-    Ok(None)
+    report.error_in_sql(error.line_in(sent), format!("has SQL that Postgres refuses: {cause}"), help);
+    Ok(Vec::new())
 }

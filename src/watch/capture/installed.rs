@@ -8,7 +8,7 @@ use super::triggers::functions::{self, Function, Kind};
 use crate::diagnosis::Diagnosis;
 use crate::invalidation::Tag;
 use crate::postgres::{Error, Session, quote};
-use crate::route::{Definitions, Recording, Route, Sight, WatchedRelation};
+use crate::route::{Definitions, Recording, Route, WatchedRelation};
 
 pub const SCHEMA_VERSION: i32 = 3;
 /// Instances run on this one too, so that they can be replaced before `levee migrate` runs.
@@ -19,19 +19,25 @@ pub struct Installation {
     pub obstacle: Option<Diagnosis>,
     /// Whether the schema works, but is of an earlier release.
     pub is_outdated: bool,
-    pub has_unrecorded_subscription: bool,
     /// Whether the functions of version 1 are still there, and may be called.
     pub has_version_1: bool,
     /// Whether every role may call its functions, as after a restore without privileges.
     pub is_open_to_all: bool,
     /// Those that include one of Levee's tables.
     pub publications: Vec<String>,
-    /// Whether any table has Levee's triggers, and whether Levee's publication exists.
-    pub has_triggers: bool,
-    pub has_publication: bool,
+    /// The tables with Levee's triggers, and those in its publication. Partitions and children go with their parents.
+    pub triggered: Vec<(u32, String)>,
+    pub published: Vec<(u32, String)>,
 }
 
 pub async fn inspect(session: &mut Session, role: &str) -> Result<Installation, Error> {
+    let triggered = roots_among(
+        "select tgrelid from pg_trigger join pg_proc f on f.oid = tgfoid join pg_namespace n on n.oid = pronamespace \
+         where nspname = 'levee' and starts_with(proname::text, 'levee_')",
+    );
+    let published = roots_among(
+        "select prrelid from pg_publication_rel join pg_publication p on p.oid = prpubid where pubname = 'levee_wal_v1'",
+    );
     let row = session
         .row(format!(
             "select bool_or(proname = 'unseen_by') as is_installed,
@@ -41,17 +47,17 @@ pub async fn inspect(session: &mut Session, role: &str) -> Result<Installation, 
                 bool_or(proname = 'shape' and has_function_privilege(p.oid, 'execute')) as has_version_1,
                 bool_or(proname = 'cut' and proacl is null) as is_open_to_all,
                 {PUBLICATIONS} as publications,
-                ({SUBSCRIPTIONS}) is null as has_unrecorded_subscription,
-                exists (
-                    select from pg_trigger join pg_proc f on f.oid = tgfoid join pg_namespace n on n.oid = pronamespace
-                    where nspname = 'levee' and starts_with(proname::text, 'levee_')
-                ) as has_triggers,
-                exists (select from pg_publication where pubname = 'levee_wal_v1') as has_publication
+                {triggered} as triggered,
+                {published} as published
             from pg_proc p join pg_namespace n on n.oid = pronamespace
             where nspname = 'levee' and proname in ('unseen_by', 'schema_version', 'cut', 'shape')",
         ))
         .await?;
     let holds = |column: &str| Ok::<_, Error>(row.try_get::<Option<bool>, _>(column)? == Some(true));
+    let tables = |column: &str| {
+        serde_json::from_str::<Vec<(u32, String)>>(row.try_get(column)?)
+            .map_err(|error| sqlx::Error::Decode(error.into()))
+    };
     let help = "run `levee migrate`, with `--database-url` for the tables' owner if this role is not";
     let version: Option<i32> = row.try_get("version")?;
     let obstacle = if !holds("is_installed")? {
@@ -67,14 +73,22 @@ pub async fn inspect(session: &mut Session, role: &str) -> Result<Installation, 
     let has_version_1 = obstacle.is_none() && holds("has_version_1")?;
     Ok(Installation {
         is_outdated: obstacle.is_none() && version < Some(SCHEMA_VERSION),
-        has_unrecorded_subscription: holds("has_unrecorded_subscription")?,
         obstacle,
         has_version_1,
         is_open_to_all: holds("is_open_to_all")?,
         publications: row.try_get("publications")?,
-        has_triggers: holds("has_triggers")?,
-        has_publication: holds("has_publication")?,
+        triggered: tables("triggered")?,
+        published: tables("published")?,
     })
+}
+
+/// SQL for a JSON list of ids and names: those of the query's tables that have no parent among them.
+fn roots_among(query: &str) -> String {
+    format!(
+        "(with found(id) as ({query}) select to_json(array(select json_build_array(id::int8, id::regclass::text) from found \
+         where not exists (select from pg_inherits where inhrelid = id and inhparent in (table found)) group by id order by \
+         id::regclass::text))::text)"
+    )
 }
 
 /// The numbers that polls will compare.
@@ -90,6 +104,8 @@ pub struct Reading {
     /// The tables that hold its rows, as they were for the shape.
     pub members: Vec<u32>,
     pub has_whole_old_rows: bool,
+    /// Whether a subscription writes where triggers cannot record.
+    pub is_unrecorded: bool,
     /// By its trigger.
     #[serde(skip)]
     pub recorded: Recording,
@@ -104,7 +120,7 @@ pub async fn read(
 ) -> Result<Readings, Error> {
     let reading = |relation: &WatchedRelation| {
         format!(
-            "(select json_build_object('shape', {}, 'members', coalesce(array_agg(member::int8), '{{}}'), 'has_whole_old_rows', \
+            "(select json_build_object('is_unrecorded', subscriptions is null, 'shape', {}, 'members', coalesce(array_agg(member::int8), '{{}}'), 'has_whole_old_rows', \
              bool_and(relreplident = 'f') is not false) from levee.tree({}) join pg_class c on c.oid = member and relkind = 'r')",
             relation.shape_sql, relation.id
         )
@@ -134,9 +150,11 @@ pub async fn read(
 /// The shapes that version 1 gives a watched route's relations, if its triggers are still there.
 /// It did not follow functions and roles, so its entries of a route that depends on them are not trusted.
 pub async fn former_shapes(session: &mut Session, route: &Route) -> Result<Option<Vec<i64>>, Error> {
-    let Some(watch) = route.watch.as_ref().filter(|watch| {
-        watch.sight() == Sight::Clear && watch.definitions.functions.is_empty() && watch.definitions.roles.is_empty()
-    }) else {
+    let Some(watch) = route
+        .watch
+        .as_ref()
+        .filter(|watch| watch.definitions.functions.is_empty() && watch.definitions.roles.is_empty())
+    else {
         return Ok(None);
     };
     let call = |relation: &WatchedRelation| {

@@ -7,6 +7,7 @@ pub mod shapes;
 pub mod triggers;
 pub mod wal;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
@@ -17,12 +18,14 @@ pub use triggers::Triggers;
 pub use wal::{StreamStatus, Wal, WalReadiness};
 
 use super::catalog::relations::Relation;
-use crate::config::{Findings, LogSettings, Place};
+use crate::config::LogSettings;
 use crate::diagnosis::Diagnosis;
 use crate::invalidation::{LogStore, Tag};
 use crate::postgres::{Connector, Error, JobConnection};
-use crate::route::{RouteTable, WatchedRelation};
+use crate::route::{Reason, RouteTable, WatchedRelation};
 
+pub const PRUNE: &str = "run `levee migrate --prune` once no running instance and no other file needs that";
+const MOST_NAMED: usize = 20;
 const MIGRATE_AS_OWNER: &str = "run `levee migrate`, with `--database-url` for the table's owner if this role is not";
 
 #[async_trait]
@@ -35,11 +38,11 @@ pub trait Capture: Sync {
     /// See [`shapes::call`].
     fn shape_sql(&self, table: &Relation) -> String;
 
-    /// Notes what is captured of the relation now.
-    fn fit(&self, watched: &mut WatchedRelation, relation: &Relation, reading: Reading);
+    /// Notes what is captured of the table now, and says why if that falls short.
+    fn fit(&self, watched: &mut WatchedRelation, table: &Relation, reading: Reading) -> Option<Reason>;
 
-    /// Reports on what is installed for all routes. Returns whether each table is worth a report of its own.
-    fn review(&self, installation: &Installation, place: Place, findings: &mut Findings) -> bool;
+    /// The tables for whose capture writers pay, and which these routes could do without.
+    fn unused(&self, installation: &Installation, watched: &BTreeSet<u32>) -> Vec<Diagnosis>;
 
     /// Whether the server can stream, if it has to.
     async fn readiness(&self, _: &Connector) -> Result<Option<WalReadiness>, Error> {
@@ -52,8 +55,13 @@ pub trait Capture: Sync {
 /// A log that also carries the database's changes.
 #[async_trait]
 pub trait ChangeLog: LogStore {
-    /// Returns once it can be read.
+    /// Returns once it can be read, or has only the user's open transactions to wait for.
     async fn start(self: Arc<Self>) {}
+
+    /// Why it has brought no changes so far, worded to follow a route's name.
+    fn delay(&self) -> Option<Diagnosis> {
+        None
+    }
 
     /// Call this before the routes are served. It returns the tags to invalidate here at once.
     fn adopt(&self, _: &RouteTable) -> Vec<Tag> {
@@ -69,7 +77,11 @@ pub trait ChangeLog: LogStore {
     }
 }
 
-fn warn_of_unused(what: &str, place: Place, findings: &mut Findings) {
-    let help = "run `levee migrate --prune` once no running instance and no other file needs that";
-    findings.warn(place, format!("this file does not use Levee's {what}, for which writers still pay"), help);
+/// `what` is paid for on `tables`, except on those that are `needed`.
+fn unused(what: &str, tables: &[(u32, String)], needed: &BTreeSet<u32>) -> Option<Diagnosis> {
+    let names = Vec::from_iter(tables.iter().filter(|(id, _)| !needed.contains(id)).map(|(_, name)| name.as_str()));
+    let more = if names.len() > MOST_NAMED { format!(" and {} more", names.len() - MOST_NAMED) } else { String::new() };
+    let listed = names[..names.len().min(MOST_NAMED)].join(", ");
+    let cause = format!("this file does not use Levee's {what} {listed}{more}, for which writers still pay");
+    (!names.is_empty()).then(|| Diagnosis::new(cause, PRUNE))
 }

@@ -27,7 +27,7 @@ pub fn publication_warning(publication: &str) -> Diagnosis {
     )
 }
 
-pub fn unrecorded_subscription() -> Diagnosis {
+pub(super) fn unrecorded_subscription() -> Diagnosis {
     Diagnosis::new(
         "a subscription applies changes that Levee's triggers cannot record, because it is read-only or brings Levee's tables too",
         "run `alter role <its owner> set default_transaction_read_only = off`, and disable and enable it; or run `levee \

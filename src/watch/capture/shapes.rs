@@ -6,6 +6,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -16,12 +17,12 @@ use tokio::time::Instant;
 use super::replication::SUBSCRIPTIONS;
 use crate::invalidation::Tag;
 use crate::postgres::{Connector, Error, JobConnection, Sql, quote};
-use crate::route::{Definitions, Route, RouteTable, Sight};
+use crate::route::{Definitions, Route, RouteTable};
 use crate::watch::catalog::relations::Relation;
 
 /// The same twice means that nothing has committed in between.
 pub const MOMENT: &str = "select pg_current_snapshot()::text || pg_postmaster_start_time()::text as moment";
-/// How often the shapes are read though no indicator has changed: behind a pooler, and while a route is unwell.
+/// How often the shapes are read though no indicator has changed: behind a pooler, and while a capture is missing.
 const READ_EVERY: Duration = Duration::from_millis(250);
 
 /// SQL for the relation's shape, in a query on [`SUBSCRIPTIONS`]. It is NULL if the relation is gone, or its changes
@@ -77,7 +78,8 @@ pub struct Shapes {
     /// The indicators at the last poll, and at the last reading of the shapes.
     latest: Option<Indicators>,
     read: Option<(Indicators, Instant)>,
-    is_unwell: bool,
+    /// Whether a table was found without its capture, whose return need not make Postgres plan anew.
+    awaits_capture: bool,
 }
 
 impl Shapes {
@@ -128,7 +130,7 @@ impl Shapes {
             definitions_sql,
             latest: None,
             read: None,
-            is_unwell: false,
+            awaits_capture: false,
         }
     }
 
@@ -198,7 +200,7 @@ impl Shapes {
             Some(_) => {
                 indicators.plan_id != read.plan_id
                     || indicators.definitions != read.definitions
-                    || (self.is_unwell && may_have_changed && is_time)
+                    || (self.awaits_capture && may_have_changed && is_time)
             }
         }
     }
@@ -207,25 +209,17 @@ impl Shapes {
     pub fn conclude(&mut self, look: Look) -> Vec<Tag> {
         self.latest = Some(look.indicators.clone());
         let Some(found) = look.shapes else { return Vec::new() };
-        (self.read, self.is_unwell) = (Some((look.indicators, Instant::now())), false);
+        (self.read, self.awaits_capture) = (Some((look.indicators, Instant::now())), found.contains(&None));
         let mut tags = Vec::new();
         for (route, index, expected) in &self.expected {
-            let Some(watch) = &route.watch else { continue };
             let shape = found.get(*index).copied().flatten();
-            if shape != *expected || watch.sight() == Sight::Outdated {
-                route.suspect();
-            }
-            if shape != *expected && watch.degrade(if shape.is_some() { Sight::Outdated } else { Sight::Blind }) {
-                tags.push(Tag::route(&route.name));
-                if shape.is_none() {
-                    tracing::error!(
-                        route = route.name,
-                        "a watched table is gone, or its changes are no longer captured; strict reads are refused \
-                         until `levee migrate` has run"
-                    );
+            if let Some(watch) = route.watch.as_ref().filter(|_| shape != *expected) {
+                watch.has_lost_capture.fetch_or(shape.is_none(), Ordering::Relaxed);
+                if route.state.get().fits_schema() {
+                    route.state.outdate();
+                    tags.push(Tag::route(&route.name));
                 }
             }
-            self.is_unwell |= watch.sight() != Sight::Clear;
         }
         tags
     }

@@ -2,7 +2,8 @@
 
 use super::definitions::{Doubt, Uses};
 use super::relations::Relation;
-use crate::config::{Place, Report};
+use crate::diagnosis::Diagnosis;
+use crate::route::{Reason, State};
 use crate::sql::Statement;
 
 const CHANGING_WORDS: [&str; 11] = [
@@ -21,7 +22,9 @@ const CHANGING_WORDS: [&str; 11] = [
 /// As dates and times, these read the clock.
 const CHANGING_LITERALS: [&str; 4] = ["'now'", "'today'", "'tomorrow'", "'yesterday'"];
 
-pub fn warn(statements: &[&Statement], relations: &[Relation], uses: &Uses, place: Place, report: &mut Report<'_>) {
+pub fn find(statements: &[&Statement], relations: &[Relation], uses: &Uses) -> Vec<Reason> {
+    let mut reasons = Vec::new();
+    let mut add = |cause: String, help: &str| reasons.push((State::Partial, Diagnosis::new(cause, help)));
     for Relation { name, kind, has_foreign_members, is_levees, .. } in relations {
         let what = match kind {
             'v' => continue,
@@ -33,8 +36,7 @@ pub fn warn(statements: &[&Statement], relations: &[Relation], uses: &Uses, plac
             _ if *has_foreign_members => "foreign partitions of",
             _ => continue,
         };
-        report.warn(
-            place,
+        add(
             format!("reads {what} {name}, whose changes cannot be watched"),
             "only `ttl` or a purge will bring them; strict reads do not cover them",
         );
@@ -49,18 +51,17 @@ pub fn warn(statements: &[&Statement], relations: &[Relation], uses: &Uses, plac
     for (function, doubt) in &uses.doubts {
         match doubt {
             Doubt::Changes => changing.push(format!("{function}()")),
-            Doubt::Opaque => report.warn(
-                place,
+            Doubt::Opaque => add(
                 format!("calls the function {function}(), inside which Levee cannot see"),
                 "if it reads tables, list them in `watch`",
             ),
         }
     }
     for word in changing {
-        report.warn(
-            place,
+        add(
             format!("uses {word}, which changes without any write that Levee can see"),
             "only `ttl` will bring that; pass the value as a parameter if it must be exact",
         );
     }
+    reasons
 }

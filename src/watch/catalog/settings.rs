@@ -39,7 +39,7 @@ pub async fn review(
         return Ok(SettingUses::default());
     }
     let is_bypassed =
-        (!declared.is_empty() || spec.policy.allow == Allow::Token) && warn_of_bypasses(spec, relations, report);
+        (!declared.is_empty() || spec.policy.allow == Allow::Token) && warn_of_bypasses(relations, report);
     let mut texts: Vec<&str> = relations.iter().flat_map(Relation::definitions).map(String::as_str).collect();
     texts.push(spec.statement.text());
     let functions = functions_reached(session, &texts).await?;
@@ -56,8 +56,7 @@ pub async fn review(
         read.extend(names);
     }
     for name in without_a_value(session, lacking.iter().flatten().filter(|name| name.contains('.'))).await? {
-        report.warn(
-            spec.sql_place,
+        report.warn_of_sql(
             format!("reads the setting `{name}`, perhaps in a policy, and does not declare it"),
             format!("add `params.<name> = {{ claim = \"<the claim that holds it>\", setting = \"{name}\" }}`; without, it may read as NULL or as ''"),
         );
@@ -67,8 +66,7 @@ pub async fn review(
     let may_be_read =
         |name: &str| is_bypassed || may_hide_policies || read.contains(&None) || read.contains(&Some(name.to_owned()));
     for name in declared.iter().filter(|name| !may_be_read(name)) {
-        report.warn(
-            spec.sql_place,
+        report.warn_of_sql(
             format!("sets `{name}`, which neither its SQL nor a policy reads, so every caller may get the same rows"),
             "check the name, and that the table has `enable row level security` and a policy for this role",
         );
@@ -81,7 +79,7 @@ pub async fn review(
 }
 
 /// Says whether there were any.
-fn warn_of_bypasses(spec: &RouteSpec, relations: &[Relation], report: &mut Report<'_>) -> bool {
+fn warn_of_bypasses(relations: &[Relation], report: &mut Report<'_>) -> bool {
     let mut has_warned = false;
     for Relation { name, is_bypassed, bypassing_view, .. } in relations {
         let (who, help) = match bypassing_view {
@@ -94,8 +92,7 @@ fn warn_of_bypasses(spec: &RouteSpec, relations: &[Relation], report: &mut Repor
             ),
             None => continue,
         };
-        report.warn(
-            spec.sql_place,
+        report.warn_of_sql(
             format!("reads {name}, and {who} bypasses its row security, so every caller may get every row"),
             help,
         );

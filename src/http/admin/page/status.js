@@ -8,7 +8,10 @@ import { duration, number, percent, size } from "./units.js";
 /** @typedef {{at: number, counts: Record<string, number>, latency: number[]}} Totals */
 
 const TIERS = { l1: "L1", l2: "L2", bloom: "Bloom", db: "Postgres", other: "Other" };
+const TROUBLED = ["unwatched", "compiling", "broken"];
 
+const withCode = (/** @type {string} */ text) =>
+  text.split("`").map((part, index) => (index % 2 ? element("code", { class: "code" }, part) : part));
 const byId = (/** @type {string} */ id) => /** @type {HTMLInputElement} */ (document.getElementById(id));
 const sum = (/** @type {number[]} */ values) => values.reduce((a, b) => a + b, 0);
 const hits = (/** @type {Json} */ counts) => counts.l1 + counts.l2 + counts.bloom;
@@ -85,10 +88,9 @@ function showHealth(checks) {
 }
 
 /** @param {Json} status */
-function showOverview({ version, uptime_seconds, ready, breakers, log, l1, l2, budget, routes }) {
+function showOverview({ version, uptime_seconds, ready, breakers, log, l1, l2, budget, routes, failed_reload }) {
   const minutes = Math.floor(uptime_seconds / 60);
   byId("instance").textContent = `${version} · up ${Math.floor(minutes / 60)} h ${minutes % 60} min · fleet of ${budget.instances}`;
-  const blind = routes.filter((/** @type {Json} */ route) => route.watch_broken).length;
   /** @type {[boolean, string][]} */
   const checks = [
     [ready, ready ? "Ready" : "Not ready"],
@@ -96,7 +98,15 @@ function showOverview({ version, uptime_seconds, ready, breakers, log, l1, l2, b
     [log.reachable, `Log (${log.store}) ${log.reachable ? "reachable" : "unreachable"}`],
   ];
   if (l2) checks.splice(2, 0, [!breakers.valkey_open, `Valkey breaker ${breakers.valkey_open ? "open" : "closed"}`]);
-  if (blind) checks.push([false, `Routes missing a trigger: ${blind}`]);
+  for (const state of TROUBLED) {
+    const count = routes.filter((/** @type {Json} */ route) => route.state === state).length;
+    if (count) checks.push([false, `${count} ${count === 1 ? "route" : "routes"} ${state}`]);
+  }
+  if (failed_reload) checks.push([false, "Last reload failed"]);
+  byId("failed-reload").hidden = !failed_reload;
+  byId("failed-reload-causes").replaceChildren(
+    ...(failed_reload?.causes ?? []).map((/** @type {string} */ cause) => element("li", {}, ...withCode(cause))),
+  );
   showHealth(checks);
 
   const last = samples.at(-1) ?? {};
@@ -149,8 +159,14 @@ function describeDependency({ table, rows, changes }) {
 }
 
 /** @param {Json} route */
-function freshness({ watches, watch_broken, strict, bloom, ttl_seconds }) {
-  if (watch_broken) return element("span", { class: "bad" }, "trigger missing: run levee migrate");
+function describeState({ state, reason, remedy }) {
+  const name = element("strong", { class: reason ? (TROUBLED.includes(state) ? "bad" : "db") : "good" }, state);
+  if (!reason) return name;
+  return element("div", { class: "state" }, name, " because ", ...withCode(reason), element("p", { class: "quiet" }, ...withCode(remedy)));
+}
+
+/** @param {Json} route */
+function freshness({ watches, strict, bloom, ttl_seconds }) {
   const guard = bloom && (bloom.ready ? `Bloom ${percent(bloom.fill)} full` : "Bloom building");
   const notes = [ttl_seconds ? `ttl ${duration(ttl_seconds)}` : "uncached", watches.length && "watched", strict && "strict", guard];
   return element("span", { title: watches.join("\n") }, notes.filter(Boolean).join(" · "));
@@ -164,6 +180,7 @@ function showRoutes(routes) {
     [
       ["Route", "", (route) => route.name],
       ["Path", "code", (route) => route.path],
+      ["State", "", describeState],
       ["Freshness", "quiet", freshness],
       ["Requests", "number", (route) => number(sum(Object.values(route.figures.requests)))],
       ["Hit ratio", "number", (route) => hitRatio(route.figures.requests)],
@@ -191,8 +208,6 @@ function showHotKeys(keys) {
 
 /** @param {Json[]} advice */
 function showAdvice(advice) {
-  const withCode = (/** @type {string} */ text) =>
-    text.split("`").map((part, index) => (index % 2 ? element("code", { class: "code" }, part) : part));
   const items = advice.map(({ subject, finding, fix }) =>
     element("li", {}, element("strong", {}, subject), " ", ...withCode(finding), element("p", { class: "quiet" }, ...withCode(fix))),
   );

@@ -3,16 +3,17 @@
 pub mod functions;
 mod log;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 
 use super::installed::{Installation, Reading};
-use super::{Capture, ChangeLog, MIGRATE_AS_OWNER, replication, shapes, warn_of_unused};
-use crate::config::{Findings, LogSettings, Place};
+use super::{Capture, ChangeLog, MIGRATE_AS_OWNER, replication, shapes, unused};
+use crate::config::LogSettings;
 use crate::diagnosis::Diagnosis;
 use crate::postgres::Connector;
-use crate::route::{RouteTable, WatchedRelation};
+use crate::route::{Reason, RouteTable, State, WatchedRelation};
 use crate::watch::catalog::relations::Relation;
 use functions::{Function, Kind};
 
@@ -23,26 +24,32 @@ impl Capture for Triggers {
         shapes::call(table, &format!("'{}'", Function::of(&table.name, Kind::Rows))) + " # subscriptions"
     }
 
-    fn fit(&self, watched: &mut WatchedRelation, relation: &Relation, Reading { shape, recorded, .. }: Reading) {
-        let exists = |name: &String| relation.columns.iter().any(|column| column.name == *name);
-        let is_outdated =
-            !recorded.includes(&watched.wanted) || !recorded.keys.iter().chain(&recorded.columns).all(exists);
-        watched.shape = shape.filter(|_| recorded.keys.is_superset(&watched.named_keys));
-        watched.shortfall = match watched.shape {
-            None => Some(Diagnosis::new("whose trigger is missing or not enabled always", MIGRATE_AS_OWNER)),
-            Some(_) => is_outdated.then(|| Diagnosis::new("the trigger is outdated", "run `levee migrate`")),
+    fn fit(&self, watched: &mut WatchedRelation, table: &Relation, reading: Reading) -> Option<Reason> {
+        let (name, recorded) = (&table.name, &reading.recorded);
+        let lacking = watched.named_keys.difference(&recorded.keys).next();
+        let exists = |column: &String| table.columns.iter().any(|known| known.name == *column);
+        let reason = if reading.is_unrecorded {
+            let Diagnosis { cause, help } = replication::unrecorded_subscription();
+            Some((State::Unwatched, format!("watches {name}, and {cause}"), help))
+        } else if reading.shape.is_none() {
+            let cause = format!("watches {name}, whose trigger is missing or not enabled always");
+            Some((State::Unwatched, cause, MIGRATE_AS_OWNER.into()))
+        } else if let Some(key) = lacking {
+            let cause = format!("names rows of {name} by `{key}`, which its trigger does not record yet");
+            Some((State::Unwatched, cause, MIGRATE_AS_OWNER.into()))
+        } else if !recorded.includes(&watched.wanted) || !recorded.keys.iter().chain(&recorded.columns).all(exists) {
+            let cause = format!("watches more of {name} than it needs to, because the trigger is outdated");
+            Some((State::Coarse, cause, "run `levee migrate`".into()))
+        } else {
+            None
         };
-        watched.recorded = recorded;
+        (watched.shape, watched.recorded) = (reading.shape, reading.recorded);
+        reason.map(|(state, cause, help)| (state, Diagnosis::new(cause, help)))
     }
 
-    fn review(&self, installation: &Installation, place: Place, findings: &mut Findings) -> bool {
-        if installation.has_unrecorded_subscription {
-            let Diagnosis { cause, help } = replication::unrecorded_subscription();
-            findings.error(place, cause, help);
-        } else if installation.has_publication {
-            warn_of_unused("publication", place, findings);
-        }
-        !installation.has_unrecorded_subscription
+    fn unused(&self, installation: &Installation, watched: &BTreeSet<u32>) -> Vec<Diagnosis> {
+        let published = unused("publication of", &installation.published, &BTreeSet::new());
+        published.into_iter().chain(unused("triggers on", &installation.triggered, watched)).collect()
     }
 
     fn log(&self, connector: Arc<Connector>, routes: Arc<ArcSwap<RouteTable>>, _: &LogSettings) -> Arc<dyn ChangeLog> {

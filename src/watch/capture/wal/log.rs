@@ -8,7 +8,7 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use sqlx::Row;
 use sqlx::postgres::PgRow;
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::backlog::{Backlog, Snapshot};
@@ -16,7 +16,8 @@ use super::decoder::{Decoder, MESSAGE_PREFIX};
 use super::inbox::Inbox;
 use super::rows::Watched;
 use super::stream::Stream;
-use super::{Broken, IDENTITY, StreamStatus};
+use super::{Broken, IDENTITY, OPEN_TRANSACTIONS, StreamStatus};
+use crate::diagnosis::Diagnosis;
 use crate::invalidation::{Invalidation, LogError, LogStore, Page, Position, Tag};
 use crate::postgres::{Connector, Error, JobConnection};
 use crate::route::RouteTable;
@@ -50,6 +51,7 @@ pub struct WalLog {
     follower: tokio::sync::Mutex<Follower>,
     appender: Appender,
     news_not_before: Mutex<Instant>,
+    pub waits_for_transactions: Notify,
 }
 
 /// What the server said at the start of a poll.
@@ -89,6 +91,7 @@ impl WalLog {
             status: Mutex::new(StreamStatus { max_retained_bytes: max_retained, ..StreamStatus::default() }),
             follower: Follower { connection: JobConnection::new(DEADLINE), shapes }.into(),
             appender: Appender::new(),
+            waits_for_transactions: Notify::new(),
             news_not_before: Mutex::new(Instant::now()),
         }
     }
@@ -202,8 +205,18 @@ impl LogStore for WalLog {
 impl ChangeLog for WalLog {
     async fn start(self: Arc<Self>) {
         tokio::spawn(self.clone().keep_streaming());
-        // The sender is ours, so this cannot fail.
-        let _ = self.inbox.subscribe().wait_for(Result::is_ok).await;
+        let mut inbox = self.inbox.subscribe();
+        tokio::select! {
+            // The sender is ours, so this cannot fail.
+            _ = inbox.wait_for(Result::is_ok) => {}
+            () = self.waits_for_transactions.notified() => {}
+        }
+    }
+
+    fn delay(&self) -> Option<Diagnosis> {
+        let cause = "hears of no change until the transactions that were open at this instance's start have ended";
+        (self.status.lock().starts == 0)
+            .then(|| Diagnosis::new(cause, format!("wait for them, or end them; {OPEN_TRANSACTIONS}")))
     }
 
     /// The changes that this instance has applied lack what the new routes depend on.

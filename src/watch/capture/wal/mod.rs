@@ -11,6 +11,7 @@ mod readiness;
 mod rows;
 mod stream;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
@@ -20,11 +21,11 @@ use log::WalLog;
 pub use readiness::WalReadiness;
 
 use super::installed::{Installation, Reading};
-use super::{Capture, ChangeLog, MIGRATE_AS_OWNER, shapes, warn_of_unused};
-use crate::config::{Findings, LogSettings, Place};
+use super::{Capture, ChangeLog, MIGRATE_AS_OWNER, shapes, unused};
+use crate::config::LogSettings;
 use crate::diagnosis::Diagnosis;
 use crate::postgres::{Connector, Error, quote};
-use crate::route::{Recording, RouteTable, WatchedRelation};
+use crate::route::{Reason, Recording, RouteTable, State, WatchedRelation};
 use crate::watch::catalog::relations::Relation;
 
 const CHOICES: &str = include_str!("../../../../migrations/steps/choices.sql");
@@ -34,6 +35,8 @@ pub const PUBLICATION: &str = "levee_wal_v1";
 /// or altered publication.
 const IDENTITY: &str = "concat(extract(epoch from pg_postmaster_start_time()), current_database(), (select concat(' ', oid, ' \
                         ', xmin) from pg_publication where pubname = 'levee_wal_v1'))";
+const OPEN_TRANSACTIONS: &str =
+    "they are the rows of pg_stat_activity with a backend_xid, and those of pg_prepared_xacts";
 /// A stream's name is random, so only a wildcard can match it.
 const WOULD_BE_SYNCHRONOUS: &str = "strpos(current_setting('synchronous_standby_names'), '*') > 0";
 
@@ -100,27 +103,25 @@ impl Capture for Wal {
     }
 
     /// A key that the stream lacks makes every change table-wide, so only the file can ask for one.
-    fn fit(&self, watched: &mut WatchedRelation, relation: &Relation, reading: Reading) {
-        watched
-            .wanted
-            .keys
-            .retain(|key| watched.named_keys.contains(key) || !relation.unstreamed_columns.contains(key));
-        let is_coarse = !reading.has_whole_old_rows && watched.wanted != Recording::default();
-        let missing = "which is not in Levee's publication with all its rows, columns and partitions";
-        let help = "run `levee migrate`, which sets it unless that would fail updates";
-        watched.shortfall = match reading.shape {
-            None => Some(Diagnosis::new(missing, MIGRATE_AS_OWNER)),
-            Some(_) => is_coarse.then(|| Diagnosis::new("its replica identity is not full", help)),
-        };
+    fn fit(&self, watched: &mut WatchedRelation, table: &Relation, reading: Reading) -> Option<Reason> {
+        watched.wanted.keys.retain(|key| watched.named_keys.contains(key) || !table.unstreamed_columns.contains(key));
         (watched.shape, watched.members, watched.recorded) = (reading.shape, reading.members, watched.wanted.clone());
+        let name = &table.name;
+        if reading.shape.is_none() {
+            let cause = format!(
+                "watches {name}, which is not in Levee's publication with all its rows, columns and partitions"
+            );
+            return Some((State::Unwatched, Diagnosis::new(cause, MIGRATE_AS_OWNER)));
+        }
+        let cause = format!("watches more of {name} than it needs to, because its replica identity is not full");
+        let help = "run `levee migrate`, which sets it unless that would fail updates";
+        let is_coarse = !reading.has_whole_old_rows && watched.wanted != Recording::default();
+        is_coarse.then(|| (State::Coarse, Diagnosis::new(cause, help)))
     }
 
-    /// The readiness tells of a missing publication.
-    fn review(&self, installation: &Installation, place: Place, findings: &mut Findings) -> bool {
-        if installation.has_publication && installation.has_triggers {
-            warn_of_unused("triggers", place, findings);
-        }
-        installation.has_publication
+    fn unused(&self, installation: &Installation, watched: &BTreeSet<u32>) -> Vec<Diagnosis> {
+        let triggered = unused("triggers on", &installation.triggered, &BTreeSet::new());
+        triggered.into_iter().chain(unused("publication of", &installation.published, watched)).collect()
     }
 
     async fn readiness(&self, connector: &Connector) -> Result<Option<WalReadiness>, Error> {

@@ -12,12 +12,14 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use super::decoder::PROTOCOL;
 use super::inbox::Inbox;
 use super::log::WalLog;
-use super::{Broken, IDENTITY, PUBLICATION, WOULD_BE_SYNCHRONOUS};
+use super::{Broken, IDENTITY, OPEN_TRANSACTIONS, PUBLICATION, WOULD_BE_SYNCHRONOUS};
 use crate::postgres::{Error, JobConnection, Payload, Replication, Sql};
 
 /// The server ends the session, and with it the slot, when this instance is silent for so long.
 const LONGEST_SILENCE: Duration = Duration::from_secs(30);
 /// For the transactions that were open when the slot was asked for.
+/// A new instance waits this long for open transactions, and then serves without a stream.
+const USUAL_START: Duration = Duration::from_millis(1500);
 const LONGEST_START: Duration = Duration::from_secs(30 * 60);
 const ANSWER_WITHIN: Duration = Duration::from_secs(10);
 const SURVEY_EVERY: Duration = Duration::from_millis(500);
@@ -85,10 +87,11 @@ impl<'a> Stream<'a> {
         let silence = timeout(ANSWER_WITHIN, limit_session(&mut connection)).await??;
         let identity = timeout(ANSWER_WITHIN, connection.value(&format!("select {IDENTITY}"))).await??;
         let warn_of_waiting = async {
-            sleep(Duration::from_secs(3)).await;
+            sleep(USUAL_START).await;
+            self.log.waits_for_transactions.notify_one();
             tracing::warn!(
                 slot = self.slot,
-                help = "they are the rows of pg_stat_activity with a backend_xid, and those of pg_prepared_xacts",
+                help = OPEN_TRANSACTIONS,
                 "the stream cannot start until the transactions that are open have ended"
             );
             sleep(LONGEST_START).await;
