@@ -12,6 +12,7 @@ mod clients;
 mod config;
 mod connecting;
 mod delivery;
+mod deploys;
 mod differential;
 mod docs;
 mod guest;
