@@ -58,6 +58,8 @@ sql = "select 1; select 2"
             (21, "clashes with a path that Levee serves", "another path"),
             (22, "more than one statement", "one SELECT"),
         ];
+        let uses_admin = matches!(command, "check" | "serve");
+        let expected = Vec::from_iter(expected.into_iter().filter(|(line, ..)| *line != 5 || uses_admin));
         assert_findings(&run_on(file, &[command], &[("DATABASE_URL", &postgres.url_as("reader"))]), &expected);
     }
 }
@@ -120,7 +122,7 @@ fn files_and_values_are_read_as_people_save_them() {
     let url = postgres.url_as("reader").replace("postgres://", "postgresql://");
     for file in [text.as_bytes(), windows.as_bytes(), &utf16] {
         let output = run_on(file, &["check"], &[("DATABASE_URL", &url)]);
-        assert_eq!((&*output.stdout, &*output.stderr), ("item: GET /items/{id}\nok: 1 route\n", ""));
+        assert_eq!((&*output.stdout, &*output.stderr), ("item: GET /items/{id}\n  serving\nok: 1 route\n", ""));
     }
     assert_findings(
         &run_on(b"[postgres]\n# caf\xe9\n", &["check"], &[]),

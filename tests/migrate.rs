@@ -18,9 +18,10 @@ fn serve_refuses_a_watched_route_until_it_is_migrated() {
     assert!(refusal(&whole).contains("the schema `levee` is missing"));
     assert_eq!(postgres.sql("select to_regnamespace('levee') is null"), "t");
     whole.migrate().serve();
+    postgres.sql("create table spare ()");
     assert!(
-        refusal(&Config::new(&postgres).item("watch = ['item.id = :id']"))
-            .contains("public.item, whose trigger is missing")
+        refusal(&Config::new(&postgres).item("watch = ['item', 'spare']"))
+            .contains("public.spare, whose trigger is missing")
     );
 }
 

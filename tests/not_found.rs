@@ -72,5 +72,6 @@ fn check_and_serve_warn_of_a_guard_unless_its_key_is_the_only_claim() {
 
     let more = format!("{more}\nparams.id.claim = 'sub'");
     let own = Config::new(&postgres).with_tokens().one("/me", "select value from item where id = :id", &more);
-    assert_eq!(own.migrate().run(&["check"]).succeeded().stderr, "");
+    own.run(&["migrate", "--prune"]).succeeded();
+    assert_eq!(own.run(&["check"]).succeeded().stderr, "");
 }

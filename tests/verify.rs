@@ -8,11 +8,12 @@ use crate::support::*;
 fn a_change_that_nothing_announces_is_counted_logged_and_dropped_everywhere() {
     let (postgres, valkey) = (Postgres::start(), Valkey::start());
     postgres.sql(
-        "create function hidden() returns text language plpgsql as 'begin return (select value from item where id = \
-         1); end'",
+        "create function hidden() returns text language plpgsql as $$ declare found text; begin
+             execute 'select value from item where id = 1' into found; return found;
+         end $$",
     );
-    let config =
-        Config::new(&postgres).valkey(&valkey).one("/blind", "select hidden() as value", "watch = true").migrate();
+    let policy = "watch = true\ntrust = ['hidden']";
+    let config = Config::new(&postgres).valkey(&valkey).one("/blind", "select hidden() as value", policy).migrate();
     let (checker, other) = (config.clone().set("defaults.verify", "1.0").serve(), config.serve());
     other.get("/blind");
     eventually("a hit is compared", || {

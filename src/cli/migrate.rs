@@ -59,7 +59,7 @@ pub async fn run(path: PathBuf, options: Options) -> Result<(), Fatal> {
     let migration = match project {
         Some((compilation, store)) => {
             let options = MigrationOptions {
-                serving_role: compilation.compiler.role.clone(),
+                serving_role: compilation.compiler.role.name.clone(),
                 named_roles: options.grant,
                 admits_readers: !options.named_roles_only,
                 prunes: options.prune,

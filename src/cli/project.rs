@@ -75,7 +75,7 @@ impl Project {
     /// Notes the routes' mistakes and warnings, and nothing that `levee migrate` would mend.
     pub fn note_mistakes(&mut self, compilation: &Compilation) {
         for (compiled, spec) in compilation.routes.iter().zip(&self.config.routes) {
-            self.findings.0.extend(compiled.report(spec, |state| matches!(state, State::Partial | State::Compiling)));
+            self.findings.0.extend(compiled.report(spec, |state| state == State::Compiling));
         }
     }
 

@@ -24,13 +24,14 @@ impl Callers<'_> {
 pub struct PolicySpec<'a> {
     pub policy: Policy,
     pub watch: Option<WatchSpec>,
+    pub trust: Vec<String>,
     pub callers: Callers<'a>,
 }
 
 impl<'a> PolicySpec<'a> {
     pub fn new(callers: Callers<'a>) -> Self {
         let allow = if callers.are_known() { Allow::AnyKeyOrToken } else { Allow::Public };
-        Self { policy: Policy { allow, ..Policy::default() }, watch: None, callers }
+        Self { policy: Policy { allow, ..Policy::default() }, watch: None, trust: Vec::new(), callers }
     }
 
     /// Overrides whatever the table sets.
@@ -54,6 +55,7 @@ impl<'a> PolicySpec<'a> {
         table.set("client_max_age", &mut policy.client_max_age, |value| value.duration().map(Some));
         table.set("allow", &mut policy.allow, |value| read_allow(value, self.callers.key_names));
         table.set("watch", &mut self.watch, WatchSpec::read);
+        table.set("trust", &mut self.trust, |value| value.list().iter().map(read_trusted).collect());
         table.set("on_change", &mut policy.on_change, |value| {
             value.choice(&[("drop", OnChange::Drop), ("refresh", OnChange::Refresh), ("reload", OnChange::Reload)])
         });
@@ -62,6 +64,10 @@ impl<'a> PolicySpec<'a> {
         table.set("strict_on_request", &mut policy.strict_on_request, Value::flag);
         table.set("ignore_params", &mut policy.ignore_params, |value| value.list().iter().map(read_ignored).collect());
     }
+}
+
+fn read_trusted(value: &Value<'_>) -> Option<String> {
+    Some(value.string()?.trim().trim_end_matches("()").to_owned())
 }
 
 fn read_ignored(value: &Value<'_>) -> Option<String> {

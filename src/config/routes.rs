@@ -30,6 +30,10 @@ pub struct RouteSpec {
     pub fallback: Option<Bytes>,
     pub policy: Policy,
     pub watch: Option<WatchSpec>,
+    /// Functions for which the user answers.
+    pub trust: Vec<String>,
+    /// `None` if that list is the one of `[defaults]`.
+    pub trust_place: Option<Place>,
     pub bloom: Option<BloomSpec>,
 }
 
@@ -106,7 +110,11 @@ fn read_route(
     let fallback = table.get("fallback").and_then(|value| read_fallback(&value));
     policy.read(table);
     let bloom = table.get("bloom").and_then(|value| BloomSpec::read(&value, returns));
-    let PolicySpec { mut policy, watch, callers } = policy;
+    let PolicySpec { mut policy, watch, trust, callers } = policy;
+    let own_trust = table.get("trust");
+    if let Some(value) = own_trust.as_ref().filter(|_| watch.is_none()) {
+        value.reject::<()>("has no effect on a route without `watch`", "add `watch = true`, or remove it");
+    }
     if policy.strict && watch.is_none() {
         table.value().reject::<()>(
             "is `strict` but has no `watch`",
@@ -196,6 +204,8 @@ fn read_route(
         fallback,
         policy,
         watch,
+        trust,
+        trust_place: own_trust.map(|value| value.place()),
         bloom,
     })
 }

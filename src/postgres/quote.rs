@@ -1,5 +1,7 @@
 //! Names and text for the SQL that Levee writes. Callers' values never come here; they are bound.
 
+use std::collections::BTreeSet;
+
 use crate::route::RelationName;
 
 pub fn identifier(name: &str) -> String {
@@ -29,6 +31,12 @@ pub fn dollars(text: &str, tag: &str) -> String {
 pub fn list<T: AsRef<str>>(texts: impl IntoIterator<Item = T>) -> String {
     let literals: Vec<String> = texts.into_iter().map(|text| literal(text.as_ref())).collect();
     format!("array[{}]::text[]", literals.join(", "))
+}
+
+/// A table of two columns, for FROM: each one's schema and its name.
+pub fn names(names: &BTreeSet<RelationName>) -> String {
+    let (schemas, names) = (list(names.iter().map(|name| &name.schema)), list(names.iter().map(|name| &name.name)));
+    format!("unnest({schemas}::name[], {names}::name[])")
 }
 
 /// An array of object ids.

@@ -19,7 +19,13 @@ impl Route {
         let relations = self.watch.iter().flat_map(|watch| &watch.relations);
         let mut watched: Vec<String> =
             relations.flat_map(|relation| lines(relation, relation.shape.unwrap_or(0))).collect();
-        watched.extend(self.watch.iter().filter_map(|watch| Some(watch.definitions_value?.to_string())));
+        watched.extend(
+            self.watch
+                .iter()
+                .map(|watch| watch.definitions_value)
+                .filter(|value| *value != 0)
+                .map(|value| value.to_string()),
+        );
         // An L2 entry holds no tags, so instances that share it must make the same of it.
         let tracked = self.watch.iter().flat_map(|watch| &watch.tracked);
         watched.extend(tracked.map(|Tracked { table, dependency, .. }| {

@@ -60,6 +60,8 @@ pub struct Query {
     pub sql: Arc<str>,
     /// Takes the same parameters, and makes the route's settings until the transaction ends.
     pub settings_sql: Option<Arc<str>>,
+    /// Whether each query must be planned anew, because a function that claims to be immutable is not.
+    pub forgets_plans: bool,
     /// For a watched route.
     pub for_entry: Option<EntrySql>,
     /// For each parameter that only Postgres can judge: its index, and SQL that casts it alone.

@@ -74,6 +74,12 @@ pub struct Definitions {
     /// Those whose memberships decide which row policies apply.
     pub roles: BTreeSet<u32>,
     pub has_text_search: bool,
+    /// The names of those that are used, since a new one may fit better.
+    pub operators: BTreeSet<String>,
+    /// What functions' bodies could name, whether or not it exists.
+    pub late_relations: BTreeSet<RelationName>,
+    /// Those whose names can be in the answer.
+    pub named_roles: BTreeSet<u32>,
 }
 
 impl Definitions {
@@ -83,6 +89,9 @@ impl Definitions {
         self.calls.extend(other.calls.iter().cloned());
         self.roles.extend(&other.roles);
         self.has_text_search |= other.has_text_search;
+        self.operators.extend(other.operators.iter().cloned());
+        self.late_relations.extend(other.late_relations.iter().cloned());
+        self.named_roles.extend(&other.named_roles);
     }
 }
 
@@ -92,6 +101,10 @@ pub struct WatchedRelation {
     pub name: RelationName,
     /// Views and the like have no capture; only their definition is watched.
     pub is_table: bool,
+    /// Whether only a function reads it. The route then serves without its capture.
+    pub is_optional: bool,
+    /// Whether the capture cannot take it.
+    pub is_refused: bool,
     /// The tables that hold its rows, by which the WAL names them.
     pub members: Vec<u32>,
     /// Whether a new relation in an earlier schema of the search path would take its place.
@@ -115,8 +128,8 @@ pub struct Watch {
     /// For its witnesses. Its dependencies have moved to `tracked`.
     pub plan: Plan,
     pub definitions: Definitions,
-    /// Their number when the route was compiled, if there are any.
-    pub definitions_value: Option<i64>,
+    /// Their number when the route was compiled. 0 if nothing of the user's is among them.
+    pub definitions_value: i64,
     /// Whether the log had not begun when the route was compiled.
     pub is_compiled_before_log: bool,
     /// Whether a poll has found one of its tables gone, or no longer captured.

@@ -3,6 +3,7 @@
 pub mod parse;
 mod pitfalls;
 mod statement;
+pub mod tokens;
 
 pub use pitfalls::{Pitfall, pitfalls};
 pub use statement::Statement;

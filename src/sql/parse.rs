@@ -1,4 +1,4 @@
-//! Text to sqlparser's tree and back. It refuses what that parser reads otherwise than Postgres.
+//! Text to sqlparser's tree, within bounds that keep the tree from overflowing the stack.
 
 use std::ops::ControlFlow;
 
@@ -13,7 +13,11 @@ use sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer, Word};
 
 /// These keep a tree's recursive copying and printing within the stack.
 const MOST_TOKENS: usize = 20_000;
-const DEEPEST_EXPRESSION: usize = 150;
+const MOST_SET_OPERATORS: usize = 500;
+/// Postgres prints brackets around each operation, and they count as a level.
+const DEEPEST_EXPRESSION: usize = 300;
+/// Only the part that is used takes memory.
+const STACK_BYTES: usize = 128 << 20;
 /// Postgres cuts names to this many bytes.
 const LONGEST_NAME: usize = 63;
 
@@ -23,6 +27,14 @@ pub struct NotUnderstood(pub String);
 
 pub fn not_understood<T>(why: impl Into<String>) -> Result<T, NotUnderstood> {
     Err(NotUnderstood(why.into()))
+}
+
+/// Runs work on trees where the deepest that the bounds allow has room.
+pub fn on_large_stack<T: Send>(work: impl FnOnce() -> Result<T, NotUnderstood> + Send) -> Result<T, NotUnderstood> {
+    std::thread::scope(|scope| match std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, work) {
+        Ok(thread) => thread.join().unwrap_or_else(|_| not_understood("the analysis failed")),
+        Err(error) => not_understood(format!("the analysis could not start ({error})")),
+    })
 }
 
 pub fn query(sql: &str) -> Result<Query, NotUnderstood> {
@@ -39,22 +51,16 @@ fn whole<T: Visit>(sql: &str, parse: impl Fn(&mut Parser<'_>) -> Result<T, Parse
     // Quotes stay doubled, so that printing gives the same text back.
     let mut tokenizer = Tokenizer::new(&PostgreSqlDialect {}, sql).with_unescape(false);
     let mut tokens = tokenizer.tokenize_with_location().map_err(|error| unreadable(&error))?;
-    if tokens.iter().filter(|token| !matches!(token.token, Token::Whitespace(_))).count() > MOST_TOKENS {
+    tokens.retain(|token| !matches!(token.token, Token::Whitespace(_)));
+    let is_set_operator = |token: &&TokenWithSpan| {
+        matches!(token.token, Token::Word(Word { keyword: Keyword::UNION | Keyword::EXCEPT | Keyword::INTERSECT, .. }))
+    };
+    if tokens.len() > MOST_TOKENS || tokens.iter().filter(is_set_operator).count() > MOST_SET_OPERATORS {
         return not_understood("the SQL is too long");
     }
-    let is_misread = |token: &Token| match token {
-        Token::DoubleEq => true,
-        Token::Word(word) => word.quote_style.is_none() && word.value.eq_ignore_ascii_case("isnull"),
-        _ => false,
-    };
-    if let Some(token) = tokens.iter().find(|token| is_misread(&token.token)) {
-        return not_understood(format!("the SQL uses `{}`", token.token));
-    }
-    if sql.to_ascii_lowercase().contains("u&\"") {
-        return not_understood("the SQL has a name with Unicode escapes");
-    }
-    quote_column_names(&mut tokens);
+    respell(&mut tokens);
     let mut parser = Parser::new(&PostgreSqlDialect {})
+        .with_recursion_limit(DEEPEST_EXPRESSION)
         .with_options(ParserOptions::new().with_unescape(false))
         .with_tokens_with_locations(tokens);
     let tree = parse(&mut parser).map_err(|error| unreadable(&error))?;
@@ -65,25 +71,27 @@ fn whole<T: Visit>(sql: &str, parse: impl Fn(&mut Parser<'_>) -> Result<T, Parse
     Ok(tree)
 }
 
-/// Where Postgres reads one of these keywords as a column, the parser would take what follows as its operand.
-fn quote_column_names(tokens: &mut [TokenWithSpan]) {
-    let mut words: Vec<&mut Token> = tokens
-        .iter_mut()
-        .map(|token| &mut token.token)
-        .filter(|token| !matches!(token, Token::Whitespace(_)))
-        .collect();
-    for index in 1..words.len() {
-        let Token::Word(word) = &*words[index] else { continue };
-        let is_type = matches!(&*words[index - 1], Token::DoubleColon | Token::Word(Word { keyword: Keyword::AS, .. }));
-        let has_operand =
-            matches!(words.get(index + 1).map(|next| &**next), Some(Token::LParen | Token::SingleQuotedString(_)));
-        if matches!(word.keyword, Keyword::INTERVAL | Keyword::EXISTS | Keyword::TRIM | Keyword::TOP)
-            && !is_type
-            && !has_operand
-        {
-            *words[index] = Token::make_word(&word.value.to_ascii_lowercase(), Some('"'));
+/// Two things that Postgres prints and the parser lacks: `t.*::t` is `(t.*)::t`, and `FIRST (1) ROWS` is `FIRST 1 ROWS`.
+fn respell(tokens: &mut Vec<TokenWithSpan>) {
+    for index in (0..tokens.len()).rev() {
+        match Vec::from_iter(tokens[index..].iter().take(4).map(|token| &token.token))[..] {
+            [Token::Word(_), Token::Period, Token::Mul, Token::DoubleColon] => {
+                tokens.insert(index + 3, TokenWithSpan::wrap(Token::RParen));
+                tokens.insert(index, TokenWithSpan::wrap(Token::LParen));
+            }
+            [Token::Word(Word { keyword: Keyword::FIRST, .. }), Token::LParen, _, Token::RParen] => {
+                tokens.remove(index + 3);
+                tokens.remove(index + 1);
+            }
+            _ => {}
         }
     }
+}
+
+/// Whether the parser takes this for one operator, and for no other than it is.
+pub fn reads_operator(name: &str) -> bool {
+    let tokens = Tokenizer::new(&PostgreSqlDialect {}, &format!("{name} ")).tokenize();
+    tokens.is_ok_and(|tokens| matches!(&tokens[..], [only, _] if *only != Token::DoubleEq))
 }
 
 struct Depth(usize);

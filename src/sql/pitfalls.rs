@@ -24,10 +24,13 @@ pub enum Pitfall {
 
 /// `sql` has `$1` for its first parameter, and so on. What the parser cannot read has none.
 pub fn pitfalls(sql: &str) -> Vec<Pitfall> {
-    let Ok(query) = parse::query(sql) else { return Vec::new() };
-    let mut search = Search(Vec::from_iter(only_function(&query).map(Pitfall::OnlyCalls)));
-    let _ = query.visit(&mut search);
-    search.0
+    let search = || {
+        let query = parse::query(sql)?;
+        let mut search = Search(Vec::from_iter(only_function(&query).map(Pitfall::OnlyCalls)));
+        let _ = query.visit(&mut search);
+        Ok(search.0)
+    };
+    parse::on_large_stack(search).unwrap_or_default()
 }
 
 fn only_function(query: &Query) -> Option<String> {

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::tokens::{Kind, error, name, tokenize};
 use crate::diagnosis::Diagnosis;
 
 const CLAUSES: [&str; 9] = ["select", "from", "on", "where", "having", "by", "limit", "offset", "fetch"];
@@ -11,8 +12,8 @@ const CLAUSES: [&str; 9] = ["select", "from", "on", "where", "having", "by", "li
 pub struct Statement {
     text: String,
     uses: Vec<Use>,
-    /// Keywords and names as Postgres reads them, each with whether `(` follows.
-    words: Vec<(String, bool)>,
+    /// Keywords and names as Postgres reads them.
+    words: Vec<String>,
 }
 
 /// One place where a parameter stands.
@@ -28,16 +29,6 @@ pub struct Use {
     pub is_in_row_count: bool,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq)]
-enum Kind {
-    Word,
-    Parameter,
-    Semicolon,
-    Other,
-}
-
-type Token = (Kind, Range<usize>);
-
 impl Statement {
     /// A mistake comes with its offset in the text.
     pub fn scan(sql: &str) -> Result<Self, (usize, Diagnosis)> {
@@ -51,6 +42,9 @@ impl Statement {
                 "the SQL holds more than one statement",
                 "a route runs one SELECT; combine them with WITH or UNION",
             ));
+        }
+        if let Some((_, span)) = tokens.iter().find(|(kind, _)| *kind == Kind::NumberedParameter) {
+            return Err(error(span.start, "the SQL has a numbered parameter", "name it instead, such as `:id`"));
         }
         let Some((_, last)) = tokens.last() else {
             return Err(error(0, "the SQL is empty", "write one SELECT statement"));
@@ -76,22 +70,8 @@ impl Statement {
                     .is_some_and(|clause| matches!(&*clause, "limit" | "offset" | "fetch")),
             })
             .collect();
-        let words = (tokens.iter().enumerate())
-            .filter_map(|(index, (kind, span))| {
-                let name = match sql[span.clone()].strip_prefix('"') {
-                    Some(quoted) => quoted[..quoted.len() - 1].replace("\"\"", "\""),
-                    None if *kind == Kind::Word => word(index),
-                    None => return None,
-                };
-                Some((name, tokens.get(index + 1).is_some_and(|(_, next)| &sql[next.clone()] == "(")))
-            })
-            .collect();
+        let words = tokens.iter().filter_map(|token| name(sql, token)).collect();
         Ok(Self { text: sql[..last.end].to_owned(), uses, words })
-    }
-
-    /// For the words of a function's body, which may be several statements.
-    pub fn of_body(body: &str) -> Option<Self> {
-        Self::scan(&body.replace([';', '$'], " ")).ok()
     }
 
     pub fn text(&self) -> &str {
@@ -111,12 +91,7 @@ impl Statement {
     }
 
     pub fn words(&self) -> impl Iterator<Item = &str> {
-        self.words.iter().map(|(word, _)| word.as_str())
-    }
-
-    /// The words that could name a function.
-    pub fn calls(&self) -> impl Iterator<Item = &str> {
-        self.words.iter().filter(|(_, is_called)| *is_called).map(|(word, _)| word.as_str())
+        self.words.iter().map(String::as_str)
     }
 
     /// The statement with each parameter replaced. Line breaks stay where they were.
@@ -130,105 +105,6 @@ impl Statement {
         }
         rendered + &self.text[copied..]
     }
-}
-
-fn error(offset: usize, cause: &str, help: &str) -> (usize, Diagnosis) {
-    (offset, Diagnosis::new(cause, help))
-}
-
-fn starts_name(byte: u8) -> bool {
-    byte.is_ascii_alphabetic() || byte == b'_' || byte >= 0x80
-}
-
-fn continues_name(byte: u8) -> bool {
-    starts_name(byte) || byte.is_ascii_digit()
-}
-
-fn tokenize(sql: &str) -> Result<Vec<Token>, (usize, Diagnosis)> {
-    let bytes = sql.as_bytes();
-    let run = |from: usize, keep: fn(u8) -> bool| from + bytes[from..].iter().take_while(|byte| keep(**byte)).count();
-    let mut tokens = Vec::new();
-    let mut open_brackets: Vec<usize> = Vec::new();
-    let mut at = 0;
-    while let Some(&byte) = bytes.get(at) {
-        let next = bytes.get(at + 1).copied().unwrap_or(0);
-        let unclosed = |cause| error(at, cause, "close it");
-        let quoted = |from, backslashes| {
-            end_of_quoted(bytes, from, backslashes).ok_or_else(|| unclosed("a quote is never closed"))
-        };
-        let (kind, end) = match (byte, next) {
-            (0, _) => return Err(error(at, "the SQL holds a NUL character", "remove it")),
-            _ if byte.is_ascii_whitespace() => (None, at + 1),
-            (b'-', b'-') => (None, run(at, |byte| byte != b'\n' && byte != b'\r')),
-            (b'/', b'*') => (None, end_of_comment(bytes, at).ok_or_else(|| unclosed("a comment is never closed"))?),
-            (b'\'' | b'"', _) => (Some(Kind::Other), quoted(at, false)?),
-            (b'e' | b'E', b'\'') => (Some(Kind::Other), quoted(at + 1, true)?),
-            (b'$', b'0'..=b'9') => {
-                return Err(error(at, "the SQL has a numbered parameter", "name it instead, such as `:id`"));
-            }
-            (b'$', _) if bytes.get(run(at + 1, continues_name)) == Some(&b'$') => {
-                let body = run(at + 1, continues_name) + 1;
-                let length =
-                    sql[body..].find(&sql[at..body]).ok_or_else(|| unclosed("a dollar quote is never closed"))?;
-                (Some(Kind::Other), body + length + (body - at))
-            }
-            (b':', b':') => (Some(Kind::Other), at + 2),
-            (b':', _) if starts_name(next) && !is_separator(bytes, at, &open_brackets) => {
-                (Some(Kind::Parameter), run(at + 1, continues_name))
-            }
-            (b';', _) => (Some(Kind::Semicolon), at + 1),
-            (b'(' | b'[', _) => {
-                open_brackets.push(at);
-                (Some(Kind::Other), at + 1)
-            }
-            (b')' | b']', _) => {
-                open_brackets.pop().ok_or_else(|| error(at, "a bracket is closed but never opened", "remove it"))?;
-                (Some(Kind::Other), at + 1)
-            }
-            _ if starts_name(byte) => (Some(Kind::Word), run(at, |byte| continues_name(byte) || byte == b'$')),
-            _ => (Some(Kind::Other), at + 1),
-        };
-        tokens.extend(kind.map(|kind| (kind, at..end)));
-        at = end;
-    }
-    match open_brackets.pop() {
-        Some(offset) => Err(error(offset, "a bracket is never closed", "close it")),
-        None => Ok(tokens),
-    }
-}
-
-/// Whether this colon is the one in `arr[low:high]` or `json_object('key':value)`.
-fn is_separator(bytes: &[u8], colon: usize, open_brackets: &[usize]) -> bool {
-    let Some(&before) = bytes[..colon].last() else {
-        return false;
-    };
-    let in_subscript = open_brackets.last().is_some_and(|open| bytes[*open] == b'[');
-    before == b'\'' || (in_subscript && (continues_name(before) || b")]\"".contains(&before)))
-}
-
-fn end_of_quoted(bytes: &[u8], open: usize, backslashes: bool) -> Option<usize> {
-    let quote = bytes[open];
-    let mut at = open + 1;
-    loop {
-        match *bytes.get(at)? {
-            b'\\' if backslashes => at += 2,
-            byte if byte == quote && bytes.get(at + 1) == Some(&quote) => at += 2,
-            byte if byte == quote => return Some(at + 1),
-            _ => at += 1,
-        }
-    }
-}
-
-fn end_of_comment(bytes: &[u8], open: usize) -> Option<usize> {
-    let (mut at, mut depth) = (open + 2, 1);
-    while depth > 0 {
-        match bytes.get(at..at + 2)? {
-            b"/*" => (at, depth) = (at + 2, depth + 1),
-            b"*/" => (at, depth) = (at + 2, depth - 1),
-            _ => at += 1,
-        }
-    }
-    Some(at)
 }
 
 #[cfg(test)]

@@ -4,13 +4,12 @@ use std::collections::BTreeSet;
 
 use super::analysis::{Analysis, Facts, ParamFacts};
 use super::capture::{Capture, installed, shapes};
-use super::catalog::blind_spots;
-use super::catalog::definitions::{self, Doubt, Uses};
-use super::catalog::relations::Relation;
-use super::catalog::settings::SettingUses;
+use super::catalog::blind_spots::{self, BlindSpot, Kind};
+use super::catalog::relations::{self, Relation};
+use super::catalog::{Resolution, overloads};
 use super::list::{self, Declared};
 use super::witnesses;
-use crate::config::{Report, RouteSpec, WatchSpec};
+use crate::config::{Report, RouteSpec, WatchSpec, suggest};
 use crate::diagnosis::Diagnosis;
 use crate::postgres::compile::params;
 use crate::postgres::compile::types::ParamType;
@@ -19,16 +18,18 @@ use crate::route::plan::{Dependency, Part, Plan};
 use crate::route::{
     Bloom, EntrySql, Location, Param, Query, Reason, Recording, State, Tracked, Watch, WatchedRelation,
 };
-use crate::sql::Statement;
 use crate::sql::parse::NotUnderstood;
 
-/// What is known of a route once its statement is prepared and planned.
+/// What is known of a route once its statement is prepared, resolved and planned.
 pub struct Prepared<'a> {
     pub spec: &'a RouteSpec,
     pub params: &'a [Param],
     pub types: &'a [ParamType],
+    /// Those that preparing it has locked.
+    pub read: &'a [u32],
+    /// Those, and the ones that its `watch` list names.
     pub relations: &'a [Relation],
-    pub setting_uses: &'a SettingUses,
+    pub resolution: &'a Resolution,
     pub bloom: Option<&'a Bloom>,
     /// The planner's estimate.
     pub cost: f64,
@@ -44,64 +45,93 @@ pub async fn compile(
     query: &mut Query,
     report: &mut Report<'_>,
 ) -> Result<(Watch, Vec<Reason>), Error> {
-    let inner: Vec<Statement> =
-        route.relations.iter().flat_map(Relation::definitions).filter_map(|text| Statement::scan(text).ok()).collect();
-    let statements: Vec<&Statement> = inner.iter().chain([&route.spec.statement]).collect();
-    let mut uses = definitions::find(session, &statements, route.relations).await?;
-    if route.setting_uses.are_all_declared && uses.doubts.get("current_setting") == Some(&Doubt::Changes) {
-        uses.doubts.remove("current_setting");
-    }
-    let mut reasons =
-        blind_spots::find(&[&statements[..], &Vec::from_iter(&uses.bodies)].concat(), route.relations, &uses);
+    let found = route.resolution;
+    let is_new = |id: &&u32| route.relations.iter().all(|relation| relation.id != **id);
+    let others = Vec::from_iter(found.read_by_functions.keys().filter(is_new).copied());
+    let others = if others.is_empty() { Vec::new() } else { relations::load(session, &others).await? };
+    let all = Vec::from_iter(route.relations.iter().chain(&others));
 
-    let declared: Vec<Declared> = route
-        .relations
-        .iter()
-        .map(|relation| list::declared(spec, relation, route.relations, route.params, report))
-        .collect();
-    let facts = facts(route, &uses);
-    let analysis = Analysis::of(&params::numbered(&route.spec.statement), &facts);
-    warn_of_narrow_lists(route, &declared, &analysis, spec, report);
-    let mut plan = match (analysis, uses.doubts.iter().find(|(_, doubt)| **doubt == Doubt::Opaque)) {
-        (_, Some((function, _))) => whole_tables(route, &format!("the function {function}() may read any of them")),
-        (Err(NotUnderstood(why)), _) => whole_tables(route, &why),
-        (Ok(analysis), None) => analysis.plan(),
-    };
-    list::apply(&mut plan, &declared);
+    let declared = |relation: &&Relation| list::declared(spec, relation, route.relations, route.params, report);
+    let declared = Vec::from_iter(all.iter().map(declared));
+    let (mut plan, mut reasons) = analyse(route, &all, &declared);
     witnesses::vet(session, &mut plan, route.params.len(), route.cost).await?;
 
-    let (indexes, mut watched): (Vec<usize>, Vec<WatchedRelation>) = (route.relations.iter().zip(declared).enumerate())
+    let (indexes, mut watched): (Vec<usize>, Vec<WatchedRelation>) = (all.iter().zip(declared).enumerate())
         .filter(|(_, (relation, _))| relation.takes_triggers() || !matches!(relation.kind, 'r' | 'p'))
         .map(|(index, (relation, declared))| (index, watched_relation(route, relation, declared, wanted(&plan, index))))
         .unzip();
     for Diagnosis { cause, help } in route.relations.iter().filter_map(|relation| route.capture.refusal(relation)) {
         report.error(spec.place, cause, help);
     }
-    let mut definitions_value = None;
+    let mut spots = found.blind_spots.clone();
+    spots.extend(all.iter().filter_map(|relation| blind_spot(route, relation, Kind::of(relation)?)));
+    let mut definitions_value = 0;
     if let Some(Diagnosis { cause, help }) = route.obstacle {
         reasons.push((State::Unwatched, Diagnosis::new(format!("cannot be watched, because {cause}"), help)));
     } else {
-        let readings = installed::read(session, &watched, &uses.definitions).await?;
+        let readings = installed::read(session, &watched, &found.definitions).await?;
         for ((index, relation), reading) in indexes.into_iter().zip(&mut watched).zip(readings.relations) {
-            if relation.is_table {
-                reasons.extend(route.capture.fit(relation, &route.relations[index], reading));
-            } else {
-                relation.shape = reading.shape;
+            relation.shape = reading.shape;
+            match relation.is_table.then(|| route.capture.fit(relation, all[index], reading)).flatten() {
+                Some((State::Unwatched, why)) if relation.is_optional => {
+                    let help = route.capture.refusal(all[index]).unwrap_or(why).help;
+                    spots.extend(blind_spot(route, all[index], Kind::Uncaptured(relation.name.to_string(), help)));
+                }
+                other => reasons.extend(other),
             }
             do_without_the_rest(&mut plan, index, &relation.recorded);
         }
         query.for_entry = Some(entry_sql(query, &plan, &watched, readings.row_rules));
-        definitions_value = readings.definitions;
+        definitions_value = readings.definitions ^ overloads::number(&found.overloads, &found.definitions);
     }
-    let mut tracked: Vec<Tracked> = (plan.dependencies.drain(..))
-        .map(|dependency| Tracked::new(route.relations[dependency.relation].name.clone(), dependency))
-        .collect();
+    query.forgets_plans = found.outdates_plans;
+    reasons.extend(blind_spots::reasons(&spots, &route.spec.trust));
+    warn_of_unused_trust(route, report);
+
+    let tracked =
+        plan.dependencies.drain(..).map(|dependency| Tracked::new(all[dependency.relation].name.clone(), dependency));
+    let mut tracked = Vec::from_iter(tracked);
     tracked.sort_by(|one, other| one.table.cmp(&other.table));
-    let definitions = uses.definitions;
+    let definitions = found.definitions.clone();
     Ok((Watch { relations: watched, tracked, plan, definitions, definitions_value, ..Watch::default() }, reasons))
 }
 
-fn facts(route: &Prepared<'_>, uses: &Uses) -> Facts {
+/// What the answer depends on, and the tables of which the list names fewer rows than that.
+fn analyse(route: &Prepared<'_>, all: &[&Relation], declared: &[Declared]) -> (Plan, Vec<Reason>) {
+    let (found, facts) = (route.resolution, facts(route));
+    let analysis = found.statement.as_ref().map(|statement| Analysis::of(statement, &facts));
+    let mut plan = match (&analysis, &found.unresolved) {
+        (Some(Ok(analysis)), None) => analysis.plan(),
+        (_, Some(NotUnderstood(why))) | (Some(Err(NotUnderstood(why))), None) => {
+            let tables = (0..all.len()).filter(|index| all[*index].takes_triggers());
+            Plan { dependencies: tables.map(|index| Dependency::whole(index, why)).collect(), ..Plan::default() }
+        }
+        (None, None) => Plan::default(),
+    };
+    let mut reasons = Vec::new();
+    for (index, relation) in all.iter().enumerate().filter(|(_, relation)| relation.takes_triggers()) {
+        let reader = found.read_by_functions.get(&relation.id);
+        if let Some((function, _)) = reader {
+            plan.dependencies.retain(|dependency| dependency.relation != index);
+            plan.dependencies.push(Dependency::whole(index, &format!("the function {function}() reads it")));
+        }
+        let Declared::Rows(rows) = &declared[index] else { continue };
+        let matches: Vec<(&str, usize)> = rows.iter().map(|rows| (rows.column.as_str(), rows.param)).collect();
+        let is_proven =
+            !route.read.contains(&relation.id) || matches!(&analysis, Some(Ok(it)) if it.proves(index, &matches));
+        if !is_proven || reader.is_some_and(|(_, is_trusted)| !is_trusted) {
+            let cause = format!("watches fewer rows of {} than Levee can show to be enough", relation.name);
+            reasons.push((
+                State::Partial,
+                Diagnosis::new(cause, "for strict hits, take the table out of the `watch` list"),
+            ));
+        }
+    }
+    list::apply(&mut plan, declared);
+    (plan, reasons)
+}
+
+fn facts(route: &Prepared<'_>) -> Facts {
     let param = |(index, param): (usize, &Param)| ParamFacts {
         class: param.kind.class(),
         is_array: param.kind.is_array(),
@@ -109,36 +139,27 @@ fn facts(route: &Prepared<'_>, uses: &Uses) -> Facts {
         setting: param.setting.clone(),
         is_identity: param.setting.is_some() || matches!(param.location, Location::Claim(_)),
     };
+    let relation = |relation: &Relation| relation.facts(&route.resolution.columns, route.read.contains(&relation.id));
     Facts {
-        relations: route.relations.iter().map(Relation::facts).collect(),
+        relations: route.relations.iter().map(relation).collect(),
         params: route.params.iter().enumerate().map(param).collect(),
-        plain_functions: route.setting_uses.plain_functions.clone(),
-        ..uses.facts.clone()
+        ..route.resolution.facts.clone()
     }
 }
 
-fn whole_tables(route: &Prepared<'_>, why: &str) -> Plan {
-    let tables = route.relations.iter().enumerate().filter(|(_, relation)| relation.takes_triggers());
-    Plan { dependencies: tables.map(|(index, _)| Dependency::whole(index, why)).collect(), ..Plan::default() }
+/// `None` if only functions that the user trusts read the relation.
+fn blind_spot(route: &Prepared<'_>, relation: &Relation, kind: Kind) -> Option<BlindSpot> {
+    match route.resolution.read_by_functions.get(&relation.id).filter(|_| !route.read.contains(&relation.id)) {
+        Some((_, true)) => None,
+        reader => Some(BlindSpot { within: reader.map(|(function, _)| function.clone()), kind }),
+    }
 }
 
-fn warn_of_narrow_lists(
-    route: &Prepared<'_>,
-    declared: &[Declared],
-    analysis: &Result<Analysis<'_>, NotUnderstood>,
-    spec: &WatchSpec,
-    report: &mut Report<'_>,
-) {
-    for (index, declared) in declared.iter().enumerate() {
-        let Declared::Rows(rows) = declared else { continue };
-        let matches: Vec<(&str, usize)> = rows.iter().map(|rows| (rows.column.as_str(), rows.param)).collect();
-        if !analysis.as_ref().is_ok_and(|analysis| analysis.proves(index, &matches)) {
-            report.warn(
-                spec.place,
-                format!("watches fewer rows of {} than Levee can show to be enough", route.relations[index].name),
-                "unless you know that the SQL reads no others, take the table out of the list",
-            );
-        }
+fn warn_of_unused_trust(Prepared { spec, resolution, .. }: &Prepared<'_>, report: &mut Report<'_>) {
+    let Some(place) = spec.trust_place else { return };
+    for name in spec.trust.iter().filter(|name| !resolution.trusted.contains(*name)) {
+        let help = suggest(name, resolution.facts.own_functions.iter().map(String::as_str));
+        report.warn(place, format!("trusts `{name}`, which it does not call"), help);
     }
 }
 
@@ -169,6 +190,8 @@ fn watched_relation(
         id: relation.id,
         name: relation.name.clone(),
         is_table,
+        is_optional: route.relations.iter().all(|own| own.id != relation.id),
+        is_refused: route.capture.refusal(relation).is_some(),
         shape_sql: if is_table { route.capture.shape_sql(relation) } else { shapes::call(relation, "null") },
         can_be_hidden: relation.can_be_hidden,
         rows,

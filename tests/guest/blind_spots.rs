@@ -1,4 +1,4 @@
-//! Whatever can change a watched route's answer is noticed, or named by `levee check`.
+//! Whatever can change a watched route's answer with no write to its tables is noticed.
 
 use super::*;
 
@@ -96,42 +96,6 @@ fn a_changed_definition_shows_in_a_strict_read() {
         eventually("it is cached again", || levee.get_strict(&path).source() == "l1");
         assert_eq!(levee.get_strict(&path).text(), after.text(), "{sql}");
     }
-}
-
-#[test]
-fn what_cannot_be_noticed_is_named() {
-    let postgres = Postgres::start();
-    postgres.sql(
-        "create sequence counter; grant select on counter to reader;
-         create function liar() returns bigint immutable language sql as 'select count(*) from item';
-         create function honest(n int) returns bigint stable language sql as 'select n';
-         create function today() returns date stable language sql as 'select current_date';
-         create function total() returns bigint stable language sql as 'select count(*) from item';
-         create function wrapper() returns bigint immutable language sql as 'select honest(1)';
-         create function year_of(day date) returns int immutable language sql as 'select extract(year from day)'",
-    );
-    let warnings = |sql: &str| {
-        Config::new(&postgres).route("/r", sql, "watch = true").migrate().run(&["check"]).succeeded().stderr
-    };
-    for (sql, warning) in [
-        ("select last_value from counter", "the sequence public.counter"),
-        ("select pg_sequence_last_value('counter')", "uses pg_sequence_last_value()"),
-        ("select lo_get(id) from item", "uses lo_get()"),
-        ("select current_setting('app.x', true)", "uses current_setting()"),
-        ("select 'today'::date", "uses 'today'"),
-        ("select id from item tablesample system (5)", "uses tablesample"),
-        ("select liar()", "the function liar()"),
-        ("select today()", "uses current_date"),
-        ("select total()", "the function total()"),
-        ("select wrapper()", "the function honest()"),
-        ("select table_to_xml('item', true, true, '')", "the function table_to_xml()"),
-    ] {
-        assert!(warnings(sql).contains(warning), "{sql}: {}", warnings(sql));
-    }
-    assert_eq!(
-        warnings("select year_of('2020-01-01'), to_char(id, '9'), concat(value), pg_typeof(id)::text from item"),
-        ""
-    );
 }
 
 #[test]

@@ -52,7 +52,8 @@ fn two_watched_tables_can_swap_names() {
     postgres.sql(
         "alter table item rename to swapped; alter table spare rename to item; alter table swapped rename to spare",
     );
-    assert_eq!(levee.get_strict("/items/1").value(), "freshness_unconfirmed");
+    assert_eq!(levee.get_strict("/items/1").summary(), "spare from db");
+    levee.wait_for_state("item", "unwatched");
     config.migrate();
     assert_is_watched(&levee, &postgres);
     assert_eq!(levee.get("/items/1").value(), "spare!");
@@ -119,5 +120,5 @@ fn migrations_for_two_files_can_run_at_once() {
             });
         }
     });
-    assert!(configs.iter().all(|config| config.run(&["check"]).succeeded().stderr.is_empty()));
+    assert!(configs.iter().all(|config| config.run(&["check"]).stdout.contains("  serving\n")));
 }

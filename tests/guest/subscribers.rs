@@ -186,7 +186,8 @@ fn a_trigger_that_cannot_record_is_not_trusted_until_it_can() {
         assert_is_current();
 
         restart("reset all");
-        assert_eq!(levee.get_strict("/items/1").value(), "freshness_unconfirmed");
+        assert_eq!(levee.get_strict("/items/1").source(), "db");
+        assert!(levee.wait_for_state("item", "unwatched").contains("a subscription applies changes"));
         restart("set default_transaction_read_only = off");
         assert_is_current();
     }

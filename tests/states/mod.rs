@@ -102,7 +102,7 @@ fn a_route_is_coarse_until_migrate_and_partial_if_it_reads_the_clock() {
     let config = first.one("/items/{id}", ITEM, "watch = true").route("/time", "select now()", "watch = true");
     let levee = config.serve();
     assert_all_agree(&levee, &config, "items", "coarse", "watches more of public.item than it needs");
-    assert_all_agree(&levee, &config, "time", "partial", "now()");
+    assert_all_agree(&levee, &config, "time", "partial", "uses now()");
     config.migrate();
     levee.wait_for_state("items", "serving");
 }

@@ -59,7 +59,7 @@ fn a_new_partition_can_be_updated_whether_or_not_its_table_has_a_key() {
         assert!(drops(&postgres, &levee, "/all", "insert into parts values (1)"));
         postgres.sql("create table part_2 partition of parts for values in (2); insert into parts values (2); update parts set n = n");
         if key.is_empty() {
-            assert_eq!(levee.get_strict("/all").value(), "freshness_unconfirmed");
+            levee.wait_for_state("all", "unwatched");
             config.migrate();
         }
         assert!(drops(&postgres, &levee, "/all", "delete from parts where n = 2"), "{key}");

@@ -15,7 +15,7 @@ fn no_slot_outlives_an_instance_that_is_killed_even_while_it_starts() {
 
     let (mut waiting, _open) = launch_behind(&postgres, &config, WRITE);
     waiting.process.wait_for_log("until the transactions that are open have ended");
-    assert_eq!((&waiting.status()["ready"], &*slots(&postgres)), (&false.into(), "1"));
+    assert_eq!((waiting.metric("levee_wal_streaming"), &*slots(&postgres)), (0.0, "1"));
     waiting.process.kill();
     eventually("the slot is gone", || slots(&postgres) == "0");
 }

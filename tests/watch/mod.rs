@@ -1,6 +1,9 @@
 //! Invalidation by the database's own changes. All but `triggers` also runs with `LEVEE_TEST_CAPTURE=wal`.
 
+mod functions;
+mod partial;
 mod precision;
+mod resolved;
 mod schema_changes;
 mod triggers;
 mod witnesses;
@@ -197,17 +200,17 @@ fn rows_are_matched_by_every_exact_type_and_by_arrays() {
 fn check_warns_of_what_it_cannot_see() {
     let postgres = Postgres::start();
     postgres.sql(
-        "create materialized view frozen as select 1 n; create view timed as select now() at; create table person \
+        "create view timed as select now() at; create table person \
          (email citext, boss citext)",
     );
     let warnings = |sql: &str, watch: &str| {
-        Config::new(&postgres).route("/r", sql, watch).migrate().run(&["check"]).succeeded().stderr
+        let config = Config::new(&postgres).route("/r", sql, watch);
+        config.run(&["migrate", "--prune"]).succeeded();
+        config.run(&["check"]).succeeded().stderr
     };
     for (sql, watch, warning) in [
-        ("select * from frozen", "watch = true", "the materialized view public.frozen"),
         ("select * from timed", "watch = true", "uses now()"),
         ("select current_date from item", "watch = true", "uses current_date"),
-        ("select gate(value) from item", "watch = true", "calls the function gate()"),
         (
             "select * from person where email = :e",
             "watch = ['person.email = :e']",
@@ -300,4 +303,49 @@ fn rows_matched_by_a_generated_column_are_invalidated() {
         "watch = ['item.code = :code']",
     ));
     assert_invalidates(&instances, "/coded/101", || _ = postgres.sql("update item set value = 'new' where id = 1"));
+}
+
+/// Watched routes `/r0`, `/r1` and so on.
+fn numbered<'a>(config: Config, statements: impl IntoIterator<Item = &'a str>) -> Config {
+    let add = |config: Config, (number, sql): (usize, &str)| {
+        let optional = if sql.contains(":x") { "params.x.optional = true" } else { "" };
+        config.route(&format!("/r{number}"), sql, &format!("watch = true\n{optional}"))
+    };
+    statements.into_iter().enumerate().fold(config, add)
+}
+
+/// Each is a route's SQL and a change of its answer. Strict reads are hits before and after, and right at once.
+#[track_caller]
+fn assert_followed(postgres: &Postgres, cases: &[(&str, &str)]) {
+    let levee = numbered(Config::new(postgres), cases.iter().map(|(sql, _)| *sql)).migrate().serve();
+    for (number, (sql, change)) in cases.iter().enumerate() {
+        let path = format!("/r{number}");
+        let cached = || {
+            // A poll first, which shows any schema change.
+            levee.get_strict(&path);
+            eventually(&format!("`{sql}` is compiled"), || levee.route_status(&path[1..])["state"] != "compiling");
+            let status = levee.route_status(&path[1..]);
+            assert!(status["state"] == "serving" || status["state"] == "coarse", "{sql}: {}", status["reason"]);
+            // Enough loads for Postgres to keep a plan.
+            for _ in 0..7 {
+                levee.purge_path(&path);
+                levee.get_strict(&path);
+            }
+            let reply = levee.get_strict(&path);
+            assert_eq!((reply.status, reply.source()), (200, "l1"), "{sql}");
+            reply.text().to_owned()
+        };
+        let before = cached();
+        postgres.as_superuser(change);
+        let expected = format!("select json_agg(answer) from ({}) answer", sql.replace(":x", "null"));
+        let expected = Some(postgres.session_as("reader").run(&expected)).filter(|rows| !rows.is_empty());
+        let expected: serde_json::Value = serde_json::from_str(expected.as_deref().unwrap_or("[]")).unwrap();
+        let after = levee.get_strict(&path);
+        assert!(
+            after.json() == expected && after.text() != before,
+            "{sql}: {before}, then {}, not {expected}",
+            after.text()
+        );
+        assert_eq!(cached(), after.text(), "{sql}");
+    }
 }

@@ -79,8 +79,7 @@ fn what_is_not_understood_is_watched_whole() {
         .migrate();
     let explained = config.run(&["check"]).stdout;
     assert!(
-        explained.contains("because the function name_of() may read any")
-            && explained.contains("the system column xmin"),
+        explained.contains("because the function name_of() reads it") && explained.contains("the system column xmin"),
         "{explained}"
     );
     let levee = config.serve();
@@ -107,6 +106,7 @@ fn check_and_the_admin_api_explain_what_an_entry_depends_on() {
             .filter(|line| !line.starts_with("log: "))
             .collect::<String>(),
         "page: GET /page/{slug}
+  serving
   watches public.article.slug = :slug
     for inserts, deletes, and updates of author, id, meta, score, slug, title
   watches public.comment.article from public.article.id

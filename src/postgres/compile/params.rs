@@ -101,6 +101,7 @@ pub fn query(spec: &RouteSpec, types: &[ParamType]) -> Query {
     Query {
         sql: sql.into(),
         settings_sql: settings_sql(&spec.params).map(Into::into),
+        forgets_plans: false,
         for_entry: None,
         probes: types.iter().enumerate().filter_map(probe).collect(),
         in_row_counts: (0..spec.params.len()).filter(is_in_row_count).collect(),

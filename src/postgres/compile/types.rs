@@ -16,6 +16,7 @@ const CAST_TO_JSON: &str =
 
 pub struct ParamType {
     pub kind: Type,
+    pub id: u32,
     /// The type's name with no length or precision, so that casting to it cuts nothing.
     pub cast: String,
     /// SQL that fails on a bad value, if only Postgres can tell whether one is valid.
@@ -25,7 +26,7 @@ pub struct ParamType {
 impl ParamType {
     /// For a parameter that the SQL does not mention.
     pub fn text() -> Self {
-        Self { kind: Type::Text, cast: "text".into(), probe: None }
+        Self { kind: Type::Text, id: 25, cast: "text".into(), probe: None }
     }
 }
 
@@ -82,7 +83,7 @@ pub async fn describe(session: &mut Session, statement: &Statement) -> Result<(V
                 }
                 _ => None,
             };
-            ParamType { kind, cast: cast.clone(), probe }
+            ParamType { kind, id: without_domain(info).oid().map_or(0, |oid| oid.0), cast: cast.clone(), probe }
         })
         .collect();
     let makes_nulls = statement.words().any(|word| MAKES_NULLS.contains(&word));

@@ -12,6 +12,8 @@ pub enum Error {
     Standby,
     #[error("this server is not of the kind that `target_session_attrs` asks for")]
     OtherKind,
+    #[error("the schema changed while it was read")]
+    SchemaChanged,
     /// The server, or a file, does not meet what the URL demands of TLS or of the login.
     #[error("{0}")]
     Unsafe(String),
@@ -79,6 +81,7 @@ impl Error {
             (Self::Sqlx(error), None) => {
                 matches!(error, sqlx::Error::Io(_) | sqlx::Error::Tls(_) | sqlx::Error::Protocol(_))
             }
+            (Self::SchemaChanged, None) => false,
             (_, None) => true,
         }
     }
@@ -90,7 +93,7 @@ impl Error {
 
     /// It was cancelled in favour of another transaction: by a standby's replay, or to end a deadlock.
     pub fn is_conflict(&self) -> bool {
-        matches!(self.code(), "40001" | "40P01")
+        matches!(self, Self::SchemaChanged) || matches!(self.code(), "40001" | "40P01")
     }
 
     /// sqlx cannot read an old certificate or a message that is not UTF-8, and never tries again without TLS.

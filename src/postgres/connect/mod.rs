@@ -270,8 +270,13 @@ impl Connector {
 impl Session {
     /// SQL that opens a read-only transaction under Levee's settings. It may return a row.
     pub fn begin_reading(&self) -> String {
-        const BEGIN: &str = "begin isolation level read committed read only";
-        if self.is_direct { BEGIN.into() } else { format!("{BEGIN}; {}", self.settings.for_transaction) }
+        self.begin("read committed read only")
+    }
+
+    /// The same with another isolation level and mode.
+    pub fn begin(&self, mode: &str) -> String {
+        let settings = if self.is_direct { "" } else { &self.settings.for_transaction };
+        format!("begin isolation level {mode}; {settings}")
     }
 
     /// Runs statements that Levee wrote, in one round trip, and returns the rows of all of them.

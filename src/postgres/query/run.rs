@@ -19,7 +19,7 @@ const SURPLUS_ROWS: usize = 1000;
 const KEPT_BUFFER_BYTES: usize = 64 << 10;
 
 /// A kept plan, also one inside a function, can hold what a function that claims to be immutable made of
-/// another caller's setting. Behind a pooler that caller, or the next, need not be ours.
+/// a table, or of another caller's setting. Behind a pooler that caller, or the next, need not be ours.
 const FORGET_PLANS: &str = "; discard plans";
 const WITHHELD: &str = "withheld, since it may quote a claim; see Postgres's log";
 
@@ -131,11 +131,11 @@ pub async fn send(
         insist(session, &format!("set statement_timeout = {}", limit.as_millis())).await?;
         session.timeout = Some(limit);
     }
-    if session.is_direct && settings_sql.is_none() {
+    if session.is_direct && settings_sql.is_none() && !route.query.forgets_plans {
         return collect(session, route, sql, values).await;
     }
     // Whatever is set in this transaction ends with it, or with its connection.
-    let forget_plans = if settings_sql.is_some() { FORGET_PLANS } else { "" };
+    let forget_plans = if settings_sql.is_some() || route.query.forgets_plans { FORGET_PLANS } else { "" };
     let in_transaction = async {
         let begin = session.begin_reading();
         session.run(format!("{begin}; set local statement_timeout = {}{forget_plans}", limit.as_millis())).await?;

@@ -12,18 +12,20 @@ use crate::diagnosis::Diagnosis;
 use crate::postgres::compile::types::{self, ParamType};
 use crate::postgres::compile::versions::{self, Versions};
 use crate::postgres::compile::{params, plan};
-use crate::postgres::{Connector, Error, Purpose, Session};
-use crate::route::{Fingerprint, Query, Reason, ResponseHeaders, Returns, Route, State, StateCell};
+use crate::postgres::{Connector, Error, Purpose, Session, quote};
+use crate::route::{Fingerprint, Query, Reason, ResponseHeaders, Returns, Route, State, StateCell, Type};
 use crate::telemetry::Metrics;
 use crate::watch::capture::Capture;
 use crate::watch::capture::installed::{self, Installation};
-use crate::watch::catalog::{relations, settings};
+use crate::watch::catalog::{self, Resolution, Role, Subject, relations, settings};
 use crate::watch::{self, Prepared, list};
 
 /// A lock wait ends before `deadlock_timeout` would, so that a user's migration is never the victim.
 const FIRST_LOCK_WAIT: Duration = Duration::from_millis(750);
 /// Once one route has waited in vain, the others must not add their waits to its.
 const LATER_LOCK_WAIT: Duration = Duration::from_millis(2);
+/// For a route whose schema changes while it is compiled.
+const MOST_TRIES: usize = 3;
 const DEADLINE: Duration = Duration::from_secs(15);
 
 pub struct Compiled {
@@ -39,7 +41,8 @@ pub struct Compiler {
     session: Session,
     /// Says which database and role the entries come from.
     identity: String,
-    pub role: String,
+    pub role: Role,
+    search_path: String,
     pub installation: Installation,
     capture: &'static dyn Capture,
     lock_wait: Duration,
@@ -54,6 +57,7 @@ impl Compiler {
                 .row(
                     "select concat_ws(' ', inet_server_addr(), current_setting('port'), oid, datname, current_user, \
                      current_setting('search_path')) as place, current_user::text as role, \
+                     (select oid::int8 from pg_roles where rolname = current_user) as role_id, \
                      has_function_privilege('pg_control_system()', 'execute') as may_identify from pg_database where \
                      datname = current_database()",
                 )
@@ -63,17 +67,27 @@ impl Compiler {
                 identity += session.row("select system_identifier::text from pg_control_system()").await?.try_get(0)?;
             }
             identity += &session.settings.overridden;
-            let role: String = row.try_get("role")?;
-            let installation = installed::inspect(&mut session, &role).await?;
-            Ok(Self { session, identity, role, installation, capture, lock_wait: FIRST_LOCK_WAIT })
+            let role = Role { id: row.try_get::<i64, _>("role_id")? as u32, name: row.try_get("role")? };
+            let installation = installed::inspect(&mut session, &role.name).await?;
+            // Behind a pooler, Levee's settings hold only within its transactions.
+            let begin = session.begin_reading();
+            let search_path = session.row(format!("{begin}; show search_path; commit")).await?.try_get(0)?;
+            Ok(Self { session, identity, role, search_path, installation, capture, lock_wait: FIRST_LOCK_WAIT })
         })
         .await?
     }
 
     /// Fails only if Postgres cannot be asked.
     pub async fn compile(&mut self, spec: &RouteSpec, metrics: &Metrics) -> Result<Compiled, Error> {
-        let (mut route, mut report) = (uncompiled(spec, metrics), Report::new(&spec.sql_place));
-        let reasons = match timeout(DEADLINE, self.fill_in(&mut route, spec, &mut report)).await? {
+        let mut tries = 1..MOST_TRIES;
+        let (route, report, result) = loop {
+            let (mut route, mut report) = (uncompiled(spec, metrics), Report::new(&spec.sql_place));
+            let result = timeout(DEADLINE, self.fill_in(&mut route, spec, &mut report)).await?;
+            if !result.as_ref().is_err_and(Error::is_conflict) || tries.next().is_none() {
+                break (route, report, result);
+            }
+        };
+        let reasons = match result {
             Ok(reasons) => reasons,
             Err(error) if error.is_timeout() || error.is_conflict() => {
                 self.lock_wait = LATER_LOCK_WAIT;
@@ -99,12 +113,12 @@ impl Compiler {
         spec: &RouteSpec,
         report: &mut Report<'_>,
     ) -> Result<Vec<Reason>, Error> {
-        let begin = format!(
-            "{}; set local lock_timeout = {}; set local statement_timeout = '10s'; set local jit = off",
-            self.session.begin_reading(),
+        let limits = format!(
+            "set local lock_timeout = {}; set local statement_timeout = '10s'; set local jit = off",
             self.lock_wait.as_millis()
         );
-        self.session.run(&begin).await?;
+        let begin = self.session.begin_reading();
+        self.session.run(format!("{begin}; {limits}")).await?;
         let described = types::describe(&mut self.session, &spec.statement).await;
         self.session.run("rollback").await?;
         let (mut types, columns) = match described {
@@ -128,7 +142,9 @@ impl Compiler {
         // A prepared statement outlives a rollback, and behind a pooler our connection too.
         let name = format!("levee_{:016x}", fastrand::u64(..));
         let preparing = plan::prepare(&name, route.params.len(), &route.query.sql);
-        self.session.run(format!("{begin}; savepoint start")).await?;
+        // Resolving a watched route makes a temporary function, and what polls will compare needs one snapshot.
+        let begin = if spec.watch.is_some() { self.session.begin("repeatable read read write") } else { begin };
+        self.session.run(format!("{begin}; {limits}; savepoint start")).await?;
         let (inspected, deallocate) = match self.session.run(&preparing).await {
             Ok(_) => (self.inspect(route, spec, &name, &types, report).await, format!("deallocate {name}")),
             Err(error) => (Err(error), String::new()),
@@ -162,7 +178,8 @@ impl Compiler {
         let session = &mut self.session;
         let params = &route.params;
         // The savepoint lets go of the locks that our own look at the catalog takes.
-        let mut ids = plan::locked_relations(session).await?;
+        let read = plan::locked_relations(session).await?;
+        let mut ids = read.clone();
         session.run("savepoint catalog").await?;
         let mut found = relations::load(session, &ids).await?;
         pitfalls::warn(session, spec, &found, report).await?;
@@ -189,7 +206,32 @@ impl Compiler {
             found = relations::load(session, &ids).await?;
         }
 
-        let setting_uses = settings::review(session, spec, &found, report).await?;
+        let mut resolution = Resolution::default();
+        let involves_settings = settings::are_involved(spec, &found);
+        if spec.watch.is_some() || involves_settings {
+            let is_unchecked = |known: &&ParamType| matches!(known.kind.element(), Type::Other | Type::Composite(_));
+            let subject = Subject {
+                sql: &params::numbered(&spec.statement),
+                parameter_types: types
+                    .iter()
+                    .take(spec.statement.names().len())
+                    .map(|known| known.cast.as_str())
+                    .collect(),
+                unchecked_types: types.iter().filter(is_unchecked).map(|known| known.id).collect(),
+                relations: &ids,
+                settings: spec.params.iter().filter_map(|param| param.setting.as_deref()).collect(),
+                trusted: &spec.trust,
+                role: &self.role,
+                search_path: &self.search_path,
+                may_probe: spec.watch.is_some(),
+            };
+            resolution = catalog::resolve(session, &subject).await?;
+        }
+        // Planning can call the user's functions.
+        session.run("set local transaction_read_only = on").await?;
+        if involves_settings {
+            settings::review(session, spec, &found, &resolution, report).await?;
+        }
         route.bloom =
             spec.bloom.as_ref().and_then(|bloom| list::bloom(bloom, &found, params, spec.watch.is_some(), report));
         let plan = plan::explain(session, name, params).await?;
@@ -205,12 +247,19 @@ impl Compiler {
         let versions: Versions = session.json(versions::sql(&ids)).await?;
         (route.catalog_version, route.relation_ids) = (versions::sum(&versions, &ids).into(), ids);
         let Some(watch_spec) = &spec.watch else { return Ok(Vec::new()) };
+        if resolution.lacks_temp {
+            let database: String = session.row("select current_database()::text").await?.try_get(0)?;
+            let [database, role] = [&database, &self.role.name].map(|name| quote::identifier(name));
+            let cause = "watches its tables whole, because Postgres resolves SQL only for a role that may make temporary objects";
+            report.warn(watch_spec.place, cause, format!("run `grant temporary on database {database} to {role}`"));
+        }
         let prepared = Prepared {
             spec,
             params,
             types,
             relations: &found,
-            setting_uses: &setting_uses,
+            read: &read,
+            resolution: &resolution,
             bloom: route.bloom.as_ref(),
             cost: plan.cost,
             obstacle: self.installation.obstacle.as_ref(),
@@ -218,6 +267,13 @@ impl Compiler {
         };
         let (watch, reasons) = watch::compile(session, &prepared, watch_spec, &mut route.query, report).await?;
         route.watch = Some(watch);
+        if spec.policy.strict_on_request
+            && !spec.policy.strict
+            && reasons.iter().any(|(state, _)| *state == State::Partial)
+        {
+            let cause = "is `partial`, so its strict reads are queries, which any caller can ask for with `Cache-Control: no-cache`";
+            report.warn(watch_spec.place, cause, "if callers should not, set `strict_on_request = false`");
+        }
         Ok(reasons)
     }
 }

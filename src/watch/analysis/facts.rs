@@ -9,6 +9,11 @@ use super::Class;
 #[derive(Debug, Clone, Default, Deserialize)]
 pub struct ColumnFacts {
     pub name: String,
+    /// `attnum`.
+    pub number: i32,
+    /// Whether Postgres found the SQL to name it.
+    #[serde(skip)]
+    pub is_named: bool,
     pub class: Option<Class>,
     pub is_not_null: bool,
     /// Computed when it is read, so a trigger cannot see it.
@@ -42,6 +47,8 @@ pub struct RelationFacts {
     pub schema: String,
     pub name: String,
     pub is_on_search_path: bool,
+    /// False if only a function reads it, or only the `watch` list names it.
+    pub is_read: bool,
     pub kind: RelationKind,
     pub columns: Vec<ColumnFacts>,
 }
@@ -61,18 +68,35 @@ pub struct ParamFacts {
 
 #[derive(Debug, Clone, Default)]
 pub struct Facts {
-    /// All that Postgres locks for the statement, and no others.
     pub relations: Vec<RelationFacts>,
     pub params: Vec<ParamFacts>,
-    /// Names of functions that the SQL may call.
+    /// Names of functions that the SQL calls.
     pub set_returning: BTreeSet<String>,
     pub volatile: BTreeSet<String>,
-    /// Names of enum types that the SQL may mention.
-    pub enums: BTreeSet<String>,
+    /// The user's own, which may have the name of a built-in one.
+    pub own_functions: BTreeSet<String>,
+    /// The names of the user's types that it uses, and whether all of a name are enums.
+    pub own_types: BTreeMap<String, bool>,
     /// Functions without arguments, with their bodies and the class of their results.
     pub plain_functions: BTreeMap<String, (String, Class)>,
-    /// Whether a user has defined `=` for types that have a class.
+    /// Whether it may use a user's `=` for types that have a class.
     pub has_own_equality: bool,
+    /// Whether it may use a user's cast that changes a value.
+    pub has_own_casts: bool,
+    /// Whether it uses an operator on whole records, for which NULLs are equal.
+    pub compares_records: bool,
+}
+
+impl Facts {
+    pub fn add_own_type(&mut self, name: &str, is_enum: bool) {
+        *self.own_types.entry(name.into()).or_insert(true) &= is_enum;
+    }
+
+    /// Whether a call by this path is of that built-in function.
+    pub fn is_built_in(&self, path: &[String], name: &str) -> bool {
+        let is_own = path.len() == 1 && self.own_functions.contains(name);
+        matches!(path, [last] | [_, last] if last == name) && (path.len() == 1 || path[0] == "pg_catalog") && !is_own
+    }
 }
 
 impl RelationFacts {

@@ -24,9 +24,9 @@ pub struct Analysis<'a> {
 }
 
 impl<'a> Analysis<'a> {
-    /// `sql` has `$1` for the first of the facts' parameters, and so on.
+    /// `sql` is as Postgres prints it, with `$1` for the first of the facts' parameters, and so on.
     pub fn of(sql: &str, facts: &'a Facts) -> Result<Self, NotUnderstood> {
-        Ok(Self { facts, occurrences: resolve::resolve(sql, facts)? })
+        Ok(Self { facts, occurrences: parse::on_large_stack(|| resolve::resolve(sql, facts))? })
     }
 
     pub fn plan(&self) -> Plan {

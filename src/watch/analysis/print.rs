@@ -21,7 +21,8 @@ where
     T: Visit + VisitMut + PartialEq + std::fmt::Display,
 {
     let mut again = read(&tree.to_string()).ok().filter(|again| again == tree)?;
-    if calls(tree, |name, _| facts.volatile.contains(name)) {
+    // Comparing two records is printed as `ROW(...) = ROW(...)`, which is read back as comparing their fields.
+    if calls(tree, |name, _| facts.volatile.contains(name) || (facts.compares_records && name == "row")) {
         return None;
     }
     VisitMut::visit(&mut again, &mut Params(facts)).is_continue().then(|| again.to_string())

@@ -1,4 +1,4 @@
-//! What the analysis derives, shape by shape. `tests/differential` checks it against Postgres.
+//! What the analysis derives, shape by shape, from SQL in the forms that Postgres prints. `tests/differential` checks it against Postgres.
 
 use proptest::prelude::*;
 
@@ -29,6 +29,7 @@ fn facts(relations: &[&str]) -> Facts {
         schema: "public".into(),
         name: (*name).into(),
         is_on_search_path: true,
+        is_read: true,
         kind: match *name {
             "titled" => RelationKind::View { query: "SELECT post.id, post.title FROM post".into(), is_owners: true },
             "secret" => RelationKind::Table {
@@ -57,6 +58,7 @@ fn facts(relations: &[&str]) -> Facts {
         relations: SCHEMA.iter().filter(|(name, _)| relations.contains(name)).map(relation).collect(),
         params: [(Class::Integer, false), (Class::Text, false), (Class::Integer, true)].map(param).into(),
         plain_functions: functions.map(|(name, body)| (name.into(), (body.into(), Class::Integer))).into(),
+        own_types: [("folded".into(), false)].into(),
         ..Facts::default()
     }
 }
@@ -96,16 +98,19 @@ fn rows_follow_from_parameters_and_constants() {
         ("id = $1", "post[id=$1](id)"),
         ("$2 = slug and author = 3", "post[slug=$2](author slug)"),
         ("id = any ($3::int[])", "post[id=$3](id)"),
-        ("id in (07, $1)", "post[id=7|id=$1](id)"),
+        ("id = any (array[07, $1])", "post[id=7|id=$1](id)"),
         ("id = $1 or slug = 'a'", "post[id=$1|slug=a](id slug)"),
         ("($1 is null or author = $1)", "post[author=$1|$1?](author)"),
-        ("author is not distinct from $1", "post[author=$1|$1?](author)"),
+        ("not (author is distinct from $1)", "post[author=$1|$1?](author)"),
         ("id = $1 or title > 'a'", "post[](id title)"),
         ("not id = $1", "post[](id)"),
         ("slug = $2::varchar(3)", "post[](slug)"),
         ("slug = $2 collate \"any\"", "post[](slug)"),
-        ("id = -1 and interval in ('a')", "post[id=-1](id interval)"),
-        ("id = $1 and system_user > 'a' and at > now() - interval '1 day'", "post[id=$1](at id system_user)"),
+        ("id = '-1'::integer and \"interval\" > 'a'", "post[id=-1](id interval)"),
+        (
+            "id = $1 and \"system_user\" > SYSTEM_USER and at > now() - '1 day'::interval",
+            "post[id=$1](at id system_user)",
+        ),
         ("id in (select unnest($3))", "post[id=$3](id)"),
         ("(slug)::text = any ((array['a'::varchar, 'b'::varchar])::text[])", "post[slug=a|slug=b](slug)"),
         ("coalesce($1, author) = author", "post[author=$1|$1?](author)"),
@@ -172,7 +177,7 @@ fn covers_pass_through_joins_only_in_the_right_direction() {
             "post[author=$1](author) note[author=$1](author)",
         ),
         (
-            "select 1 from post p where exists (select * from note where post = p.id and id = $1)",
+            "select 1 from post p where exists (select body from note where post = p.id and id = $1)",
             "post[id<note.post](id) note[id=$1](id post)",
         ),
         (
@@ -182,11 +187,11 @@ fn covers_pass_through_joins_only_in_the_right_direction() {
         ("select 1 from post where id not in (select post from note) and id = $1", "post[id=$1](id) note[](post)"),
         ("select id in (select post from note) from post where id = $1", "post[id=$1](id) note[](post)"),
         (
-            "select x.* from post p, lateral (select body from note where post = p.id limit 1) x where p.id = $1",
+            "select x.body from post p, lateral (select body from note where post = p.id limit 1) x where p.id = $1",
             "post[id=$1](id) note[post=$1](body post)",
         ),
         (
-            "select * from (select id from post union all select post from note) x where id = $1",
+            "select id from (select id from post union all select post from note) x where id = $1",
             "post[id=$1](id) note[post=$1](post)",
         ),
     ] {
@@ -227,10 +232,10 @@ fn other_filters_and_rankings_name_their_rows_by_key() {
 #[test]
 fn names_mean_what_they_mean_to_postgres() {
     assert_eq!(
-        derived(&["note"], "with post as (select id from note) select * from post where id = $1"),
+        derived(&["note"], "with post as (select id from note) select id from post where id = $1"),
         "note[id=$1](id)"
     );
-    assert_eq!(derived(&["post", "titled"], "select 1 from Titled T where t.\"id\" = $1"), "post[id=$1](id)");
+    assert_eq!(derived(&["post", "titled"], "select 1 from titled t where t.\"id\" = $1"), "post[id=$1](id)");
     assert_eq!(derived(&["person"], "select to_json(p) from person p where id = $1"), "person[id=$1](email id name)");
     assert_eq!(
         derived(&["post", "note"], "select (select count(*) from note where id = $1 and title = body) from post"),
@@ -248,17 +253,23 @@ fn what_is_not_understood_says_why() {
         ("select xmin from post", "the system column xmin"),
         ("select post.headline from post", "cannot tell what `post.headline` is"),
         ("select 1 from post tablesample system (1)", "reads from `post TABLESAMPLE"),
-        ("select id isnull from post", "`isnull`"),
-        ("(select id from post) order by at limit 1", "by what it does not select"),
-        ("select U&\"id\" from post", "Unicode escapes"),
         ("select 1", "where the SQL reads public.post"),
         ("select 1 from post, person", "cannot tell what `person` is"),
         ("select id from post post post", "cannot read the SQL"),
         (&format!("select 1{} from post", " + 1".repeat(5000)), "nested too deeply"),
-        (&format!("select 1 from post{}", " union select 1".repeat(3000)), "too many"),
+        (&format!("select 1 from post{}", " union select 1".repeat(3000)), "too long"),
     ] {
         assert!(derived(&["post"], sql).contains(why), "{sql}: {}", derived(&["post"], sql));
     }
+}
+
+#[test]
+fn a_column_that_postgres_found_and_the_walk_did_not_makes_it_give_up() {
+    let mut facts = facts(&["post"]);
+    facts.relations[0].columns[3].is_named = true;
+    assert!(Analysis::of("select id from (select id, title from post) p", &facts).is_ok());
+    let missed = Analysis::of("select id from post", &facts).err().unwrap();
+    assert_eq!(missed.0, "Levee cannot tell where the SQL reads public.post.title");
 }
 
 #[test]

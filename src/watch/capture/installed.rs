@@ -94,7 +94,7 @@ fn roots_among(query: &str) -> String {
 /// The numbers that polls will compare.
 pub struct Readings {
     pub relations: Vec<Reading>,
-    pub definitions: Option<i64>,
+    pub definitions: i64,
     pub row_rules: i64,
 }
 
@@ -111,8 +111,8 @@ pub struct Reading {
     pub recorded: Recording,
 }
 
-/// The transaction's locks keep the shapes in step with what was found. They do not hold off a
-/// migration, so what is recorded is read last: if that shrinks in between, the shapes are outdated.
+/// They are of the transaction's snapshot, which is older than anything that Postgres has resolved in it. So a
+/// schema change at any point of compiling shows as a difference in the next poll.
 pub async fn read(
     session: &mut Session,
     relations: &[WatchedRelation],
@@ -125,9 +125,8 @@ pub async fn read(
             relation.shape_sql, relation.id
         )
     };
-    let definitions =
-        if *definitions == Definitions::default() { "null".into() } else { shapes::definitions_call(definitions) };
-    let (mut readings, definitions, row_rules): (Vec<Reading>, Option<i64>, i64) = session
+    let definitions = shapes::definitions_call(definitions);
+    let (mut readings, definitions, row_rules): (Vec<Reading>, i64, i64) = session
         .json(format!(
             "select json_build_array(array[{}]::json[], {definitions}::int8, levee.row_rules({}))::text from ({SUBSCRIPTIONS}) applied",
             Vec::from_iter(relations.iter().map(reading)).join(", "),
@@ -150,11 +149,11 @@ pub async fn read(
 /// The shapes that version 1 gives a watched route's relations, if its triggers are still there.
 /// It did not follow functions and roles, so its entries of a route that depends on them are not trusted.
 pub async fn former_shapes(session: &mut Session, route: &Route) -> Result<Option<Vec<i64>>, Error> {
-    let Some(watch) = route
-        .watch
-        .as_ref()
-        .filter(|watch| watch.definitions.functions.is_empty() && watch.definitions.roles.is_empty())
-    else {
+    let Some(watch) = route.watch.as_ref().filter(|watch| {
+        watch.definitions.functions.is_empty()
+            && watch.definitions.roles.is_empty()
+            && watch.relations.iter().all(|it| !it.is_optional)
+    }) else {
         return Ok(None);
     };
     let call = |relation: &WatchedRelation| {

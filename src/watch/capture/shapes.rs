@@ -18,6 +18,7 @@ use super::replication::SUBSCRIPTIONS;
 use crate::invalidation::Tag;
 use crate::postgres::{Connector, Error, JobConnection, Sql, quote};
 use crate::route::{Definitions, Route, RouteTable};
+use crate::watch::catalog::overloads::{self, Overload};
 use crate::watch::catalog::relations::Relation;
 
 /// The same twice means that nothing has committed in between.
@@ -27,21 +28,26 @@ const READ_EVERY: Duration = Duration::from_millis(250);
 
 /// SQL for the relation's shape, in a query on [`SUBSCRIPTIONS`]. It is NULL if the relation is gone, or its changes
 /// are not captured. `capture` is the last argument of `levee.shape_of`.
-pub fn call(Relation { name, id, .. }: &Relation, capture: &str) -> String {
+pub fn call(Relation { name, id, kind, .. }: &Relation, capture: &str) -> String {
     let (schema, name) = (quote::literal(&name.schema), quote::literal(&name.name));
+    // Either kind of refresh writes a materialized view's row anew.
+    let refreshed = if *kind == 'm' {
+        format!(" # (select xmin::text::int8 from pg_class where oid = {id})")
+    } else {
+        String::new()
+    };
     format!(
-        "levee.shape_of({schema}, {name}, {capture}) # hashtext(concat(pg_table_is_visible({id}), current_schemas(false)))"
+        "levee.shape_of({schema}, {name}, {capture}) # hashtext(concat(pg_table_is_visible({id}), current_schemas(false))){refreshed}"
     )
 }
 
-pub fn definitions_call(definitions: &Definitions) -> String {
-    let Definitions { types, functions, calls, roles, has_text_search } = definitions;
-    format!(
-        "levee.definitions({}, {}::name[], {}, {has_text_search})",
-        quote::ids(types),
-        quote::list(functions.union(calls)),
-        quote::ids(roles)
-    )
+/// SQL for the part of the definitions' number that the schema `levee` works out. `overloads` has the rest.
+pub fn definitions_call(Definitions { types, functions, calls, roles, has_text_search, .. }: &Definitions) -> String {
+    if types.is_empty() && functions.is_empty() && calls.is_empty() && roles.is_empty() && !has_text_search {
+        return "0".into();
+    }
+    let (types, names, roles) = (quote::ids(types), quote::list(functions.union(calls)), quote::ids(roles));
+    format!("levee.definitions({types}, {names}::name[], {roles}, {has_text_search})")
 }
 
 /// The cheap indicators of change.
@@ -58,7 +64,7 @@ pub struct Look {
     pub indicators: Indicators,
     /// With all the columns of the opening statement.
     pub row: PgRow,
-    shapes: Option<Vec<Option<i64>>>,
+    shapes: Option<(Vec<Option<i64>>, Vec<Overload>)>,
     /// The partitioned tables whose partitions the log should review.
     pub to_review: Vec<u32>,
 }
@@ -70,8 +76,8 @@ pub struct Shapes {
     /// A query for one more value whose change calls for a reading.
     own_indicator: Option<&'static str>,
     shapes_sql: String,
-    /// A route, the index of one of its numbers in the answer, and the value expected there.
-    expected: Vec<(Arc<Route>, usize, Option<i64>)>,
+    /// A route, and the indexes in the answer of its relations' shapes and of its definitions' number.
+    expected: Vec<(Arc<Route>, Vec<usize>, usize)>,
     /// Names the watched relations and their partitions.
     indicators_sql: Arc<str>,
     definitions_sql: Option<Arc<str>>,
@@ -87,15 +93,14 @@ impl Shapes {
         let (mut calls, mut indexes, mut expected) = (Vec::new(), BTreeMap::new(), Vec::new());
         let (mut all_definitions, mut ids, mut hideable) = (Definitions::default(), BTreeSet::new(), BTreeSet::new());
         for (route, watch) in routes.all().iter().filter_map(|route| Some((route, route.watch.as_ref()?))) {
-            let shapes = watch.relations.iter().map(|relation| (relation.shape_sql.clone(), relation.shape));
-            let definitions = watch.definitions_value.map(|value| (definitions_call(&watch.definitions), Some(value)));
-            for (call, value) in shapes.chain(definitions) {
-                let index = *indexes.entry(call).or_insert_with_key(|call| {
+            let mut index_of = |call: String| {
+                *indexes.entry(call).or_insert_with_key(|call| {
                     calls.push(call.clone());
                     calls.len() - 1
-                });
-                expected.push((route.clone(), index, value));
-            }
+                })
+            };
+            let shapes = watch.relations.iter().map(|relation| index_of(relation.shape_sql.clone())).collect();
+            expected.push((route.clone(), shapes, index_of(definitions_call(&watch.definitions))));
             all_definitions.add(&watch.definitions);
             ids.extend(watch.relations.iter().map(|relation| relation.id));
             hideable
@@ -104,20 +109,20 @@ impl Shapes {
         let shapes_sql = format!(
             "set local jit = off; select array[{}]::int8[] as shapes, array(select distinct member::int8 from \
              unnest({ids}) root, levee.tree(root) order by 1) as members, array(select oid::int8 from pg_class where oid \
-             = any ({ids}) and relkind = 'p') as partitioned from ({SUBSCRIPTIONS}) applied",
+             = any ({ids}) and relkind = 'p') as partitioned, ({}) as overloads from ({SUBSCRIPTIONS}) applied",
             calls.join(", "),
+            overloads::sql(&all_definitions),
             ids = quote::ids(&ids)
         );
-        let mut numbers = Vec::new();
-        if all_definitions != Definitions::default() {
-            numbers.push(definitions_call(&all_definitions));
-        }
+        let mut numbers =
+            vec![definitions_call(&all_definitions), format!("({})", overloads::indicator_sql(&all_definitions))];
         if !hideable.is_empty() {
             let ids = quote::ids(&hideable);
             numbers.push(format!("(select count(*) from unnest({ids}) id where not pg_table_is_visible(id))"));
         }
         numbers.extend(own_indicator.filter(|_| !ids.is_empty()).map(|query| format!("({query})")));
-        let definitions_sql = (!numbers.is_empty()).then(|| format!("select row({})::text", numbers.join(", ")).into());
+        let definitions_sql =
+            (!expected.is_empty()).then(|| format!("select row({})::text", numbers.join(", ")).into());
         let opening_sql = opening_sql.into();
         let indicators_sql = indicators_sql(&opening_sql, &ids);
         Self {
@@ -162,7 +167,14 @@ impl Shapes {
         let ids = |name: &str| Ok::<_, Error>(found.try_get::<Vec<i64>, _>(name)?.into_iter().map(|id| id as u32));
         // With other members it is another statement, so the next poll reads the shapes once more.
         self.indicators_sql = indicators_sql(&self.opening_sql, &ids("members")?.collect());
-        Ok(Look { indicators, row, shapes: Some(found.try_get("shapes")?), to_review: ids("partitioned")?.collect() })
+        let overloads =
+            serde_json::from_str(found.try_get("overloads")?).map_err(|error| sqlx::Error::Decode(error.into()))?;
+        Ok(Look {
+            indicators,
+            row,
+            shapes: Some((found.try_get("shapes")?, overloads)),
+            to_review: ids("partitioned")?.collect(),
+        })
     }
 
     async fn indicators(
@@ -208,17 +220,23 @@ impl Shapes {
     /// Marks the routes that no longer fit the schema, and returns their tags.
     pub fn conclude(&mut self, look: Look) -> Vec<Tag> {
         self.latest = Some(look.indicators.clone());
-        let Some(found) = look.shapes else { return Vec::new() };
+        let Some((found, overloads)) = look.shapes else { return Vec::new() };
         (self.read, self.awaits_capture) = (Some((look.indicators, Instant::now())), found.contains(&None));
         let mut tags = Vec::new();
-        for (route, index, expected) in &self.expected {
-            let shape = found.get(*index).copied().flatten();
-            if let Some(watch) = route.watch.as_ref().filter(|_| shape != *expected) {
-                watch.has_lost_capture.fetch_or(shape.is_none(), Ordering::Relaxed);
-                if route.state.get().fits_schema() {
-                    route.state.outdate();
-                    tags.push(Tag::route(&route.name));
-                }
+        let number_at = |index: &usize| found.get(*index).copied().flatten();
+        for (route, shapes, definitions) in &self.expected {
+            let Some(watch) = &route.watch else { continue };
+            let shapes = || watch.relations.iter().zip(shapes.iter().map(number_at));
+            let definitions = number_at(definitions).map(|own| own ^ overloads::number(&overloads, &watch.definitions));
+            if shapes().all(|(relation, shape)| shape == relation.shape) && definitions == Some(watch.definitions_value)
+            {
+                continue;
+            }
+            let is_lost = shapes().any(|(relation, shape)| shape.is_none() && !relation.is_optional);
+            watch.has_lost_capture.store(is_lost, Ordering::Relaxed);
+            if route.state.get().fits_schema() {
+                route.state.outdate();
+                tags.push(Tag::route(&route.name));
             }
         }
         tags

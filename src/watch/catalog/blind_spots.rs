@@ -1,67 +1,101 @@
-//! Warns of what can change a watched route's answer without Levee noticing.
+//! What can change a watched route's answer without Levee noticing, in words.
 
-use super::definitions::{Doubt, Uses};
+use std::collections::BTreeSet;
+
 use super::relations::Relation;
 use crate::diagnosis::Diagnosis;
 use crate::route::{Reason, State};
-use crate::sql::Statement;
 
-const CHANGING_WORDS: [&str; 11] = [
-    "current_date",
-    "current_time",
-    "current_timestamp",
-    "localtime",
-    "localtimestamp",
-    "regclass",
-    "regnamespace",
-    "regproc",
-    "regrole",
-    "regtype",
-    "tablesample",
-];
-/// As dates and times, these read the clock.
-const CHANGING_LITERALS: [&str; 4] = ["'now'", "'today'", "'tomorrow'", "'yesterday'"];
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct BlindSpot {
+    /// The user's function in whose body it is.
+    pub within: Option<String>,
+    pub kind: Kind,
+}
 
-pub fn find(statements: &[&Statement], relations: &[Relation], uses: &Uses) -> Vec<Reason> {
-    let mut reasons = Vec::new();
-    let mut add = |cause: String, help: &str| reasons.push((State::Partial, Diagnosis::new(cause, help)));
-    for Relation { name, kind, has_foreign_members, is_levees, .. } in relations {
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Kind {
+    /// Such as `now()`, `current_date` or `'today'`.
+    Changing(String),
+    /// The input function that may be given `'now'`.
+    TimeFromText(String),
+    /// `None` if its name is computed.
+    Setting(Option<String>),
+    /// The function, and why, worded to follow "because".
+    Unfollowed(String, String),
+    /// Such as "the sequence public.ids".
+    Unwatchable(String),
+    /// A function's table, and the help for it.
+    Uncaptured(String, String),
+}
+
+impl Kind {
+    pub fn of(Relation { name, kind, has_foreign_members, is_levees, .. }: &Relation) -> Option<Self> {
         let what = match kind {
-            'v' => continue,
             _ if matches!(name.schema.as_str(), "pg_catalog" | "information_schema") => "the system catalog",
             _ if *is_levees => "Levee's own table",
-            'm' => "the materialized view",
             'f' => "the foreign table",
             'S' => "the sequence",
             _ if *has_foreign_members => "foreign partitions of",
-            _ => continue,
+            _ => return None,
         };
-        add(
-            format!("reads {what} {name}, whose changes cannot be watched"),
-            "only `ttl` or a purge will bring them; strict reads do not cover them",
-        );
+        Some(Self::Unwatchable(format!("{what} {name}")))
     }
+}
 
-    let mut changing: Vec<String> = Vec::new();
-    for statement in statements {
-        let text = statement.text().to_lowercase();
-        changing.extend(statement.words().filter(|word| CHANGING_WORDS.contains(word)).map(str::to_owned));
-        changing.extend(CHANGING_LITERALS.into_iter().filter(|literal| text.contains(literal)).map(str::to_owned));
-    }
-    for (function, doubt) in &uses.doubts {
-        match doubt {
-            Doubt::Changes => changing.push(format!("{function}()")),
-            Doubt::Opaque => add(
-                format!("calls the function {function}(), inside which Levee cannot see"),
-                "if it reads tables, list them in `watch`",
-            ),
+impl BlindSpot {
+    /// The function whose name in `trust` overrules it.
+    pub fn to_trust(&self) -> Option<&str> {
+        match &self.kind {
+            Kind::Unfollowed(function, _) => Some(function),
+            Kind::TimeFromText(input) if self.within.is_none() => Some(input),
+            _ => self.within.as_deref(),
         }
     }
-    for word in changing {
-        add(
-            format!("uses {word}, which changes without any write that Levee can see"),
-            "only `ttl` will bring that; pass the value as a parameter if it must be exact",
-        );
+
+    fn cause(&self) -> String {
+        let own = match &self.kind {
+            Kind::Unfollowed(function, why) => {
+                return format!("calls {function}(), which Levee cannot follow because {why}");
+            }
+            Kind::Changing(what) => format!("uses {what}, which changes without any write that Levee can see"),
+            Kind::TimeFromText(input) => {
+                format!("makes a time from text with {input}(), which reads the clock for 'now'")
+            }
+            Kind::Setting(Some(name)) => format!("reads the undeclared setting `{name}`"),
+            Kind::Setting(None) => "reads a setting whose name is computed".into(),
+            Kind::Unwatchable(what) => format!("reads {what}, whose changes cannot be watched"),
+            Kind::Uncaptured(table, _) => format!("reads {table}, whose changes are not captured"),
+        };
+        self.within.as_ref().map_or(own.clone(), |function| format!("calls {function}(), which {own}"))
     }
-    reasons
+
+    fn own_help(&self) -> Option<&str> {
+        match &self.kind {
+            Kind::Changing(_) => Some("pass that value as a parameter"),
+            Kind::Setting(Some(_)) => Some("declare a parameter with that `setting`"),
+            Kind::Uncaptured(_, help) => Some(help),
+            _ => None,
+        }
+    }
+}
+
+/// `trusted` is what the route trusts already. One line names all that it would have to.
+pub fn reasons(spots: &BTreeSet<BlindSpot>, trusted: &[String]) -> Vec<Reason> {
+    let names = trusted.iter().map(String::as_str).chain(spots.iter().filter_map(BlindSpot::to_trust));
+    let list =
+        Vec::from_iter(BTreeSet::from_iter(names).into_iter().map(|name| serde_json::Value::from(name).to_string()));
+    let trust = format!(
+        "set `trust = [{}]`, which is your word that their results depend only on their arguments and on what the route watches",
+        list.join(", ")
+    );
+    let reason = |spot: &BlindSpot| {
+        let helps = Vec::from_iter(spot.own_help().into_iter().chain(spot.to_trust().map(|_| trust.as_str())));
+        let help = match helps[..] {
+            [] => "only `ttl` or a purge brings such changes to plain reads".into(),
+            _ => format!("for strict hits, {}", helps.join("; or ")),
+        };
+        (State::Partial, Diagnosis::new(spot.cause(), help))
+    };
+    spots.iter().map(reason).collect()
 }

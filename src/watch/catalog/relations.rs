@@ -1,5 +1,7 @@
 //! The relations that a route reads.
 
+use std::collections::BTreeSet;
+
 use super::OUR_RELATIONS;
 use crate::postgres::{Error, Session, quote};
 use crate::route::RelationName;
@@ -25,7 +27,7 @@ pub struct Relation {
     pub bypassing_view: Option<String>,
     pub is_on_search_path: bool,
     query: Option<String>,
-    has_row_security: bool,
+    pub has_row_security: bool,
     policies: Vec<String>,
     own_condition: Option<String>,
     is_owners_view: bool,
@@ -38,12 +40,8 @@ impl Relation {
             && !self.is_levees
     }
 
-    /// A view's query, and any row policies.
-    pub fn definitions(&self) -> impl Iterator<Item = &String> {
-        self.query.iter().chain(&self.policies)
-    }
-
-    pub fn facts(&self) -> RelationFacts {
+    /// `named` are the columns that Postgres found, and `is_read` says whether it found the relation.
+    pub fn facts(&self, named: &BTreeSet<(u32, i32)>, is_read: bool) -> RelationFacts {
         let kind = match &self.query {
             Some(query) => RelationKind::View { query: query.clone(), is_owners: self.is_owners_view },
             None if self.takes_triggers() => RelationKind::Table {
@@ -54,11 +52,18 @@ impl Relation {
             None => RelationKind::Unwatched,
         };
         let RelationName { schema, name } = self.name.clone();
-        RelationFacts { schema, name, is_on_search_path: self.is_on_search_path, kind, columns: self.columns.clone() }
+        // 0 is the whole row.
+        let is_named =
+            |column: &ColumnFacts| [column.number, 0].iter().any(|number| named.contains(&(self.id, *number)));
+        let columns =
+            self.columns.iter().map(|column| ColumnFacts { is_named: is_named(column), ..column.clone() }).collect();
+        RelationFacts { schema, name, is_on_search_path: self.is_on_search_path, is_read, kind, columns }
     }
 }
 
 pub async fn load(session: &mut Session, ids: &[u32]) -> Result<Vec<Relation>, Error> {
     let holes = [("ids", &*quote::ids(ids)), ("our_relations", OUR_RELATIONS)];
-    session.json(quote::fill(include_str!("relations.sql"), &holes)).await
+    // With every name in quotes, none in a view or a policy can be taken for a keyword.
+    let sql = quote::fill(include_str!("relations.sql"), &holes);
+    session.json(format!("set local quote_all_identifiers = on; {sql}; set local quote_all_identifiers = off")).await
 }

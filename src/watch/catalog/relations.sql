@@ -28,7 +28,7 @@ select coalesce(json_agg(json_build_object(
     'is_owners_view', is_owners_view,
     'is_bypassed', relrowsecurity and not row_security_active(c.oid),
     'bypassing_view', (
-        select min(v.oid::regclass::text) from relations v join pg_roles owner on owner.oid = v.relowner
+        select min(regexp_replace(v.oid::regclass::text, '"([a-z_][a-z0-9_]*)"', '\1', 'g')) from relations v join pg_roles owner on owner.oid = v.relowner
         where c.relrowsecurity and v.is_owners_view
             and (rolsuper or rolbypassrls or not c.relforcerowsecurity and pg_has_role(v.relowner, c.relowner, 'usage'))
             and exists (
@@ -46,10 +46,12 @@ select coalesce(json_agg(json_build_object(
     'columns', array(
         select json_build_object(
             'name', attname,
+            'number', attnum,
             'class', case
                 when attgenerated = 'v' then null
                 when base.oid in ('int2'::regtype, 'int4'::regtype, 'int8'::regtype) then 'integer'
-                when base.oid in ('uuid'::regtype, 'bool'::regtype) then format_type(base.oid, null)
+                when base.oid = 'uuid'::regtype then 'uuid'
+                when base.oid = 'bool'::regtype then 'boolean'
                 when getdatabaseencoding() <> 'UTF8' then null
                 when base.typtype = 'e' then 'enum'
                 when base.oid in ('text'::regtype, 'varchar'::regtype) and collisdeterministic then 'text'

@@ -20,7 +20,7 @@ use super::capture::{Capture, Triggers, Wal};
 use super::catalog::OUR_RELATIONS;
 use crate::diagnosis::Diagnosis;
 use crate::postgres::{Error, Session, quote};
-use crate::route::{Recording, Route};
+use crate::route::{Recording, RelationName, Route, WatchedRelation};
 use notes::Circumstances;
 
 /// Released migrations are never edited. Version 2 needs none before it.
@@ -59,8 +59,8 @@ pub trait Installable: Capture {
     /// Those of the tables that get triggers. All others are published.
     fn with_triggers<'a>(&self, tables: &Wanted<'a>) -> Wanted<'a>;
 
-    /// The steps that publish. `watched` is SQL for the tables' ids.
-    fn publish<'a>(&self, tables: &[&CapturedTable], watched: &'a str) -> (Vec<Step>, Keep<'a>);
+    /// The steps that publish, and what pruning leaves. The last two are SQL for tables' ids.
+    fn publish<'a>(&self, tables: &[&CapturedTable], required: &str, kept: &'a str) -> (Vec<Step>, Keep<'a>);
 
     fn notes(&self, found: &Circumstances, is_news: bool) -> Vec<Diagnosis>;
 }
@@ -70,7 +70,7 @@ impl Installable for Triggers {
         tables.clone()
     }
 
-    fn publish<'a>(&self, _: &[&CapturedTable], _: &'a str) -> (Vec<Step>, Keep<'a>) {
+    fn publish<'a>(&self, _: &[&CapturedTable], _: &str, _: &'a str) -> (Vec<Step>, Keep<'a>) {
         (Vec::new(), Keep::Nothing)
     }
 
@@ -84,8 +84,8 @@ impl Installable for Wal {
         Wanted::new()
     }
 
-    fn publish<'a>(&self, tables: &[&CapturedTable], watched: &'a str) -> (Vec<Step>, Keep<'a>) {
-        (publication::publish(tables, watched), Keep::Tables(watched))
+    fn publish<'a>(&self, tables: &[&CapturedTable], required: &str, kept: &'a str) -> (Vec<Step>, Keep<'a>) {
+        (publication::publish(tables, required), Keep::Tables(kept))
     }
 
     fn notes(&self, found: &Circumstances, is_news: bool) -> Vec<Diagnosis> {
@@ -95,18 +95,29 @@ impl Installable for Wal {
 
 impl Migration {
     pub async fn up(session: &mut Session, routes: &[Route], options: &MigrationOptions) -> Result<Self, Error> {
-        let mut wanted = Wanted::new();
-        for table in routes.iter().flat_map(|route| &route.watch).flat_map(|watch| watch.tables()) {
-            wanted.entry(&table.name).or_default().add(&table.wanted);
+        let read = Vec::from_iter(routes.iter().flat_map(|route| &route.watch).flat_map(|watch| watch.tables()));
+        let is_required = |table: &WatchedRelation| read.iter().any(|other| other.id == table.id && !other.is_optional);
+        let optional = read.iter().filter(|table| !is_required(table) && !table.is_refused).map(|table| table.id);
+        let capturable = survey::capturable(session, &optional.collect()).await?;
+        let (mut wanted, mut skipped) = (Wanted::new(), Wanted::new());
+        for table in &read {
+            let tables = if is_required(table) || capturable.contains(&table.id) { &mut wanted } else { &mut skipped };
+            tables.entry(&table.name).or_default().add(&table.wanted);
         }
-        let watched = format!("{}::regclass[]::oid[]", quote::list(wanted.keys().map(|name| quote::relation(name))));
+        let required = ids_by_name(read.iter().filter(|table| is_required(table)).map(|table| &table.name));
+        let watched = ids_by_name(wanted.keys().copied());
         let survey = Survey::take(session, &watched).await?;
         let roles = roles(session, routes, options).await?;
 
         let table_of = |name| survey.table_of(&Function::of(name, Kind::Rows)).ok_or(sqlx::Error::RowNotFound);
         let tables: Vec<&CapturedTable> = wanted.keys().copied().map(table_of).collect::<Result<_, _>>()?;
         let triggered = options.capture.with_triggers(&wanted);
-        let (publishing, keep) = options.capture.publish(&tables, &watched);
+        // Another role may have captured a table that this one cannot, and may not even name.
+        let kept = format!(
+            "{watched} || {}",
+            quote::ids(read.iter().filter(|it| skipped.contains_key(&it.name)).map(|it| &it.id))
+        );
+        let (publishing, keep) = options.capture.publish(&tables, &required, &kept);
         let mut steps = vec![schema_step(&survey, &triggered, &watched, &roles, options)];
         steps.extend(publishing);
         let mut is_news = survey.version.is_none();
@@ -115,7 +126,10 @@ impl Migration {
             steps.push(table_step(&survey, table_of(name)?, recording, options.prunes));
         }
         if options.prunes {
-            steps.extend(prune_steps(&survey, &triggered));
+            steps.extend(prune_steps(
+                &survey,
+                &triggered.into_iter().chain(options.capture.with_triggers(&skipped)).collect(),
+            ));
             steps.extend(publication::unpublish(session, keep).await?);
         }
         let found = Circumstances::read(session, &watched, &roles).await?;
@@ -123,6 +137,12 @@ impl Migration {
         notes.extend(
             found.notes(&[&options.named_roles[..], std::slice::from_ref(&options.serving_role)].concat(), is_news),
         );
+        notes.extend(skipped.keys().map(|table| {
+            Diagnosis::new(
+                format!("a function reads {table}, which this migration cannot capture, so that route may stay `partial`"),
+                "to capture it, give the schema levee to a role that is a member of the table's owner, and migrate as that role",
+            )
+        }));
         Ok(Self { notes, steps })
     }
 
@@ -142,6 +162,11 @@ impl Migration {
             .map(|step| format!("-- {}\n{}\n", step.title.escape_debug(), step.transactions.concat()))
             .collect()
     }
+}
+
+/// SQL for the tables' ids. It has their names, so that a printed script means the same in a restored database.
+fn ids_by_name<'a>(tables: impl Iterator<Item = &'a RelationName>) -> String {
+    format!("{}::regclass[]::oid[]", quote::list(BTreeSet::from_iter(tables).into_iter().map(quote::relation)))
 }
 
 async fn roles(session: &mut Session, routes: &[Route], options: &MigrationOptions) -> Result<BTreeSet<String>, Error> {

@@ -25,7 +25,7 @@ fn with_notes(template: &str, values: &[(&str, &str)]) -> String {
     [ONE_AT_A_TIME, &block(UNTOUCHED, &[]), &block(template, values)].concat()
 }
 
-/// `watched` is SQL for the tables' ids. One that cannot be published fails the last step, and holds up no other.
+/// A table that cannot be published holds up no other. It fails the last step if it is among `watched`, which is SQL for ids.
 pub fn publish(tables: &[&CapturedTable], watched: &str) -> Vec<Step> {
     let mut steps =
         vec![Step::new(format!("publication {PUBLICATION}"), &format!("{ONE_AT_A_TIME}{}", block(CREATE, &[])))];

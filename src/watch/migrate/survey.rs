@@ -56,6 +56,21 @@ pub async fn read_json<T: serde::de::DeserializeOwned>(session: &mut Session, sq
         .await
 }
 
+/// Those of the tables over which both this role and the schema's owner have the owner's rights. Another role's
+/// table would otherwise fail the migration, or let the schema's owner change what that role's writes run.
+pub async fn capturable(session: &mut Session, tables: &BTreeSet<u32>) -> Result<BTreeSet<u32>, Error> {
+    let sql = format!(
+        "select to_json(array(select root::int8 from unnest({}) root where not exists (
+            select from ({}) member join pg_class c on c.oid = member.oid
+            where not (pg_has_role(c.relowner, 'usage') and has_schema_privilege(c.relnamespace, 'usage'))
+                or exists (select from pg_namespace where nspname = 'levee' and not pg_has_role(nspowner, c.relowner, 'usage'))
+        )))::text",
+        quote::ids(tables),
+        tree_of("root")
+    );
+    read_json(session, &sql).await
+}
+
 /// The roles that were granted SELECT on one of the relations. Their members follow them.
 pub async fn readers(session: &mut Session, relations: &BTreeSet<u32>) -> Result<BTreeSet<String>, Error> {
     let sql = format!(

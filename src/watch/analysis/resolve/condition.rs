@@ -4,12 +4,12 @@ use std::collections::BTreeSet;
 use std::ops::{ControlFlow, Range};
 
 use sqlparser::ast::{
-    BinaryOperator, Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, InTarget, Query, VisitMut, VisitorMut,
+    BinaryOperator, Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, InTarget, Query, UnaryOperator,
+    VisitMut, VisitorMut,
 };
 
 use super::Resolver;
 use super::scope::Names;
-use crate::sql::parse::param_under_casts;
 use crate::watch::analysis::occurrence::{Constraint, Filter, Origin, Passed, Term};
 use crate::watch::analysis::{Class, NotUnderstood, parse, print};
 
@@ -92,20 +92,20 @@ impl Resolver<'_> {
                 Ok(if *op == BinaryOperator::And { Premise::All(both) } else { Premise::Any(both) })
             }
             Expr::BinaryOp { left, op: BinaryOperator::Eq, right } => self.equality(left, right, names),
-            Expr::IsNotDistinctFrom(left, right) => match param_under_casts(left).or(param_under_casts(right)) {
-                Some(param) => Ok(Premise::Any(vec![Premise::ParamIsNull(param), self.equality(left, right, names)?])),
-                None => self.read_all(condition, names).map(|()| Premise::Unknown),
-            },
+            Expr::UnaryOp { op: UnaryOperator::Not, expr }
+                if let Expr::IsDistinctFrom(left, right) = unbracketed(expr)
+                    && let Some(param) = self.param(left).or(self.param(right)) =>
+            {
+                Ok(Premise::Any(vec![Premise::ParamIsNull(param), self.equality(left, right, names)?]))
+            }
             Expr::IsNull(tested) => {
                 let is_exact = self.term(tested, names)?.class().is_some() || self.array_param(tested).is_some();
-                Ok(param_under_casts(tested).filter(|_| is_exact).map_or(Premise::Unknown, Premise::ParamIsNull))
+                Ok(self.param(tested).filter(|_| is_exact).map_or(Premise::Unknown, Premise::ParamIsNull))
             }
-            Expr::In { expr, target: InTarget::List(list), negated: false, .. } => self.one_of(expr, list, None, names),
             Expr::In { expr, target: InTarget::Subquery(query), negated: false, .. } => {
                 self.membership(expr, query, names)
             }
             Expr::AnyOp { left, compare_op: BinaryOperator::Eq, right, .. } => match &**right {
-                Expr::Subquery(query) => self.membership(left, query, names),
                 Expr::Function(call)
                     if let FunctionArguments::Subquery(query) = &call.args
                         && parse::path(&call.name) == ["array"] =>
@@ -124,15 +124,12 @@ impl Resolver<'_> {
         }
     }
 
+    /// The parameter that is NULL just when this is.
+    fn param(&self, expr: &Expr) -> Option<usize> {
+        if self.facts.has_own_casts { parse::param(expr) } else { parse::param_under_casts(expr) }
+    }
+
     fn equality(&mut self, left: &Expr, right: &Expr, names: &Names) -> Result<Premise, NotUnderstood> {
-        if let (Expr::Tuple(lefts), Expr::Tuple(rights)) = (left, right)
-            && lefts.len() == rights.len()
-            // A star stands for several.
-            && !lefts.iter().chain(rights).any(|part| part.to_string().contains('*'))
-        {
-            let pairs = lefts.iter().zip(rights).map(|(left, right)| self.equality(left, right, names));
-            return pairs.collect::<Result<_, _>>().map(Premise::All);
-        }
         // `id::text = current_setting(...)`, which no setting can make fail.
         for (own, other) in [(left, right), (right, left)] {
             if let Some(((param, Class::Text), own)) = self.setting(other).zip(self.under_cast_to_text(own)) {
@@ -145,7 +142,7 @@ impl Resolver<'_> {
         let own = self.term(left, names)?;
         // `a = coalesce(:x, b)`. The column `b` has a say in the comparison's type and collation.
         if let Some([optional, fallback]) = coalesced(right)
-            && let Some(param) = param_under_casts(optional)
+            && let Some(param) = self.param(optional)
         {
             let (value, fallback) = (self.term(optional, names)?, self.term(fallback, names)?);
             let equal = if fallback.class() == own.class() { self.equal(own, value) } else { Premise::Unknown };
@@ -158,7 +155,9 @@ impl Resolver<'_> {
     fn under_cast_to_text<'e>(&self, expr: &'e Expr) -> Option<&'e Expr> {
         match expr {
             Expr::Nested(inner) => self.under_cast_to_text(inner),
-            Expr::Cast { expr, data_type, .. } if self.class_named(&data_type.to_string()) == Some(Class::Text) => {
+            Expr::Cast { expr, data_type, .. }
+                if self.class_named(&data_type.to_string()) == Some(Class::Text) && !self.facts.has_own_casts =>
+            {
                 Some(expr)
             }
             _ => None,
@@ -187,7 +186,7 @@ impl Resolver<'_> {
     ) -> Result<Premise, NotUnderstood> {
         let own = self.term(own, names)?;
         let values = list.iter().map(|value| self.term(value, names)).collect::<Result<Vec<Term>, _>>()?;
-        let cast = |value: Term| cast.map_or(Some(value.clone()), |class| value.as_class(class)).unwrap_or_default();
+        let cast = |value: Term| if cast.is_some() { self.cast(&value, cast) } else { value };
         Ok(Premise::Any(values.into_iter().map(|value| self.equal(own.clone(), cast(value))).collect()))
     }
 
@@ -220,6 +219,10 @@ fn conjuncts(condition: &Expr) -> Vec<&Expr> {
         Expr::BinaryOp { left, op: BinaryOperator::And, right } => [conjuncts(left), conjuncts(right)].concat(),
         other => vec![other],
     }
+}
+
+fn unbracketed(expr: &Expr) -> &Expr {
+    if let Expr::Nested(inner) = expr { unbracketed(inner) } else { expr }
 }
 
 fn coalesced(expr: &Expr) -> Option<[&Expr; 2]> {

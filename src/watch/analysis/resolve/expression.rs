@@ -3,8 +3,8 @@
 use std::ops::ControlFlow;
 
 use sqlparser::ast::{
-    AccessExpr, DataType, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArguments, Query, UnaryOperator,
-    Value as Literal, Visit, Visitor,
+    AccessExpr, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArguments, Query, Value as Literal, Visit,
+    Visitor,
 };
 
 use super::Resolver;
@@ -12,30 +12,22 @@ use super::scope::{Names, Rows, SYSTEM_COLUMNS, Value};
 use crate::watch::analysis::occurrence::{Origin, Term};
 use crate::watch::analysis::{Class, NotUnderstood, not_understood, parse};
 
-/// Functions without brackets, which the parser takes for columns. Before Postgres 16 the last is one.
-const KEYWORD_VALUES: [&str; 3] = ["current_role", "current_schema", "system_user"];
-
 impl Resolver<'_> {
     pub(super) fn value(&mut self, expr: &Expr, names: &Names) -> Result<Value, NotUnderstood> {
         let known = |term: Term| Ok(Value { term, reads: Vec::new() });
         match expr {
             _ if let Some((param, class)) = self.setting(expr) => known(Term::Setting { param, class }),
             Expr::Nested(inner) => self.value(inner, names),
-            Expr::Identifier(ident)
-                if ident.quote_style.is_none() && KEYWORD_VALUES.contains(&&*parse::name(ident)) =>
-            {
-                Ok(Value { term: Term::Computed, ..self.column(&[parse::name(ident)], names).unwrap_or_default() })
-            }
-            Expr::UnaryOp { op: UnaryOperator::Minus, expr: number } if matches!(**number, Expr::Value(_)) => {
-                let text = Class::Integer.printed(&expr.to_string());
-                known(text.map_or(Term::Computed, |text| Term::Constant { text, class: Some(Class::Integer) }))
+            // Postgres prints names in quotes, and keywords such as CURRENT_ROLE in capitals.
+            Expr::Identifier(word) if word.quote_style.is_none() && word.value.starts_with(char::is_uppercase) => {
+                known(Term::Computed)
             }
             Expr::Identifier(ident) => self.column(&[parse::name(ident)], names),
             Expr::CompoundIdentifier(path) => self.column(&path.iter().map(parse::name).collect::<Vec<_>>(), names),
             Expr::Value(literal) => known(self.literal(expr, &literal.value).unwrap_or_default()),
             Expr::Cast { expr, data_type, .. } => {
                 let Value { term, reads } = self.value(expr, names)?;
-                let mut term = self.class_of(data_type).and_then(|class| term.as_class(class)).unwrap_or_default();
+                let mut term = self.cast(&term, self.class_named(&data_type.to_string()));
                 term.refuse_filters();
                 Ok(Value { term, reads })
             }
@@ -73,6 +65,7 @@ impl Resolver<'_> {
     pub(super) fn item(&mut self, path: &[String], names: &Names) -> Result<Rows, NotUnderstood> {
         let (item, level) = names.item(path)?;
         self.reach.outermost_level = self.reach.outermost_level.min(level);
+        self.see(&item.rows.reads());
         Ok(item.rows.clone())
     }
 
@@ -81,8 +74,8 @@ impl Resolver<'_> {
         match expr {
             Expr::Nested(inner) => self.array_param(inner),
             Expr::Cast { expr, data_type, .. } => {
-                let class = self.class_named(data_type.to_string().strip_suffix("[]")?)?;
-                self.array_param(expr)?.as_class(class)
+                let class = self.class_named(data_type.to_string().strip_suffix("[]")?);
+                Some(self.cast(&self.array_param(expr)?, class)).filter(|term| term.class().is_some())
             }
             _ => {
                 let index = parse::param(expr)?;
@@ -95,12 +88,13 @@ impl Resolver<'_> {
     /// `unnest(:array)`.
     fn unnested_param(&self, function: &Function) -> Option<Term> {
         let [array] = parse::arguments(function)?[..] else { return None };
-        self.array_param(array).filter(|_| parse::path(&function.name) == ["unnest"])
+        self.array_param(array).filter(|_| self.facts.is_built_in(&parse::path(&function.name), "unnest"))
     }
 
     fn column(&mut self, path: &[String], names: &Names) -> Result<Value, NotUnderstood> {
         let found = names.find(path)?;
         self.reach.outermost_level = self.reach.outermost_level.min(found.level);
+        self.see(&found.value.reads);
         Ok(found.value)
     }
 
@@ -122,18 +116,24 @@ impl Resolver<'_> {
         }
     }
 
-    fn class_of(&self, data_type: &DataType) -> Option<Class> {
-        self.class_named(&data_type.to_string())
+    /// What is known of a value after a cast to a type of that class. A literal is read as that type, and not cast.
+    pub(super) fn cast(&self, term: &Term, class: Option<Class>) -> Term {
+        let is_faithful = !self.facts.has_own_casts || matches!(term, Term::Constant { class: None, .. });
+        class.filter(|_| is_faithful).and_then(|class| term.as_class(class)).unwrap_or_default()
     }
 
     /// A type with a length has none, since a cast to it can cut a value.
-    pub(super) fn class_named(&self, name: &str) -> Option<Class> {
-        match name.to_ascii_lowercase().as_str() {
+    pub(super) fn class_named(&self, printed: &str) -> Option<Class> {
+        let name = printed.rsplit('.').next()?.trim_matches('"');
+        if let Some(is_enum) = self.facts.own_types.get(name) {
+            return is_enum.then_some(Class::Enum);
+        }
+        match printed.trim_matches('"').to_ascii_lowercase().as_str() {
             "smallint" | "int" | "integer" | "bigint" | "int2" | "int4" | "int8" => Some(Class::Integer),
             "text" | "varchar" | "character varying" => Some(Class::Text),
             "uuid" => Some(Class::Uuid),
             "bool" | "boolean" => Some(Class::Boolean),
-            _ => self.facts.enums.contains(name.rsplit('.').next()?.trim_matches('"')).then_some(Class::Enum),
+            _ => None,
         }
     }
 

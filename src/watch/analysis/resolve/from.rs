@@ -44,9 +44,6 @@ impl Resolver<'_> {
                 JoinOperator::FullOuter(on) => (Keeps::Both, on),
                 _ => return not_understood("Levee's parser reads a join as another dialect's"),
             };
-            if *constraint == JoinConstraint::None && !matches!(join_operator, JoinOperator::CrossJoin(_)) {
-                return not_understood("the SQL nests joins without brackets");
-            }
             let middle = self.next();
             let right = self.factor(relation, &before.clone().beside(left.clone()), around)?;
             // The condition only decides about a side whose unmatched rows are dropped.
@@ -76,10 +73,6 @@ impl Resolver<'_> {
                 Vec::new()
             }
             JoinConstraint::Using(columns) => columns.iter().flat_map(parse::path).collect(),
-            JoinConstraint::Natural if !left.rows.has_unknown_names() && !right.rows.has_unknown_names() => {
-                let names = left.rows.columns.iter().filter_map(|column| column.name.clone());
-                names.filter(|name| right.rows.named(name).is_some()).collect()
-            }
             JoinConstraint::None => Vec::new(),
             _ => return not_understood("Levee cannot tell by which columns the SQL joins"),
         };
@@ -101,12 +94,14 @@ impl Resolver<'_> {
             };
             self.read(&[one.reads, other.reads].concat());
             self.apply(&self.equal(one.term.clone(), other.term.clone()), restricted);
-            let term = match keeps {
+            let mut term = match keeps {
                 _ if one.term.class().is_none() || one.term.class() != other.term.class() => Term::Computed,
                 Keeps::Neither | Keeps::Left => one.term,
                 Keeps::Right => other.term,
                 Keeps::Both => Term::Computed,
             };
+            // The merged column may have the other side's collation.
+            term.refuse_filters();
             rows.columns.push(Column { name: Some(name), value: Value { term, reads: Vec::new() } });
         }
         Ok(Scope { items: Vec::new(), rows }.beside(left).beside(right))
@@ -160,7 +155,9 @@ impl Resolver<'_> {
         let (path, mut elements) = (parse::path(name), Term::Computed);
         for argument in arguments {
             match argument {
-                FunctionArg::Unnamed(FunctionArgExpr::Expr(array)) if path == ["unnest"] && arguments.len() == 1 => {
+                FunctionArg::Unnamed(FunctionArgExpr::Expr(array))
+                    if self.facts.is_built_in(&path, "unnest") && arguments.len() == 1 =>
+                {
                     elements = self.array_param(array).unwrap_or_default();
                     self.read_all(array, names)?;
                 }

@@ -11,10 +11,10 @@ mod setting;
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
-use sqlparser::ast::{Expr, Query, SetExpr, SetOperator, SetQuantifier};
+use sqlparser::ast::{Query, SetExpr, SetOperator, SetQuantifier};
 
 use super::occurrence::{Occurrences, Origin, Passed, Term};
-use super::{Facts, NotUnderstood, not_understood, parse};
+use super::{ColumnFacts, Facts, NotUnderstood, RelationFacts, RelationKind, not_understood, parse};
 use condition::Premise;
 use scope::{Column, Ctes, Names, Rows, Value};
 
@@ -26,6 +26,8 @@ struct Resolver<'a> {
     facts: &'a Facts,
     found: Occurrences,
     relations_seen: BTreeSet<usize>,
+    /// A relation, and the place of its column.
+    columns_seen: BTreeSet<(usize, usize)>,
     queries: usize,
     depth: usize,
     reach: Reach,
@@ -58,6 +60,7 @@ pub fn resolve(sql: &str, facts: &Facts) -> Result<Occurrences, NotUnderstood> {
         facts,
         found: Occurrences::default(),
         relations_seen: BTreeSet::new(),
+        columns_seen: BTreeSet::new(),
         queries: 0,
         depth: 0,
         reach: Reach::NONE,
@@ -65,17 +68,40 @@ pub fn resolve(sql: &str, facts: &Facts) -> Result<Occurrences, NotUnderstood> {
     };
     let output = resolver.query(&parse::query(sql)?, &Names::default())?;
     resolver.read(&output.rows.reads());
-    let mut relations = facts.relations.iter().enumerate();
-    match relations.find(|(index, _)| !resolver.relations_seen.contains(index)) {
-        Some((_, missed)) => {
-            not_understood(format!("Levee cannot tell where the SQL reads {}.{}", missed.schema, missed.name))
-        }
-        None => Ok(resolver.found),
-    }
+    resolver.check_against_postgres()?;
+    Ok(resolver.found)
 }
 
 impl Resolver<'_> {
+    /// Whatever Postgres found and the walk did not shows that the walk misread something.
+    fn check_against_postgres(&self) -> Result<(), NotUnderstood> {
+        for (index, relation) in self.facts.relations.iter().enumerate().filter(|(_, relation)| relation.is_read) {
+            let RelationFacts { schema, name, columns, kind, .. } = relation;
+            if !self.relations_seen.contains(&index) {
+                return not_understood(format!("Levee cannot tell where the SQL reads {schema}.{name}"));
+            }
+            let is_missed = |(place, column): &(usize, &ColumnFacts)| {
+                column.is_named && !self.columns_seen.contains(&(index, *place))
+            };
+            if let (RelationKind::Table { .. }, Some((_, column))) = (kind, columns.iter().enumerate().find(is_missed))
+            {
+                return not_understood(format!(
+                    "Levee cannot tell where the SQL reads {schema}.{name}.{}",
+                    column.name
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    /// Notes that the SQL names these, whether or not their values are used.
+    fn see(&mut self, origins: &[Origin]) {
+        let all = &self.found.all;
+        self.columns_seen.extend(origins.iter().map(|origin| (all[origin.occurrence].relation, origin.column)));
+    }
+
     fn read(&mut self, origins: &[Origin]) {
+        self.see(origins);
         for origin in origins {
             self.found.all[origin.occurrence].reads.insert(origin.column);
         }
@@ -106,18 +132,9 @@ impl Resolver<'_> {
             SetExpr::Select(select) => self.select(select, Some(query), &names)?,
             body => {
                 let rows = self.set_operation(body, &names)?;
-                if let Some(order_by) = &query.order_by {
+                // Postgres prints the keys of a set operation as places.
+                if query.order_by.is_some() {
                     self.read(&rows.reads());
-                    // After a SELECT in brackets, it can also name columns that do not come out.
-                    let is_output = |key: &Expr| match key {
-                        Expr::Identifier(name) => {
-                            !matches!(body, SetExpr::Query(_)) || rows.named(&parse::name(name)).is_some()
-                        }
-                        _ => select::place(key).is_some(),
-                    };
-                    if !ranking::ordered_by(order_by)?.iter().all(|key| is_output(&key.expr)) {
-                        return not_understood("the SQL orders a query in brackets by what it does not select");
-                    }
                 }
                 Output { rows, holds: Premise::Unknown }
             }

@@ -2,10 +2,7 @@
 //!
 //! So each table gets a second occurrence for the select list, which a witness can name by key.
 
-use sqlparser::ast::{
-    Expr, GroupByExpr, Ident, LimitClause, OrderBy, OrderByExpr, OrderByKind, Query, Select, SelectItem,
-    SelectItemQualifiedWildcardKind,
-};
+use sqlparser::ast::{Expr, GroupByExpr, LimitClause, OrderBy, OrderByExpr, OrderByKind, Query, Select, SelectItem};
 
 use super::Resolver;
 use super::scope::{Item, Names, Scope};
@@ -31,7 +28,7 @@ impl Resolver<'_> {
         first: usize,
     ) -> Result<Option<Scope>, NotUnderstood> {
         let (Some(keys), Some(count), Some(scope)) =
-            (self.sort_keys(select, query, names), row_count(query), names.scopes.last())
+            (self.sort_keys(select, query), row_count(query), names.scopes.last())
         else {
             return Ok(None);
         };
@@ -70,10 +67,10 @@ impl Resolver<'_> {
     }
 
     /// The keys in terms of FROM, if each row of FROM gives one row of the result.
-    fn sort_keys(&self, select: &Select, query: &Query, names: &Names) -> Option<Vec<OrderByExpr>> {
+    fn sort_keys(&self, select: &Select, query: &Query) -> Option<Vec<OrderByExpr>> {
         let mut keys = ordered_by(query.order_by.as_ref()?).ok()?.to_vec();
         for key in &mut keys {
-            key.expr = meaning(&key.expr, select, names)?;
+            key.expr = meaning(&key.expr, select)?;
         }
         let is_grouped = select.group_by != GroupByExpr::Expressions(Vec::new(), Vec::new()) || select.having.is_some();
         let changes_rows = |name: &str, call: &sqlparser::ast::Function| {
@@ -150,73 +147,11 @@ fn row_count(query: &Query) -> Option<Vec<Expr>> {
     Some([limit].into_iter().chain(offset).collect())
 }
 
-/// What a sort key means in terms of FROM: a bare name or a number is first looked for in the select list.
-fn meaning(key: &Expr, select: &Select, names: &Names) -> Option<Expr> {
-    let selected = |item: &SelectItem| match item {
-        SelectItem::UnnamedExpr(expr) | SelectItem::ExprWithAlias { expr, .. } => Some(expr.clone()),
-        _ => None,
-    };
-    // It must not be taken for a place in the witness's own select list.
-    let unless_constant = |expr: Expr| (!is_literal(&expr)).then_some(expr);
-    let ident = match key {
-        Expr::Nested(inner) => return meaning(inner, select, names),
-        Expr::Identifier(ident) => ident,
-        _ => {
-            let Some(place) = place(key) else { return unless_constant(key.clone()) };
-            let up_to_it = select.projection.get(..=place)?.iter().map(selected).collect::<Option<Vec<Expr>>>()?;
-            return unless_constant(up_to_it.last()?.clone());
-        }
-    };
-    let name = parse::name(ident);
-    for item in &select.projection {
-        match item {
-            SelectItem::ExprWithAlias { expr, alias } if parse::name(alias) == name => {
-                return unless_constant(expr.clone());
-            }
-            SelectItem::UnnamedExpr(expr) if own_name(expr).as_ref() == Some(&name) => return Some(expr.clone()),
-            // Postgres may have named it after something in it.
-            SelectItem::UnnamedExpr(expr) if own_name(expr).is_none() && may_be_named(expr, &name) => return None,
-            SelectItem::QualifiedWildcard(SelectItemQualifiedWildcardKind::ObjectName(table), _) => {
-                let rows = &names.item(&parse::path(table)).ok()?.0.rows;
-                if rows.named(&name).is_some() {
-                    let table: Vec<Ident> = table.0.iter().filter_map(|part| part.as_ident().cloned()).collect();
-                    return Some(Expr::CompoundIdentifier([table, vec![ident.clone()]].concat()));
-                }
-            }
-            _ => {}
-        }
-    }
-    names.scopes.last()?.rows.named(&name).map(|_| key.clone())
-}
-
-fn is_literal(expr: &Expr) -> bool {
-    match expr {
-        Expr::Nested(inner) | Expr::UnaryOp { expr: inner, .. } => is_literal(inner),
-        other => matches!(other, Expr::Value(_)),
-    }
-}
-
-/// The names that Postgres makes up are in the expression's text, or are among these.
-fn may_be_named(expr: &Expr, name: &str) -> bool {
-    const MADE_UP: [&str; 16] = [
-        "?column?",
-        "bool",
-        "bpchar",
-        "btrim",
-        "float4",
-        "float8",
-        "int2",
-        "int4",
-        "int8",
-        "ltrim",
-        "numeric",
-        "rtrim",
-        "row",
-        "timestamptz",
-        "timezone",
-        "varchar",
-    ];
-    let text = expr.to_string().to_lowercase();
-    let has_star = text.replace("(*)", "").contains('*');
-    MADE_UP.contains(&name) || text.contains(&name.to_lowercase()) || has_star
+/// A sort key in terms of FROM. Postgres prints it so, except for a constant, which it gives by its place.
+fn meaning(key: &Expr, select: &Select) -> Option<Expr> {
+    let Expr::Identifier(ident) = key else { return place(key).is_none().then(|| key.clone()) };
+    // A bare name is first looked for in the select list.
+    let is_alias =
+        |item: &SelectItem| matches!(item, SelectItem::ExprWithAlias { alias, expr } if alias == ident && expr != key);
+    (!select.projection.iter().any(is_alias)).then(|| key.clone())
 }

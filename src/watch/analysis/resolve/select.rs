@@ -1,9 +1,6 @@
 //! One SELECT: which columns it reads, and which of them pass through it.
 
-use sqlparser::ast::{
-    Distinct, Expr, Function, GroupByExpr, OrderByExpr, Query, Select, SelectItem, SelectItemQualifiedWildcardKind,
-    Value as Literal,
-};
+use sqlparser::ast::{Distinct, Expr, Function, GroupByExpr, OrderByExpr, Query, Select, SelectItem, Value as Literal};
 
 use super::condition::Premise;
 use super::scope::{Column, Names, Rows, SYSTEM_COLUMNS};
@@ -20,7 +17,7 @@ impl Resolver<'_> {
         around: &Names,
     ) -> Result<Output, NotUnderstood> {
         let grouped_by = match &select.group_by {
-            GroupByExpr::Expressions(keys, modifiers) if modifiers.is_empty() && is_postgres(select) => keys,
+            GroupByExpr::Expressions(keys, modifiers) if modifiers.is_empty() => keys,
             _ => return not_understood("Levee's parser reads the SQL as another dialect"),
         };
         let order_by = query.and_then(|query| query.order_by.as_ref());
@@ -74,7 +71,7 @@ impl Resolver<'_> {
                 }
                 _ => false,
             },
-            _ => true,
+            _ => false,
         };
         let has_more_clauses = !grouped_by.is_empty()
             || select.having.is_some()
@@ -93,14 +90,6 @@ impl Resolver<'_> {
             let (expr, name) = match item {
                 SelectItem::UnnamedExpr(expr) => (expr, own_name(expr)),
                 SelectItem::ExprWithAlias { expr, alias } => (expr, Some(parse::name(alias))),
-                SelectItem::Wildcard(_) => {
-                    rows.extend(names.scopes.last().map(|scope| scope.rows.clone()).unwrap_or_default());
-                    continue;
-                }
-                SelectItem::QualifiedWildcard(SelectItemQualifiedWildcardKind::ObjectName(table), _) => {
-                    rows.extend(self.item(&parse::path(table), names)?);
-                    continue;
-                }
                 _ => return not_understood(format!("the SQL selects `{item}`")),
             };
             let value = self.value(expr, names)?;
@@ -117,11 +106,6 @@ impl Resolver<'_> {
     fn read_key(&mut self, key: &Expr, rows: &Rows, names: &Names) -> Result<(), NotUnderstood> {
         match key {
             Expr::Nested(inner) => self.read_key(inner, rows, names),
-            // Postgres folds `-(-2)` to a place.
-            Expr::UnaryOp { .. } => {
-                self.read(&rows.reads());
-                self.read_all(key, names)
-            }
             Expr::Tuple(keys) => keys.iter().try_for_each(|key| self.read_key(key, rows, names)),
             Expr::Rollup(sets) | Expr::Cube(sets) | Expr::GroupingSets(sets) => {
                 sets.iter().flatten().try_for_each(|key| self.read_key(key, rows, names))
@@ -145,22 +129,6 @@ impl Resolver<'_> {
             }
         }
     }
-}
-
-/// The parser knows clauses of other databases, whose keywords are plain names in Postgres.
-fn is_postgres(select: &Select) -> bool {
-    let lists_are_empty = select.lateral_views.is_empty()
-        && select.connect_by.is_empty()
-        && select.cluster_by.is_empty()
-        && select.distribute_by.is_empty()
-        && select.sort_by.is_empty();
-    lists_are_empty
-        && select.top.is_none()
-        && select.exclude.is_none()
-        && select.into.is_none()
-        && select.prewhere.is_none()
-        && select.qualify.is_none()
-        && select.value_table_mode.is_none()
 }
 
 fn makes_grouping_sets(key: &Expr) -> bool {

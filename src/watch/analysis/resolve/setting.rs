@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 use sqlparser::ast::{BinaryOperator, DataType, Expr, Function, Query, SelectItem, SetExpr, Value, visit_expressions};
 
 use super::Resolver;
-use crate::watch::analysis::{Class, parse};
+use crate::watch::analysis::{Class, ParamFacts, parse};
 
 /// Functions that call functions are followed this deep.
 const DEEPEST_CALL: usize = 4;
@@ -14,8 +14,12 @@ impl Resolver<'_> {
     /// The parameter whose setting this gives whenever that is not empty, and the class as which it reads it.
     /// Such an expression reads no column.
     pub(super) fn setting(&self, expr: &Expr) -> Option<(usize, Class)> {
-        self.facts.params.iter().find(|param| param.setting.is_some())?;
-        self.setting_at(expr, 0)
+        let has_settings = self.facts.params.iter().any(|param| param.setting.is_some());
+        if has_settings && !self.facts.has_own_casts && !self.facts.has_own_equality {
+            self.setting_at(expr, 0)
+        } else {
+            None
+        }
     }
 
     fn setting_at(&self, expr: &Expr, depth: usize) -> Option<(usize, Class)> {
@@ -32,19 +36,18 @@ impl Resolver<'_> {
 
     fn setting_by_call(&self, function: &Function, depth: usize) -> Option<(usize, Class)> {
         let path = parse::path(&function.name);
-        let is_built_in = path.len() == 1 || path[0] == "pg_catalog";
+        let is_built_in = self.facts.is_built_in(&path, path.last()?);
+        let reads_nothing = |expr: &&Expr| self.reads_nothing(expr);
         match (path.last()?.as_str(), &parse::arguments(function)?[..]) {
-            ("current_setting", [name, rest @ ..]) if is_built_in && rest.iter().copied().all(reads_nothing) => {
-                let name = string(name)?.to_ascii_lowercase();
-                let param = self
-                    .facts
-                    .params
-                    .iter()
-                    .position(|param| param.setting.as_ref() == Some(&name) && !param.is_array)?;
-                Some((param, Class::Text))
+            ("current_setting", [name, rest @ ..]) if is_built_in && rest.iter().all(reads_nothing) => {
+                let name = self.string(name)?.to_ascii_lowercase();
+                let is_set_by = |param: &ParamFacts| param.setting.as_ref() == Some(&name) && !param.is_array;
+                Some((self.facts.params.iter().position(is_set_by)?, Class::Text))
             }
-            ("nullif", [value, unless]) if is_built_in && string(unless)?.is_empty() => self.setting_at(value, depth),
-            ("coalesce", [value, rest @ ..]) if is_built_in && rest.iter().copied().all(reads_nothing) => {
+            ("nullif", [value, unless]) if is_built_in && self.string(unless)?.is_empty() => {
+                self.setting_at(value, depth)
+            }
+            ("coalesce", [value, rest @ ..]) if is_built_in && rest.iter().all(reads_nothing) => {
                 self.setting_at(value, depth)
             }
             (name, []) if depth < DEEPEST_CALL => {
@@ -54,38 +57,43 @@ impl Resolver<'_> {
             _ => None,
         }
     }
+
+    /// `'name'` or `'name'::text`.
+    fn string<'e>(&self, expr: &'e Expr) -> Option<&'e str> {
+        match expr {
+            Expr::Cast { expr, data_type, .. } if self.class_named(&data_type.to_string()) == Some(Class::Text) => {
+                self.string(expr)
+            }
+            Expr::Value(literal) if let Value::SingleQuotedString(text) = &literal.value => Some(text),
+            _ => None,
+        }
+    }
+
+    /// No column, and nothing of a user's type, whose collation could change what is equal.
+    fn reads_nothing(&self, expr: &Expr) -> bool {
+        let is_plain = |expr: &Expr| match expr {
+            Expr::Value(_)
+            | Expr::Nested(_)
+            | Expr::BinaryOp { op: BinaryOperator::Arrow | BinaryOperator::LongArrow, .. } => true,
+            Expr::Cast { data_type: DataType::Custom(name, _), .. } => {
+                parse::path(name).last().is_some_and(|name| !self.facts.own_types.contains_key(name))
+            }
+            Expr::Cast { .. } => true,
+            Expr::Function(function) => {
+                parse::arguments(function).is_some()
+                    && matches!(&*parse::path(&function.name).concat(), "current_setting" | "nullif" | "coalesce")
+            }
+            _ => false,
+        };
+        visit_expressions(expr, |expr| if is_plain(expr) { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
+            .is_continue()
+    }
 }
 
 /// A number that is made text again need not be spelt as the setting was.
 fn cast((param, from): (usize, Class), to: Class) -> Option<(usize, Class)> {
     (matches!(to, Class::Integer | Class::Uuid | Class::Text) && (from == to || from == Class::Text))
         .then_some((param, to))
-}
-
-/// `'name'` or `'name'::text`.
-fn string(expr: &Expr) -> Option<&str> {
-    match expr {
-        Expr::Cast { expr, data_type, .. } if data_type.to_string().eq_ignore_ascii_case("text") => string(expr),
-        Expr::Value(literal) if let Value::SingleQuotedString(text) = &literal.value => Some(text),
-        _ => None,
-    }
-}
-
-/// No column, and nothing of a user's type, whose collation could change what is equal.
-fn reads_nothing(expr: &Expr) -> bool {
-    let is_plain = |expr: &Expr| match expr {
-        Expr::Value(_)
-        | Expr::Nested(_)
-        | Expr::BinaryOp { op: BinaryOperator::Arrow | BinaryOperator::LongArrow, .. } => true,
-        Expr::Cast { data_type, .. } => !matches!(data_type, DataType::Custom(..)),
-        Expr::Function(function) => {
-            parse::arguments(function).is_some()
-                && matches!(&*parse::path(&function.name).concat(), "current_setting" | "nullif" | "coalesce")
-        }
-        _ => false,
-    };
-    visit_expressions(expr, |expr| if is_plain(expr) { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
-        .is_continue()
 }
 
 /// Of `select x` with no other clause, which would make its text longer.

@@ -1,0 +1,54 @@
+//! Has Postgres resolve SQL, as the body of a temporary function that is never committed.
+
+use sqlx::AssertSqlSafe;
+
+use super::references::References;
+use super::{names, tree};
+use crate::postgres::{Error, Session, quote};
+
+pub struct Probe<'a> {
+    /// A function's body may qualify its parameters with its name.
+    pub name: &'a str,
+    pub parameters: &'a str,
+    pub body: &'a str,
+    /// `None` is the session's.
+    pub search_path: Option<&'a str>,
+}
+
+impl Probe<'_> {
+    /// Returns the body as Postgres prints it, with every name in quotes. The inner error is Postgres's refusal.
+    pub async fn run(&self, session: &mut Session) -> Result<Result<(String, References), Error>, Error> {
+        let path =
+            self.search_path.map(|path| format!("select set_config('search_path', {}, true)", quote::literal(path)));
+        session.run(format!("savepoint probe; {}", path.unwrap_or_default())).await?;
+        let probed = self.create_and_read(session).await;
+        session.run("rollback to probe; release probe").await?;
+        match probed {
+            Err(error) if error.is_transient() => Err(error),
+            other => Ok(other),
+        }
+    }
+
+    async fn create_and_read(&self, session: &mut Session) -> Result<(String, References), Error> {
+        let Self { name, parameters, body, .. } = self;
+        let create = format!(
+            "create function pg_temp.{}({parameters}) returns pg_catalog.void language sql begin atomic {body}\n; end",
+            quote::identifier(name)
+        );
+        // Prepared, because that takes one statement only. A stored body could otherwise end this one.
+        sqlx::query(AssertSqlSafe(create)).persistent(false).execute(&mut session.connection).await?;
+        let (printed, nodes): (String, String) = session
+            .json(format!(
+                "set local quote_all_identifiers = on; select pg_catalog.json_build_array(pg_catalog.pg_get_function_sqlbody(oid), \
+                 prosqlbody::pg_catalog.text)::pg_catalog.text from pg_catalog.pg_proc where proname = {} and pronamespace = \
+                 pg_catalog.pg_my_temp_schema()",
+                quote::literal(name)
+            ))
+            .await?;
+        // Postgres has already replaced such a literal by the time that it meant.
+        let mut references = References { clock_literal: names::clock_literal(body), ..References::default() };
+        tree::read(&nodes, &mut references);
+        let statement = printed.trim_start_matches("BEGIN ATOMIC").trim_end_matches("END").trim().trim_end_matches(';');
+        Ok((statement.to_owned(), references))
+    }
+}

@@ -1,0 +1,159 @@
+//! The part of the walk that goes into functions. It goes by the body, and never by the label.
+
+use super::{Context, Walk};
+use crate::postgres::Error;
+use crate::route::RelationName;
+use crate::route::plan::Class;
+use crate::sql::parse;
+use crate::watch::catalog::blind_spots::Kind;
+use crate::watch::catalog::names;
+use crate::watch::catalog::objects::{Definition, FIRST_OWN_ID, Function, Objects, Operator};
+use crate::watch::catalog::probe::Probe;
+use crate::watch::catalog::references::{LateNames, References};
+
+const RECORD: u32 = 2249;
+/// A function that sets one of these for itself is read otherwise than Levee reads it.
+const MISLEADING_SETTINGS: [&str; 3] = ["role", "session_authorization", "standard_conforming_strings"];
+
+impl Walk<'_> {
+    pub(super) async fn add_calls(
+        &mut self,
+        references: &References,
+        objects: &Objects,
+        context: &Context,
+    ) -> Result<(), Error> {
+        objects.operators.iter().for_each(|operator| self.add_operator(operator, objects, context));
+        let is_certain = references.late.as_ref().is_none_or(|late| late.operators.is_none());
+        for function in &objects.functions {
+            let (definitions, name) = (&mut self.found.definitions, &function.name);
+            definitions.has_text_search |= function.uses_text_search();
+            definitions.calls.extend(references.called_by_name.contains(&function.id).then(|| name.clone()));
+            if function.gives_role_name() {
+                self.add_role_names(context);
+            }
+            if context.function.is_none() {
+                self.found.facts.set_returning.extend(function.returns_set.then(|| name.clone()));
+                self.found.facts.volatile.extend((function.volatility == 'v').then(|| name.clone()));
+            }
+            let trusted =
+                self.subject.trusted.iter().find(|it| *it == name || **it == format!("{}.{name}", function.schema));
+            self.found.trusted.extend(trusted.cloned());
+            let context = Context { is_trusted: context.is_trusted || trusted.is_some(), ..context.clone() };
+            match &function.own {
+                Some(definition) => self.enter(function, definition, &context).await?,
+                None if function.is_current_setting() && !references.settings.is_empty() => {}
+                None if function.is_harmless(is_certain) => {}
+                None if function.may_read_tables() => self.note_unfollowed(&context, name, "it runs SQL".into()),
+                None => self.note(&context, Kind::Changing(format!("{name}()"))),
+            }
+        }
+        Ok(())
+    }
+
+    fn add_operator(
+        &mut self,
+        Operator { name, function, is_own, operands }: &Operator,
+        objects: &Objects,
+        context: &Context,
+    ) {
+        self.found.definitions.operators.insert(name.clone());
+        // The analysis knows a built-in `=`, and a set-returning function by its name.
+        let has_class = |id: &u32| {
+            *id < FIRST_OWN_ID || objects.types.iter().any(|part| part.id == *id && matches!(part.kind, 'e' | 'd'))
+        };
+        self.found.facts.has_own_equality |= *is_own && name == "=" && operands.iter().any(has_class);
+        self.found.facts.compares_records |= operands.contains(&RECORD);
+        let returns_set = objects.functions.iter().any(|known| known.id == *function && known.returns_set);
+        if context.function.is_none() && (returns_set || !parse::reads_operator(name)) {
+            self.distrust_analysis(format!("the SQL uses the operator {name}"));
+        }
+    }
+
+    async fn enter(&mut self, function: &Function, definition: &Definition, around: &Context) -> Result<(), Error> {
+        let name = &function.name;
+        let context = Context {
+            function: Some(name.clone()),
+            search_path: definition.setting("search_path").map(String::from).or(around.search_path.clone()),
+            definer: definition.definer.clone().or(around.definer.clone()),
+            view_owner: None,
+            is_trusted: around.is_trusted,
+            is_planned: around.is_planned || function.volatility == 'i',
+        };
+        // This also ends a recursion.
+        if !self.seen.insert(('f', function.id, context.clone())) {
+            return Ok(());
+        }
+        self.add_facts(function, definition);
+        self.follow_trees(&definition.trees, context.clone());
+        let misleading = MISLEADING_SETTINGS.into_iter().find(|name| definition.setting(name).is_some());
+        let why = match (definition.language.as_str(), misleading) {
+            (_, Some(setting)) => format!("it sets `{setting}`"),
+            _ if !definition.parts.is_empty() => {
+                self.follow(References { functions: definition.parts.clone(), ..References::default() }, context);
+                return Ok(());
+            }
+            ("sql", _) if definition.is_resolved => {
+                self.overloaded.insert((context, None));
+                return Ok(());
+            }
+            ("sql" | "plpgsql", _) => match self.resolve_body(function, definition, &context).await? {
+                Some(references) => {
+                    self.follow(references, context);
+                    return Ok(());
+                }
+                None => "its body cannot be split into names".into(),
+            },
+            ("c" | "internal", _) if function.is_harmless(true) => return Ok(()),
+            ("c" | "internal", _) => "it is written in C and is not immutable".into(),
+            (language, _) => format!("it is written in {language}"),
+        };
+        self.note_unfollowed(&context, name, why);
+        Ok(())
+    }
+
+    fn add_facts(&mut self, Function { name, .. }: &Function, definition: &Definition) {
+        let (definitions, facts) = (&mut self.found.definitions, &mut self.found.facts);
+        let is_compiled = matches!(&*definition.language, "c" | "internal") && definition.parts.is_empty();
+        (if is_compiled { &mut definitions.calls } else { &mut definitions.functions }).insert(name.clone());
+        facts.own_functions.insert(name.clone());
+        let class = match definition.types.first() {
+            Some(20 | 21 | 23) => Some(Class::Integer),
+            Some(25 | 1043) => Some(Class::Text),
+            Some(2950) => Some(Class::Uuid),
+            _ => None,
+        };
+        facts.plain_functions.extend(definition.plain_body.clone().zip(class).map(|plain| (name.clone(), plain)));
+    }
+
+    /// A body in quotes is resolved when it runs. Postgres passes over the schemas that a role may not use,
+    /// so Levee's role cannot resolve one for another.
+    async fn resolve_body(
+        &mut self,
+        function: &Function,
+        definition: &Definition,
+        context: &Context,
+    ) -> Result<Option<References>, Error> {
+        let schemas = self.schemas(context);
+        if definition.language == "sql" && context.definer.is_none() && self.subject.may_probe && !self.found.lacks_temp
+        {
+            let parameters = definition.parameters.join(", ");
+            let search_path = context.search_path.as_deref();
+            let probe = Probe { name: &function.name, parameters: &parameters, body: &definition.source, search_path };
+            if let Ok((printed, references)) = probe.run(self.session).await? {
+                let in_schemas = |name: String| {
+                    schemas.iter().map(move |schema| RelationName { schema: schema.clone(), name: name.clone() })
+                };
+                let relations = names::unqualified_relations(&printed).flat_map(in_schemas).collect();
+                return Ok(Some(References {
+                    late: Some(LateNames { relations, ..LateNames::default() }),
+                    ..references
+                }));
+            }
+        }
+        let found = names::look_up(self.session, &definition.source, &schemas).await?;
+        Ok(found.map(|references| References {
+            types: &references.types | &definition.types.iter().copied().collect(),
+            ..references
+        }))
+    }
+}
