@@ -135,7 +135,7 @@ fn a_strict_batch_sees_the_last_commit_for_one_poll_and_fails_without_one() {
     levee.purge(r#"{"path": "/items/3", "soft": true}"#);
     levee.purge_path("/items/4");
     proxy.cut();
-    assert_eq!(column(&levee.get_strict(&batch), "/body/code"), ["freshness_unconfirmed"; 100]);
+    assert_eq!(column(&levee.get_strict(&batch), "/body/code"), ["database_unavailable"; 100]);
     let plain = levee.get(&url(&items(4)));
     assert_eq!(column(&plain, "/source"), ["l1", "l1", "l1", "fallback"]);
     assert_eq!(column(&plain, "/stale")[1..3], [Value::Null, json!(true)]);

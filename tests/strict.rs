@@ -73,14 +73,14 @@ fn a_strict_read_does_not_trust_a_poll_that_began_before_it() {
 }
 
 #[test]
-fn a_strict_read_that_cannot_be_confirmed_gets_503_and_never_the_fallback() {
+fn a_strict_read_that_cannot_ask_postgres_gets_503_and_never_the_fallback() {
     let mut postgres = Postgres::start();
     let levee = Config::new(&postgres).item(&format!("{BY_ROW}\nfallback = '{{}}'")).migrate().serve();
     levee.get("/items/1");
     postgres.process.kill();
     for path in ["/items/1", "/items/2"] {
         let reply = levee.get_strict(path);
-        assert_eq!((reply.status, &*reply.value(), reply.header("retry-after")), (503, "freshness_unconfirmed", "1"));
+        assert_eq!((reply.status, &*reply.value(), reply.header("retry-after")), (503, "database_unavailable", "1"));
     }
     assert_eq!(["/items/1", "/items/2"].map(|path| levee.get(path).source().to_owned()), ["l1", "fallback"]);
 }
@@ -93,4 +93,38 @@ fn a_strict_read_takes_no_softly_purged_entry_from_either_tier() {
     ["/items/1", "/items/2"].iter().for_each(|path| _ = first.get(path));
     first.purge(r#"{"all": true, "soft": true}"#);
     assert_eq!([first.get_strict("/items/1").source(), second.get_strict("/items/2").source()], ["db", "db"]);
+}
+
+const CLOCKED: &str = "select value from item where id = :id and gate(value) and now() > '2000-01-01'";
+
+#[test]
+fn strict_reads_of_a_partial_route_share_only_a_query_that_is_sent_after_they_came() {
+    let postgres = Postgres::start();
+    let levee = Config::new(&postgres).one("/items/{id}", CLOCKED, "watch = true").migrate().serve();
+    let send = || {
+        let mut client = levee.client();
+        client.send("GET", "/items/1", &[("cache-control", "no-cache")], "");
+        client
+    };
+    let (gate, mut first) = (postgres.close_gate("old"), send());
+    postgres.wait_until_blocked(1);
+    postgres.sql("update item set value = 'new'");
+    let mut later = Vec::from_iter((0..20).map(|_| send()));
+    eventually("they have gathered", || levee.metric("levee_loads_collapsed_total") == 19.0);
+    drop(gate);
+    assert_eq!(first.reply().value(), "old");
+    assert!(later.iter_mut().all(|client| client.reply().summary() == "new from db"));
+    assert_eq!(postgres.queries(), 2);
+    assert_eq!([(); 2].map(|()| levee.get("/items/1").summary()), ["new from db", "new from l1"]);
+}
+
+#[test]
+fn strict_reads_that_are_queries_keep_to_the_budget_and_starve_no_other_route() {
+    let postgres = Postgres::start();
+    let config = Config::new(&postgres).set("postgres.queries_per_second", "20").set("postgres.max_wait", "'60s'");
+    let levee = config.one("/clocked/{id}", CLOCKED, "watch = true\nstrict = true").item("").migrate().serve();
+    let _flood = Vec::from_iter((0..400).map(|id| levee.send(&format!("/clocked/{id}"))));
+    eventually("the flood is queued", || levee.status()["budget"]["queued"].as_u64() > Some(300));
+    assert!((1..=5).all(|id| levee.get(&format!("/items/{id}")).status == 200));
+    assert!(levee.status()["budget"]["queued"].as_u64() > Some(100), "they were served before the flood was");
 }

@@ -8,6 +8,7 @@ mod guard;
 mod l1;
 mod load;
 mod pending;
+mod queries;
 mod read;
 mod reloader;
 #[cfg(test)]
@@ -42,6 +43,7 @@ pub struct Cache {
     l2: Option<Arc<dyn L2>>,
     origin: Arc<dyn Origin>,
     loads: PendingLoads,
+    queries: queries::SharedQueries,
     uses: reloader::Uses,
     verifications: Arc<Semaphore>,
     dropping_mismatch: Mutex<()>,
@@ -57,6 +59,7 @@ impl Cache {
             l2,
             origin,
             loads: PendingLoads::default(),
+            queries: Default::default(),
             uses: reloader::Uses::new(),
             verifications: Arc::new(Semaphore::new(verify::AT_ONCE)),
             dropping_mismatch: Mutex::default(),

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use tokio::time::Instant;
 
 use super::guard::Polled;
@@ -67,11 +68,13 @@ impl Cache {
         }
         let expired_in_l1 = match demand {
             Demand::Plain { expired } => expired,
-            Demand::Strict(hint) if self.log.confirm().await => return self.read_confirmed(route, key, hint).await,
-            Demand::StrictAfterPoll { hint, has_succeeded: true } => {
-                return self.read_confirmed(route, key, hint).await;
+            Demand::Strict(hint) => {
+                let has_polled = route.state.get().vouches() && self.log.confirm().await;
+                return self.read_strictly(route, key, hint, has_polled).await;
             }
-            Demand::Strict(_) | Demand::StrictAfterPoll { .. } => return Err(Failure::Unconfirmed),
+            Demand::StrictAfterPoll { hint, has_succeeded } => {
+                return self.read_strictly(route, key, hint, has_succeeded).await;
+            }
         };
 
         let mut loaded = self.load(route, &key, Need::Servable, Polled::NotYet).await;
@@ -84,10 +87,19 @@ impl Cache {
         loaded.or_else(|failed| self.stand_in(route, failed, expired_in_l1))
     }
 
-    /// A strict read, once the log has been read to its end.
-    async fn read_confirmed(self: &Arc<Self>, route: &Arc<Route>, key: Key, hint: Hint) -> Result<Answer, Failure> {
-        if !route.state.get().is_captured() {
-            return self.ask_database(route, key).await;
+    /// Where Levee cannot vouch for an entry, a strict read is a query. The poll may have changed the route's state.
+    async fn read_strictly(
+        self: &Arc<Self>,
+        route: &Arc<Route>,
+        key: Key,
+        hint: Hint,
+        has_polled: bool,
+    ) -> Result<Answer, Failure> {
+        if !has_polled || !route.state.get().vouches() {
+            let (body, has_joined) = self.share_query(route, key).await?;
+            return Ok(
+                self.unstored(body, if has_joined { Source::Collapsed } else { Source::Database { stored: false } })
+            );
         }
         if let Lookup::Hit(answer) = self.look_in_l1(Freshness::Fresh, route, key.bytes(), hint, Instant::now()) {
             return Ok(answer);
@@ -209,12 +221,15 @@ impl Cache {
             tokio::spawn(
                 async move { origin.query(&route, &key, Want::Answer, &Urgency::new(true), &mut || ()).await },
             );
-        let body = query.await.map_err(|_| Failure::Unavailable)??.body;
+        Ok(self.unstored(query.await.map_err(|_| Failure::Unavailable)??.body, Source::Database { stored: false }))
+    }
+
+    fn unstored(&self, body: Option<Bytes>, source: Source) -> Answer {
         let timing = Timing { read_at: Instant::now(), life: Duration::ZERO, load_time: Duration::ZERO };
         let entry =
             Arc::new(Entry::new(body.map(Content::uncompressed), timing, Tags::default(), self.index().applied()));
         let verdict = Verdict { freshness: Freshness::Fresh, remaining: Duration::ZERO, ttl: 0, age: 0 };
-        Ok(Answer::Entry { entry, source: Source::Database { stored: false }, verdict })
+        Answer::Entry { entry, source, verdict }
     }
 
     /// Starts the background work that a hit may call for.

@@ -24,8 +24,6 @@ pub enum Failure {
     Overloaded,
     /// The same for a background query. No caller is failed by it.
     Postponed,
-    /// A strict read could not learn what has been committed.
-    Unconfirmed,
 }
 
 impl Failure {

@@ -110,9 +110,6 @@ impl From<Failure> for Problem {
             Failure::Overloaded | Failure::Postponed => {
                 (unavailable, "overloaded", "the database's budget does not allow this query within max_wait")
             }
-            Failure::Unconfirmed => {
-                (unavailable, "freshness_unconfirmed", "a strict read cannot confirm what has been committed")
-            }
         };
         Self::new(status, code, detail)
     }

@@ -35,10 +35,7 @@ fn what_is_written_while_the_stream_is_broken_is_not_missed() {
     let looks = looks_at_open_transactions(&postgres);
     postgres.as_superuser("select pg_terminate_backend(active_pid) from pg_replication_slots");
     eventually("it waits", || looks_at_open_transactions(&postgres) > looks);
-    assert_eq!(
-        (&*levee.get_strict("/items/1").value(), levee.metric("levee_wal_streaming")),
-        ("freshness_unconfirmed", 0.0)
-    );
+    assert_eq!((&*levee.get_strict("/items/1").summary(), levee.metric("levee_wal_streaming")), ("old from db", 0.0));
     writer.run("commit");
     assert_recovers(&levee, &postgres);
     assert_eq!(levee.get("/items/101").value(), "new");
@@ -91,7 +88,7 @@ fn a_promoted_standby_starts_a_new_epoch() {
     std::fs::rename(standby, postgres.data()).unwrap();
     postgres.process.start_again();
     postgres.process.wait_for_log("ready to accept read-only connections");
-    assert_eq!(levee.get_strict("/items/1").value(), "freshness_unconfirmed");
+    assert_eq!(levee.get_strict("/items/1").value(), "database_unavailable");
     postgres.as_superuser("select pg_promote()");
     assert_recovers(&levee, &postgres);
 }

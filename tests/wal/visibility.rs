@@ -174,18 +174,18 @@ fn a_strict_read_is_answered_where_the_next_record_would_follow_a_page_header() 
 }
 
 #[test]
-fn a_strict_read_waits_for_a_slow_stream_and_is_refused_by_a_stuck_one() {
+fn a_strict_read_waits_for_a_slow_stream_and_is_a_query_beside_a_stuck_one() {
     let postgres = Postgres::start_streaming("");
     let levee = items(&postgres).serve();
     levee.get_strict("/items/1");
     let sender = postgres.sql("select active_pid from pg_replication_slots").parse().unwrap();
     send(sender, Signal::STOP);
     postgres.sql("update item set value = 'new' where id = 1");
-    let refused = levee.get_strict("/items/1").value();
+    let answer = levee.get_strict("/items/1").summary();
     eventually("the lag shows", || levee.metric("levee_wal_lag_bytes") > 0.0);
     send(sender, Signal::CONT);
-    assert_eq!(refused, "freshness_unconfirmed");
-    eventually("it has caught up", || levee.get_strict("/items/1").value() == "new");
+    assert_eq!(answer, "new from db");
+    eventually("it has caught up", || levee.get_strict("/items/1").summary() == "new from l1");
     assert_eq!(levee.metric("levee_wal_streams_total"), 1.0);
 }
 

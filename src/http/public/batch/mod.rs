@@ -196,8 +196,10 @@ impl Batch {
     async fn answer_pending(&mut self) {
         let Self { exchange, response_headers, json, room, known, pending } = self;
         let cache = &exchange.service.cache;
-        let is_strict = |part: &Pending| matches!(part.demand, Demand::Strict(_)) && part.route.policy.caches();
-        let has_succeeded = pending.iter().any(is_strict) && cache.log.confirm().await;
+        let needs_poll = |Pending { demand, route, .. }: &Pending| {
+            matches!(demand, Demand::Strict(_)) && route.policy.caches() && route.state.get().vouches()
+        };
+        let has_succeeded = pending.iter().any(needs_poll) && cache.log.confirm().await;
         let mut written: Vec<(usize, Vec<u8>)> = pending.iter().map(|part| (part.offset, Vec::new())).collect();
         let mut reads = FuturesUnordered::new();
         for (index, Pending { route, key, demand, .. }) in pending.drain(..).enumerate() {
