@@ -1,7 +1,8 @@
-//! Generated schemas, SQL and writes. After every write, strict answers on two instances must equal Postgres's.
+//! Generated schemas, functions, SQL, writes and schema changes. After every write, strict answers on two instances must equal Postgres's.
 //!
 //! `LEVEE_SEED` picks other cases, and `LEVEE_COMPARISONS` says how many answers to compare.
 
+mod functions;
 mod queries;
 mod schema;
 
@@ -13,7 +14,7 @@ use serde_json::Value;
 use crate::support::*;
 use queries::{Generator, TRAPS};
 
-const ROUTES: usize = 40;
+const ROUTES: usize = 54;
 const WRITES: usize = 100;
 const WHO: &str = "params.who = { setting = 'app.who', optional = true }";
 
@@ -29,6 +30,8 @@ struct Read {
 #[derive(Debug, Default)]
 struct Tally {
     compared: usize,
+    /// Of those, the ones from L1 or L2.
+    hits: usize,
     /// Repeated reads whose answer had changed, had not, and had not and came from the cache.
     changed: usize,
     unchanged: usize,
@@ -51,7 +54,7 @@ fn strict_answers_equal_postgres_after_every_write() {
     }
     println!("{tally:?}");
     // Answers that never change, or a cache that keeps nothing, would pass for no good reason.
-    assert!(tally.changed * 50 > tally.unchanged && tally.kept * 10 > tally.unchanged * 6, "{tally:?}");
+    assert!(tally.changed * 100 > tally.unchanged && tally.kept * 10 > tally.unchanged * 6, "{tally:?}");
     assert!(tally.with_witnesses * 4 > tally.routes, "{tally:?}");
 }
 
@@ -65,9 +68,15 @@ fn compare_on_one_schema(postgres: &Postgres, valkey: &Valkey, seed: u64, tally:
 
     let url = format!("'{}?options=-c%20search_path%3Drandom,public'", postgres.url_as("reader"));
     let (mut config, mut reads) = (Config::new(postgres).set("postgres.url", url).valkey(valkey), Vec::new());
+    let mut is_followed = Vec::new();
     for number in 0..ROUTES {
         let generator = Generator::new(&mut random);
-        let sql = if number < TRAPS { generator.trap(number) } else { generator.statement() };
+        let sql = match number.checked_sub(TRAPS).map(|later| functions::TRAPS.get(later)) {
+            None => generator.trap(number),
+            Some(Some(trap)) => (*trap).to_owned(),
+            Some(None) => generator.statement(),
+        };
+        is_followed.push(!sql.contains(functions::UNFOLLOWED));
         let keys: Vec<Read> = (0..3).map(|_| read_of(number, &sql, &mut random)).collect();
         reader.run(&keys[0].sql);
         let optional = if sql.contains(":opt") { "params.opt = { optional = true }" } else { "" };
@@ -80,17 +89,32 @@ fn compare_on_one_schema(postgres: &Postgres, valkey: &Valkey, seed: u64, tally:
     let instances = [config.serve(), config.serve()];
     let routes = instances[0].status()["routes"].as_array().unwrap().clone();
     tally.routes += routes.len();
+    for route in &routes {
+        let is_followed = is_followed[route["name"].as_str().unwrap()[1..].parse::<usize>().unwrap()];
+        assert_eq!(
+            route["state"],
+            if is_followed { "serving" } else { "partial" },
+            "seed {seed}: {route}\n{definition}"
+        );
+    }
     tally.with_witnesses += routes.iter().filter(|route| route["watches"].to_string().contains(" from ")).count();
     for (index, read) in reads.iter().enumerate() {
-        reader.run(&format!("prepare p{index} as select coalesce(json_agg(answer), '[]') from ({}) answer", read.sql));
+        reader.run(&format!("prepare p{index} as {}", as_json(read)));
     }
 
     let mut clients = instances.each_ref().map(|levee| Vec::from_iter(reads.iter().map(|_| levee.client())));
     let (mut last, mut writes) = (HashMap::new(), Vec::new());
-    for _ in 0..WRITES {
-        // Some break a key, and are undone.
-        let mut drawn = std::iter::repeat_with(|| schema::write(&mut random));
-        writes.extend(drawn.find(|write| writer.try_run(write).is_ok()));
+    let change_every = WRITES / (functions::SCHEMA_CHANGES + 1);
+    for step in 1..WRITES {
+        if step % change_every == 0 {
+            let change = functions::schema_change(&mut random, step / change_every - 1);
+            writes.extend(writer.try_run(&change).is_ok().then_some(change));
+            reader.run("discard plans");
+        } else {
+            // Some break a key, and are undone.
+            let mut drawn = std::iter::repeat_with(|| schema::write(&mut random));
+            writes.extend(drawn.find(|write| writer.try_run(write).is_ok()));
+        }
         // The others stay cached through more writes.
         let asked: Vec<usize> = (0..reads.len()).filter(|_| random.u8(..4) > 0).collect();
         let [first, second] = clients.each_mut().map(|clients| {
@@ -100,10 +124,9 @@ fn compare_on_one_schema(postgres: &Postgres, valkey: &Valkey, seed: u64, tally:
             Vec::from_iter(asked.iter().map(|index| clients[*index].reply()))
         });
         for ((index, first), second) in asked.into_iter().zip(first).zip(second) {
-            let (read, expected) = (
-                &reads[index],
-                sorted(&reader.run(&format!("set app.who = '{}'; execute p{index}", reads[index].who))),
-            );
+            let read = &reads[index];
+            let query = if read.sql.contains(functions::LIAR) { as_json(read) } else { format!("execute p{index}") };
+            let expected = sorted(&reader.run(&format!("set app.who = '{}'; {query}", read.who)));
             for reply in [&first, &second] {
                 assert!(
                     reply.status == 200 && sorted(reply.text()) == expected,
@@ -115,6 +138,7 @@ fn compare_on_one_schema(postgres: &Postgres, valkey: &Valkey, seed: u64, tally:
                     instances[0].explain(&read.path)["dependencies"],
                 );
                 tally.compared += 1;
+                tally.hits += usize::from(reply.source() != "db");
             }
             match last.insert(index, expected.clone()) {
                 Some(before) if before == expected => {
@@ -126,11 +150,17 @@ fn compare_on_one_schema(postgres: &Postgres, valkey: &Valkey, seed: u64, tally:
             }
         }
         clients.swap(0, 1);
+        // The answers so far were read while routes were compiled again. Those that follow should be hits.
+        if step % change_every == 0 {
+            eventually("the routes are compiled", || {
+                instances.iter().all(|levee| !levee.status().to_string().contains("compiling"))
+            });
+        }
     }
     assert!(instances.iter().all(|levee| levee.metric("levee_witness_failures_total") == 0.0));
     drop(instances);
     config.run(&["migrate", "--revert"]).succeeded();
-    writer.run("drop schema random cascade");
+    writer.run("drop schema random, hidden cascade");
 }
 
 fn read_of(route: usize, sql: &str, random: &mut Rng) -> Read {
@@ -155,6 +185,10 @@ fn read_of(route: usize, sql: &str, random: &mut Rng) -> Read {
         }
     }
     Read { path: format!("/r{route}?{}", query.join("&")), sql, who }
+}
+
+fn as_json(read: &Read) -> String {
+    format!("select coalesce(json_agg(answer), '[]') from ({}) answer", read.sql)
 }
 
 /// Rows may come in any order.

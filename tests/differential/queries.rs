@@ -2,6 +2,7 @@
 
 use fastrand::Rng;
 
+use super::functions::FOLLOWED;
 use super::schema::{KEYLESS, TABLES, VIEWS, number, pick, text};
 
 /// The kinds that few writes expose count several times.
@@ -180,6 +181,7 @@ impl<'a> Generator<'a> {
             (Some(name), _) => name.to_owned(),
             (None, 0..=2) if depth > 0 => format!("({})", self.query(depth - 1, outer)),
             (None, 3) if !self.is_view => pick(self.random, &VIEWS).into(),
+            (None, 5) if !self.is_view && self.one_in(3) => pick(self.random, &["frozen", "rows_of(:num::int)"]).into(),
             (None, 4) if !self.ctes.is_empty() => pick(self.random, &self.ctes).into(),
             _ => pick(self.random, &TABLES).into(),
         };
@@ -205,7 +207,9 @@ impl<'a> Generator<'a> {
     fn words(&mut self, sources: &[Source]) -> String {
         let Source { alias, is_table, .. } = &sources[self.random.usize(..sources.len())];
         match self.random.u8(..8) {
-            0..=2 if *is_table => format!("{alias}.{}::text", pick(self.random, &["ci", "n", "j", "e", "f"])),
+            0..=2 if *is_table => {
+                format!("{alias}.{}::text", pick(self.random, &["ci", "n", "j", "e", "f", "date", "top"]))
+            }
             3 if self.one_in(2) => format!("md5(to_json({alias}{})::text)", pick(self.random, &["", ".*"])),
             _ => format!("{alias}.s"),
         }
@@ -250,6 +254,11 @@ impl<'a> Generator<'a> {
             10 if own.len() == 1 => {
                 format!("{} {} {other}", pick(self.random, &NUMBERS), pick(self.random, &["=", ">="]))
             }
+            11 => {
+                format!("{}({column}::int) {} {other}", pick(self.random, &FOLLOWED), pick(self.random, &["=", "<>"]))
+            }
+            12 if !self.is_view && self.one_in(2) => format!("({column}::int <+> 1) = {other}"),
+            12 if is_table => format!("{alias}.e::int > {column}"),
             13 | 14 => format!("{} exists ({})", pick(self.random, &["", "", "not"]), self.query(depth - 1, &all)),
             15..=17 => {
                 let (visible, member) = (if self.one_in(3) { &all[..] } else { &[] }, pick(self.random, &NUMBERS));

@@ -2,6 +2,7 @@
 
 use fastrand::Rng;
 
+use super::functions;
 use super::queries::Generator;
 
 /// Each has the columns `id`, `a`, `b`, `v` and `s`, and so has every view and subquery.
@@ -27,6 +28,7 @@ pub fn create(random: &mut Rng) -> String {
         create type mood as enum ('x', 'X', 'y', 'Y', 'zz');
         create function who() returns int language sql stable as $$ select coalesce(nullif(current_setting('app.who'), ''), '2')::int $$;\n"
         .to_owned();
+    sql += &functions::create(random);
     for table in TABLES {
         let (id, a, s) = (
             pick(random, &["int", "bigint"]),
@@ -36,7 +38,7 @@ pub fn create(random: &mut Rng) -> String {
         let key = if table == KEYLESS { "" } else { "primary key" };
         let is_partitioned = table != "t0" && random.u8(..4) == 0;
         sql += &format!(
-            "create table {table} (id {id} {key}, a {a}, b int, v int, s {s}, ci citext, n numeric, e mood, f bool, j json) {};\n",
+            "create table {table} (id {id} {key}, a {a}, b int, v int, s {s}, ci citext, n numeric, e mood, f bool, j json, date int, top int) {};\n",
             if is_partitioned { "partition by range (id)" } else { "" }
         );
         if is_partitioned {
@@ -59,6 +61,8 @@ pub fn create(random: &mut Rng) -> String {
         "exists (select from t0 where t0.a = t3.a)",
         "b in (select id from t2 where f)",
         "not exists (select from t1 where t1.id = t3.b and t1.v = 1)",
+        "is_member(a)",
+        "b <> definer(v)",
     ];
     for table in ["t2", "t3"] {
         let by_setting = [
@@ -102,7 +106,7 @@ fn value(random: &mut Rng, column: &str) -> String {
     }
 }
 
-const COLUMNS: [&str; 10] = ["id", "a", "b", "v", "s", "ci", "n", "e", "f", "j"];
+const COLUMNS: [&str; 12] = ["id", "a", "b", "v", "s", "ci", "n", "e", "f", "j", "date", "top"];
 
 pub fn insert(random: &mut Rng) -> String {
     format!("insert into {} values ({})", pick(random, &TABLES), COLUMNS.map(|column| value(random, column)).join(", "))
@@ -112,7 +116,8 @@ pub fn write(random: &mut Rng) -> String {
     let (table, row) = (pick(random, &TABLES), number(random));
     let column = pick(random, &[&COLUMNS[..], &["a", "b", "v", "v", "s"]].concat());
     let new = value(random, column);
-    match random.u8(..20) {
+    match random.u8(..25) {
+        20.. => functions::write(random),
         0..=4 => insert(random),
         5..=6 => format!("delete from {table} where id = {row}"),
         7 => format!("update {table} set {column} = {new} where a = {row}"),
