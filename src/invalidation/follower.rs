@@ -174,7 +174,7 @@ impl Log {
         let number = self.polls_begun.fetch_add(is_awaited.into(), Ordering::SeqCst) + 1;
         let outcome = self.catch_up(&mut progress.cursor, is_awaited, listener).await;
         match (&outcome, progress.failed) {
-            (Err(error), false) => tracing::warn!(%error, "the log is unreachable; only ttl bounds the age of answers"),
+            (Err(error), false) => tracing::warn!(%error, "the log is unreachable; no invalidation arrives"),
             (Ok(()), true) => tracing::info!("the log is reachable again"),
             _ => {}
         }

@@ -7,11 +7,12 @@ use parking_lot::Mutex;
 use crate::diagnosis::Diagnosis;
 
 /// From best to worst.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, utoipa::ToSchema)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, utoipa::ToSchema)]
 #[serde(rename_all = "snake_case")]
 #[schema(as = RouteState)]
 pub enum State {
     /// All is well.
+    #[default]
     Serving,
     /// It watches more than it needs until `levee migrate` runs.
     Coarse,
@@ -54,10 +55,27 @@ pub type Reason = (State, Diagnosis);
 
 #[derive(Default)]
 pub struct StateCell {
-    /// For hits, which take no lock. Written under the lock of `why`.
+    /// For hits, which take no lock. Written under the lock of `causes`.
     state: AtomicU8,
-    why: Mutex<Diagnosis>,
+    causes: Mutex<Causes>,
     needs_check: AtomicBool,
+}
+
+#[derive(Default)]
+struct Causes {
+    /// What compiling and polls have found.
+    own: Reason,
+    /// Why the log brings no changes just now. The route is `unwatched` at best until it does.
+    log: Option<Diagnosis>,
+}
+
+impl Causes {
+    fn worst(&self) -> (State, &Diagnosis) {
+        match &self.log {
+            Some(why) if self.own.0.is_captured() => (State::Unwatched, why),
+            _ => (self.own.0, &self.own.1),
+        }
+    }
 }
 
 impl StateCell {
@@ -69,8 +87,9 @@ impl StateCell {
             causes.push(cause.as_str());
             helps.extend((!helps.contains(&help.as_str())).then_some(help.as_str()));
         }
-        let why = Diagnosis::new(causes.join("; and it "), helps.join("; and "));
-        Self { state: AtomicU8::new(state as u8), why: Mutex::new(why), needs_check: false.into() }
+        let cell = Self::default();
+        cell.set((state, Diagnosis::new(causes.join("; and it "), helps.join("; and "))));
+        cell
     }
 
     pub fn get(&self) -> State {
@@ -78,24 +97,38 @@ impl StateCell {
     }
 
     pub fn reason(&self) -> Reason {
-        let why = self.why.lock();
-        (self.get(), why.clone())
+        let causes = self.causes.lock();
+        let (state, why) = causes.worst();
+        (state, why.clone())
     }
 
-    pub fn set(&self, (state, why): Reason) {
-        let mut held = self.why.lock();
-        *held = why;
-        self.state.store(state as u8, Ordering::Release);
+    /// The same, whatever becomes of the log.
+    pub fn own_reason(&self) -> Reason {
+        self.causes.lock().own.clone()
+    }
+
+    pub fn set(&self, reason: Reason) {
+        self.change(|causes| causes.own = reason);
+    }
+
+    pub fn set_log_trouble(&self, trouble: Option<Diagnosis>) {
+        self.change(|causes| causes.log = trouble);
     }
 
     /// Says that polls no longer vouch for the route.
     pub fn outdate(&self) {
-        let mut why = self.why.lock();
-        if self.get().fits_schema() {
-            *why = Diagnosis::new("follows a schema change", "wait a second");
-            self.state.store(State::Compiling as u8, Ordering::Release);
-        }
+        self.change(|causes| {
+            if causes.own.0.fits_schema() {
+                causes.own = (State::Compiling, Diagnosis::new("follows a schema change", "wait a second"));
+            }
+        });
         self.request_check();
+    }
+
+    fn change(&self, change: impl FnOnce(&mut Causes)) {
+        let mut causes = self.causes.lock();
+        change(&mut causes);
+        self.state.store(causes.worst().0 as u8, Ordering::Release);
     }
 
     /// Something suggests that the schema has changed. Only compiling the route again can tell.

@@ -130,8 +130,6 @@ pub struct Watch {
     pub definitions: Definitions,
     /// Their number when the route was compiled. 0 if nothing of the user's is among them.
     pub definitions_value: i64,
-    /// Whether the log had not begun when the route was compiled.
-    pub is_compiled_before_log: bool,
     /// Whether a poll has found one of its tables gone, or no longer captured.
     pub has_lost_capture: AtomicBool,
     /// When a load last failed in a way for which its witnesses may be to blame.

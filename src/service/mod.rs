@@ -60,6 +60,8 @@ pub struct Service {
     valkey_nodes: ArcSwap<Vec<NodeStatus>>,
     instance: String,
     started_at: Instant,
+    /// Why the log brings no changes just now.
+    log_trouble: parking_lot::Mutex<Option<Diagnosis>>,
     failed_reload: parking_lot::Mutex<Option<FailedReload>>,
     /// The mistakes of a route that was locked at the start, if they must end the process.
     late_mistakes: SetOnce<Findings>,
@@ -107,6 +109,7 @@ impl Service {
             valkey_nodes: ArcSwap::default(),
             instance: format!("{:016x}", fastrand::u64(..)),
             started_at: Instant::now(),
+            log_trouble: None.into(),
             failed_reload: None.into(),
             late_mistakes: SetOnce::new(),
             has_started: false.into(),
@@ -155,7 +158,8 @@ impl Service {
         }
         // With the history loaded, the first request can already use a warm L2.
         self.cache.log.poll(&self.cache.guards).await;
-        self.install(compilation.into_routes().map(|route| self.under_log(route)).collect());
+        self.note_log_trouble(false);
+        self.install(compilation.into_routes().map(Arc::new).collect());
         drop(specs);
         // This one brings what happened to the routes' partitions while no instance ran.
         self.cache.log.poll(&self.cache.guards).await;

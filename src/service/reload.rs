@@ -88,7 +88,7 @@ impl Service {
                 old.state.request_check();
                 old.clone()
             }
-            _ => self.under_log(route),
+            _ => Arc::new(route),
         };
         compilation.routes.into_iter().map(choose).collect()
     }

@@ -23,15 +23,21 @@ const TICK: Duration = Duration::from_millis(100);
 const REST: Duration = Duration::from_secs(1);
 /// How often the relations' versions are read, and the routes that do not fit are tried again.
 const SURVEY_EVERY: Duration = Duration::from_secs(2);
+/// After this many, watched routes are `unwatched`. In an outage there are none, and entries live on.
+const MOST_SURVEYS_WITHOUT_LOG: usize = 2;
 /// For what no version and no poll shows, such as a new enum label of a route without `watch`.
 const RECHECK_EVERY: Duration = Duration::from_secs(60);
 
 impl Service {
     pub(super) async fn follow_schema(&self) {
         let (mut surveyed_at, mut rechecked_at) = (Instant::now(), Instant::now());
-        let mut connection = JobConnection::new(REST);
+        let (mut connection, mut surveys_without_log) = (JobConnection::new(REST), 0);
         loop {
             sleep(TICK).await;
+            if self.cache.log.is_reachable() {
+                surveys_without_log = 0;
+            }
+            self.note_log_trouble(surveys_without_log >= MOST_SURVEYS_WITHOUT_LOG);
             if !self.database.is_available() {
                 continue;
             }
@@ -39,16 +45,20 @@ impl Service {
             let is_used_since = |then: Instant| self.changes.is_some() || self.database.wanted_at() > then;
             let routes = self.routes.load_full();
             if surveyed_at.elapsed() > SURVEY_EVERY {
-                if !is_used_since(surveyed_at) {
+                if is_used_since(surveyed_at) {
+                    match self.survey(&routes, &mut connection).await {
+                        Ok(()) => surveys_without_log += 1,
+                        Err(error) => tracing::debug!(%error, "the schema could not be surveyed"),
+                    }
+                } else {
                     connection = JobConnection::new(REST);
-                } else if let Err(error) = self.survey(&routes, &mut connection).await {
-                    tracing::debug!(%error, "the schema could not be surveyed");
                 }
                 surveyed_at = Instant::now();
+                // Nothing but compiling shows when these have healed.
                 routes
                     .all()
                     .iter()
-                    .filter(|route| self.is_worth_retrying(route))
+                    .filter(|route| !route.state.get().fits_schema())
                     .for_each(|route| route.state.request_check());
             }
             if rechecked_at.elapsed() > RECHECK_EVERY && is_used_since(rechecked_at) {
@@ -65,23 +75,16 @@ impl Service {
         }
     }
 
-    /// Nothing but compiling shows when these have healed.
-    fn is_worth_retrying(&self, route: &Route) -> bool {
-        let has_waited_for_log = || route.watch.as_ref().is_some_and(|watch| watch.is_compiled_before_log);
-        !route.state.get().fits_schema() || (has_waited_for_log() && self.log_delay().is_none())
-    }
-
-    fn log_delay(&self) -> Option<Diagnosis> {
-        self.changes.as_ref()?.delay()
-    }
-
-    /// A watched route is `unwatched` for as long as the log has not begun.
-    pub(super) fn under_log(&self, mut route: Route) -> Arc<Route> {
-        if let Some((watch, delay)) = route.watch.as_mut().zip(self.log_delay()) {
-            watch.is_compiled_before_log = true;
-            route.state.set((State::Unwatched, delay));
+    /// `is_log_lost` says that Postgres answers, and may be written to, while its log cannot be read.
+    pub(super) fn note_log_trouble(&self, is_log_lost: bool) {
+        let Some(changes) = &self.changes else { return };
+        let help = "the instance's log has the cause after \"the log is unreachable\", and `levee check` the remedy";
+        let lost = || is_log_lost.then(|| Diagnosis::new("hears of no change, because the log cannot be read", help));
+        let (trouble, mut known) = (changes.delay().or_else(lost), self.log_trouble.lock());
+        if trouble != *known {
+            tell_of_log(self.routes.load().all(), &trouble);
+            *known = trouble;
         }
-        Arc::new(route)
     }
 
     async fn survey(&self, routes: &RouteTable, connection: &mut JobConnection) -> Result<(), Error> {
@@ -126,8 +129,8 @@ impl Service {
             // Only the first counts.
             let _ = self.late_mistakes.set(Findings(compiled.report(spec, |_| true)));
         }
-        let (new, before) = (self.under_log(compiled.route), route.state.reason());
-        let after = new.state.reason();
+        let (new, before) = (compiled.route, route.state.own_reason());
+        let after = new.state.own_reason();
         // A lock alone is no sign that the route is outdated.
         if state == State::Compiling && before.0.fits_schema() {
             route.state.request_check();
@@ -145,7 +148,7 @@ impl Service {
             return false;
         }
         tracing::info!(route = new.name, "the schema changed; the route was compiled again");
-        *route = new;
+        *route = Arc::new(new);
         true
     }
 
@@ -160,7 +163,7 @@ impl Service {
         let replaced = Vec::from_iter(served.all().iter().filter(is_replaced).filter(|old| old.watch.is_some()));
         // The new route may have the old one's fingerprint, and must not take what was loaded meanwhile.
         let mut tags = Vec::from_iter(
-            replaced.iter().filter(|old| !old.state.get().is_captured()).map(|old| Tag::route(&old.name)),
+            replaced.iter().filter(|old| !old.state.own_reason().0.is_captured()).map(|old| Tag::route(&old.name)),
         );
         tags.extend(self.changes.iter().flat_map(|changes| changes.adopt(&table)));
         if !tags.is_empty() {
@@ -168,10 +171,15 @@ impl Service {
         }
         self.database.admission.set_route_count(table.all().len());
         self.cache.guards.adopt(&table);
+        tell_of_log(table.all(), &self.log_trouble.lock());
         self.routes.store(table.clone());
         // Polls no longer vouch for these, and a request may still hold one.
         replaced.iter().for_each(|old| old.state.outdate());
     }
+}
+
+fn tell_of_log(routes: &[Arc<Route>], trouble: &Option<Diagnosis>) {
+    routes.iter().filter(|route| route.watch.is_some()).for_each(|route| route.state.set_log_trouble(trouble.clone()));
 }
 
 fn is_equivalent(old: &Route, new: &Route) -> bool {

@@ -93,6 +93,25 @@ fn a_table_that_was_swapped_is_unwatched_and_its_answers_live_five_seconds() {
 }
 
 #[test]
+fn a_route_is_unwatched_while_postgres_answers_and_its_log_does_not() {
+    let postgres = Postgres::start();
+    let config = two_tables(&postgres, "watch = true").migrate();
+    let levee = config.serve();
+    levee.get("/items/1");
+    postgres.sql(if streams() {
+        "drop publication levee_wal_v1"
+    } else {
+        "revoke execute on all functions in schema levee from reader"
+    });
+    postgres.sql("update item set value = 'new'");
+    assert_eq!(levee.get_strict("/items/1").summary(), "new from db");
+    levee.wait_for_state("items", "unwatched");
+    eventually("the old entry is gone", || levee.get("/items/1").value() == "new");
+    config.migrate();
+    levee.wait_for_state("items", "serving");
+}
+
+#[test]
 fn a_route_is_coarse_until_migrate_and_partial_if_it_reads_the_clock() {
     let postgres = Postgres::start();
     let first = Config::new(&postgres).route("/all", "select count(*) from item", "watch = true").migrate();
