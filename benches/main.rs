@@ -16,6 +16,7 @@ mod paced;
 mod peers;
 mod precision;
 mod report;
+mod starts;
 mod throughput;
 mod tokens;
 mod trace;
@@ -38,6 +39,7 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("wal-large", captures::a_large_transaction),
     ("precision", precision::all),
     ("schemas", precision::strict_reads_at_scale),
+    ("start", starts::of_500_routes),
     ("bloom", defences::bloom_size),
     ("penetration", defences::penetration),
     ("hot-key", defences::hot_key),
