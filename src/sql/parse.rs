@@ -71,7 +71,8 @@ fn whole<T: Visit>(sql: &str, parse: impl Fn(&mut Parser<'_>) -> Result<T, Parse
     Ok(tree)
 }
 
-/// Two things that Postgres prints and the parser lacks: `t.*::t` is `(t.*)::t`, and `FIRST (1) ROWS` is `FIRST 1 ROWS`.
+/// What Postgres prints and the parser lacks, in a spelling that means the same to both: `t.*::t` is `(t.*)::t`,
+/// `FIRST (1) ROWS` is `FIRST 1 ROWS`, and `VARIADIC a` is `VARIADIC (a)`.
 fn respell(tokens: &mut Vec<TokenWithSpan>) {
     for index in (0..tokens.len()).rev() {
         match Vec::from_iter(tokens[index..].iter().take(4).map(|token| &token.token))[..] {
@@ -82,6 +83,17 @@ fn respell(tokens: &mut Vec<TokenWithSpan>) {
             [Token::Word(Word { keyword: Keyword::FIRST, .. }), Token::LParen, _, Token::RParen] => {
                 tokens.remove(index + 3);
                 tokens.remove(index + 1);
+            }
+            [Token::Word(Word { value, quote_style: None, .. }), ..] if value == "VARIADIC" => {
+                // It is the call's last argument.
+                let mut depth = 0;
+                let length = tokens[index..].iter().take_while(|it| {
+                    depth += i32::from(it.token == Token::LParen) - i32::from(it.token == Token::RParen);
+                    depth >= 0
+                });
+                let end = index + length.count();
+                tokens.insert(end, TokenWithSpan::wrap(Token::RParen));
+                tokens.insert(index + 1, TokenWithSpan::wrap(Token::LParen));
             }
             _ => {}
         }

@@ -110,9 +110,26 @@ fn end_of_quoted(bytes: &[u8], open: usize, backslashes: bool) -> Option<usize> 
         match *bytes.get(at)? {
             b'\\' if backslashes => at += 2,
             byte if byte == quote && bytes.get(at + 1) == Some(&quote) => at += 2,
-            byte if byte == quote => return Some(at + 1),
+            byte if byte == quote => match continuation(bytes, at + 1).filter(|_| backslashes) {
+                Some(next) => at = next + 1,
+                None => return Some(at + 1),
+            },
             _ => at += 1,
         }
+    }
+}
+
+/// A quote on a later line goes on with the same literal, and so with its backslashes.
+fn continuation(bytes: &[u8], mut at: usize) -> Option<usize> {
+    let (mut has_newline, mut is_comment) = (false, false);
+    loop {
+        match bytes.get(at)? {
+            b'\n' | b'\r' => (has_newline, is_comment) = (true, false),
+            b'-' if bytes.get(at + 1) == Some(&b'-') => is_comment = true,
+            byte if is_comment || byte.is_ascii_whitespace() => {}
+            byte => return (has_newline && *byte == b'\'').then_some(at),
+        }
+        at += 1;
     }
 }
 

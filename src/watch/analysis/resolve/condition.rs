@@ -138,10 +138,10 @@ impl Resolver<'_> {
                 return Ok(class.map_or(Premise::Unknown, |class| self.equal(own, Term::Setting { param, class })));
             }
         }
-        let (left, right) = if coalesced(left).is_some() { (right, left) } else { (left, right) };
+        let (left, right) = if self.coalesced(left).is_some() { (right, left) } else { (left, right) };
         let own = self.term(left, names)?;
         // `a = coalesce(:x, b)`. The column `b` has a say in the comparison's type and collation.
-        if let Some([optional, fallback]) = coalesced(right)
+        if let Some([optional, fallback]) = self.coalesced(right)
             && let Some(param) = self.param(optional)
         {
             let (value, fallback) = (self.term(optional, names)?, self.term(fallback, names)?);
@@ -150,6 +150,12 @@ impl Resolver<'_> {
         }
         let other = self.term(right, names)?;
         Ok(self.equal(own, other))
+    }
+
+    /// Postgres compares a `varchar` as text, and prints that cast.
+    fn coalesced<'e>(&self, expr: &'e Expr) -> Option<[&'e Expr; 2]> {
+        let Expr::Function(call) = unbracketed(self.under_cast_to_text(expr).unwrap_or(expr)) else { return None };
+        parse::arguments(call)?.try_into().ok().filter(|_| call.name.to_string().eq_ignore_ascii_case("coalesce"))
     }
 
     fn under_cast_to_text<'e>(&self, expr: &'e Expr) -> Option<&'e Expr> {
@@ -223,11 +229,6 @@ fn conjuncts(condition: &Expr) -> Vec<&Expr> {
 
 fn unbracketed(expr: &Expr) -> &Expr {
     if let Expr::Nested(inner) = expr { unbracketed(inner) } else { expr }
-}
-
-fn coalesced(expr: &Expr) -> Option<[&Expr; 2]> {
-    let Expr::Function(function) = expr else { return None };
-    parse::arguments(function)?.try_into().ok().filter(|_| function.name.to_string().eq_ignore_ascii_case("coalesce"))
 }
 
 /// Rewrites each column as `t.column`. It stops at anything that is not a table's own column.
