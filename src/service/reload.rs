@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use super::compile::{Compilation, Compiled};
+use super::compile::Compilation;
 use super::{Credentials, Service, compile, open_key_ring};
 use crate::config::{Config, Finding, Findings, RouteSpec, Scope};
 use crate::diagnosis::summary;
 use crate::identity::KeyRing;
-use crate::route::{Route, State};
+use crate::route::{Route, RouteTable, State};
 
 #[derive(serde::Serialize, utoipa::ToSchema)]
 pub struct Reloaded {
@@ -50,8 +50,12 @@ impl Service {
             FailedReload { causes: vec!["the database cannot be asked".into()], is_transient: true }
         })?;
         // The trouble that a route already has must not hold up the others, or new keys.
+        let served = self.routes.load_full();
         let is_tolerated = |spec: &RouteSpec, state: State| {
-            (self.isolates() || state == State::Compiling) && specs.iter().any(|served| served.is_same_as(spec))
+            let Some(old) = specs.iter().find(|old| old.name == spec.name) else { return false };
+            let was_so = served.named(&spec.name).is_some_and(|route| route.state.own_reason().0 == state);
+            let is_known = old.is_same_as(spec) || (was_so && old.statement.text() == spec.statement.text());
+            is_known && (self.isolates() || state == State::Compiling)
         };
         compilation.report(&config, &mut findings, is_tolerated);
         for watch in config.routes.iter().flat_map(|route| &route.watch).filter(|_| self.changes.is_none()) {
@@ -74,23 +78,11 @@ impl Service {
             served.iter().zip(read).for_each(|(served, read)| served.renew_from(read));
         }
         self.credentials.store(Arc::new(Credentials::of(&config, self.renewed(key_ring).await)));
-        self.install(self.beside_served(compilation));
+        let is_unchanged = |index: usize| specs.iter().any(|old| old.is_same_as(&config.routes[index]));
+        self.install(beside_served(compilation, &served, is_unchanged));
         *specs = config.routes;
         tracing::info!(routes = specs.len(), "reloaded");
         Ok(Reloaded { routes: specs.len(), restart_needed })
-    }
-
-    /// A route that did not compile is unchanged, or the reload would have failed. It stays as it is.
-    fn beside_served(&self, compilation: Compilation) -> Vec<Arc<Route>> {
-        let served = self.routes.load();
-        let choose = |Compiled { route, .. }: Compiled| match served.named(&route.name) {
-            Some(old) if !route.has_compiled => {
-                old.state.request_check();
-                old.clone()
-            }
-            _ => Arc::new(route),
-        };
-        compilation.routes.into_iter().map(choose).collect()
     }
 
     /// The running ring stays if its source is the same, since that may be down just now.
@@ -108,6 +100,22 @@ impl Service {
             }
         }
     }
+}
+
+/// A route that did not compile stays as it is, unless its keys have changed: the old ones may admit more callers.
+fn beside_served(
+    compilation: Compilation,
+    served: &RouteTable,
+    is_unchanged: impl Fn(usize) -> bool,
+) -> Vec<Arc<Route>> {
+    let choose = |(index, route): (usize, Route)| match served.named(&route.name) {
+        Some(old) if !route.has_compiled && is_unchanged(index) => {
+            old.state.request_check();
+            old.clone()
+        }
+        _ => Arc::new(route),
+    };
+    compilation.into_routes().enumerate().map(choose).collect()
 }
 
 impl FailedReload {

@@ -39,3 +39,16 @@ fn a_route_that_is_already_broken_holds_up_a_reload_only_by_default() {
     assert_eq!(reloads.map(|reply| reply.status), [400, 200]);
     instances[1].wait_for_state("notes", "broken");
 }
+
+#[test]
+fn a_broken_route_does_not_hold_up_the_first_key_and_is_closed_by_it() {
+    let postgres = Postgres::start();
+    let config = isolating(two_tables(&postgres, ""));
+    let levee = config.serve();
+    levee.get("/notes/1");
+    postgres.sql("alter table note drop body");
+    levee.get("/notes/2");
+    levee.wait_for_state("notes", "broken");
+    assert_eq!(levee.reload(&config.set("api_keys.shop", "'0123456789abcdef0123456789abcdef'")).status, 200);
+    assert_eq!([levee.get("/items/1").status, levee.get("/notes/1").status], [401, 401]);
+}
