@@ -18,8 +18,12 @@ pub async fn check(path: PathBuf, offline: bool) -> Result<(), Fatal> {
     let (connector, valkey, key_ring) = (project.connector(None), project.valkey(), project.key_ring());
     if !offline {
         if let Some(compilation) = project.compile(connector.as_ref()).await {
+            // Otherwise a route that could not be read may be the one that needs a capture.
+            let has_all_routes = project.findings.errors() == 0;
             compilation.report(&project.config, &mut project.findings, |_, _| false);
-            compilation.report_unused(&project.config, &mut project.findings);
+            if has_all_routes {
+                compilation.report_unused(&project.config, &mut project.findings);
+            }
             print(&compilation.into_routes().map(|route| describe(&route)).collect::<String>())?;
             if let Some(connector) = &connector {
                 check_stream(&mut project, connector).await?;

@@ -5,11 +5,11 @@ use std::time::{Duration, Instant};
 
 use super::project::{Project, connector_without_file};
 use super::{Fatal, note, print};
-use crate::config::{BrokenRoutes, Scope};
+use crate::config::{BrokenRoutes, Finding, Findings, Scope};
 use crate::diagnosis::Diagnosis;
 use crate::postgres::Purpose;
 use crate::route::State;
-use crate::service::Compilation;
+use crate::service::{Compilation, Compiled};
 use crate::watch::capture_for;
 use crate::watch::migrate::{Migration, MigrationOptions};
 
@@ -42,6 +42,7 @@ pub struct Options {
 }
 
 pub async fn run(path: PathBuf, options: Options) -> Result<(), Fatal> {
+    let mut left_out = None;
     let (owner, project) = match options.database_url.clone() {
         // Reverting must work even when the file no longer does.
         Some(url) if options.revert => (connector_without_file(url)?, None),
@@ -50,6 +51,7 @@ pub async fn run(path: PathBuf, options: Options) -> Result<(), Fatal> {
             let owner = project.connector(url);
             let compilation = if options.revert { None } else { compile(&mut project, &options).await };
             project.report()?;
+            left_out = compilation.as_ref().and_then(|compilation| locked_routes(&project, compilation));
             let owner = owner.ok_or_else(|| Fatal("error: the database's URL is empty\n".into()))?;
             (owner, compilation.map(|compilation| (compilation, project.config.log.store)))
         }
@@ -77,7 +79,8 @@ pub async fn run(path: PathBuf, options: Options) -> Result<(), Fatal> {
         note(&format!("note: {cause}\n  help: {help}\n"));
     }
     if options.print {
-        return print(&migration.script());
+        print(&migration.script())?;
+        return left_out.map_or(Ok(()), Err);
     }
     for step in &migration.steps {
         let mut waiting = Some(format!("waiting for a lock: {}\n", step.title));
@@ -98,25 +101,40 @@ pub async fn run(path: PathBuf, options: Options) -> Result<(), Fatal> {
         }
         print(&format!("ok: {}\n", step.title))?;
     }
-    Ok(())
+    left_out.map_or(Ok(()), Err)
 }
 
 /// As the role that serves the routes: an owner is not bound by row policies, and would not see the tables that those read.
 async fn compile(project: &mut Project, options: &Options) -> Option<Compilation> {
-    let (reader, began) = (project.connector(None), Instant::now());
+    let (reader, began, mut has_said) = (project.connector(None), Instant::now(), false);
     let compilation = loop {
         let compilation = project.compile(reader.as_ref()).await?;
-        let is_locked = compilation.routes.iter().any(|compiled| compiled.route.state.get() == State::Compiling);
-        if !is_locked || began.elapsed() >= options.wait {
-            break compilation;
+        match compilation.routes.iter().find(|compiled| is_locked(compiled)) {
+            Some(Compiled { route, .. }) if began.elapsed() < options.wait => {
+                if !std::mem::replace(&mut has_said, true) {
+                    note(&format!("waiting for a lock: compiling route `{}`\n", route.name));
+                }
+            }
+            _ => break compilation,
         }
     };
-    // Pruning would take a broken route's triggers for unneeded.
+    // Pruning would take the triggers of a route that has not compiled for unneeded.
     let isolates = project.config.server.broken_routes == BrokenRoutes::Isolate && !options.prune;
-    let first = project.findings.0.len();
-    project.note_mistakes(&compilation);
-    if isolates && compilation.routes.iter().all(|compiled| compiled.route.state.get() != State::Compiling) {
-        project.findings.0[first..].iter_mut().for_each(|finding| finding.is_error = false);
+    for (compiled, spec) in compilation.routes.iter().zip(&project.config.routes) {
+        let own = compiled.report(spec, |state| options.prune && state == State::Compiling);
+        project.findings.0.extend(own.into_iter().map(|it| Finding { is_error: it.is_error && !isolates, ..it }));
     }
     Some(compilation)
+}
+
+fn is_locked(compiled: &Compiled) -> bool {
+    compiled.route.state.get() == State::Compiling
+}
+
+/// The error with which the command ends once the other routes' tables are done.
+fn locked_routes(project: &Project, compilation: &Compilation) -> Option<Fatal> {
+    let locked = compilation.routes.iter().zip(&project.config.routes).filter(|(compiled, _)| is_locked(compiled));
+    let findings = locked.flat_map(|(compiled, spec)| compiled.report(spec, |state| state == State::Compiling));
+    let findings = Findings(findings.filter(|finding| finding.is_error).collect());
+    (findings.errors() > 0).then(|| Fatal(findings.render(&project.path)))
 }

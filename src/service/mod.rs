@@ -20,7 +20,7 @@ use tokio::sync::SetOnce;
 use tokio::time::Instant;
 
 pub use advice::Advice;
-pub use compile::{Compilation, cannot_stream, compile, remedy, require_stream, unreachable_database};
+pub use compile::{Compilation, Compiled, cannot_stream, compile, remedy, require_stream, unreachable_database};
 pub use credentials::{Caller, Credentials, open_key_ring};
 pub use hot_keys::{HotKey, HotKeys};
 pub use reload::{FailedReload, Reloaded};

@@ -57,6 +57,8 @@ fn migrate_waits_for_a_lock_on_a_routes_table_and_then_names_the_route() {
     deploy.run("begin; lock table note");
     let refused = config.run(&["migrate", "--wait", "0s"]);
     assert!(refused.code == 1 && refused.stderr.contains("route `notes` waits for a lock"), "{}", refused.stderr);
+    assert!(refused.stdout.contains("public.item"), "the other route's table is captured: {}", refused.stdout);
+    assert_eq!(config.run(&["migrate", "--prune", "--wait", "0s"]).stdout, "");
     let timeouts = || postgres.process.log().matches("due to lock timeout").count();
     std::thread::scope(|scope| {
         let (before, migration) = (timeouts(), scope.spawn(|| config.run(&["migrate"])));

@@ -12,7 +12,8 @@ const ITEM: &str = "select value from item where id = :id";
 fn two_tables(postgres: &Postgres, policy: &str) -> Config {
     postgres.sql("create table note (id int primary key, body text); insert into note values (1, 'note'), (2, 'note')");
     let notes = "select body as value from note where id = :id";
-    Config::new(postgres).one("/items/{id}", ITEM, policy).one("/notes/{id}", notes, policy)
+    let config = Config::new(postgres).one("/items/{id}", ITEM, policy).one("/notes/{id}", notes, policy);
+    if policy.contains("watch") { config } else { config.unset("log.store") }
 }
 
 fn isolating(config: Config) -> Config {
@@ -159,7 +160,8 @@ fn a_query_that_replay_cancels_is_tried_again_and_then_is_an_outage() {
          end $$",
     );
     let policy = "ttl = '10ms'\nstale_while_revalidate = '0s'";
-    let levee = Config::new(&primary).one("/items/{id}", &format!("{ITEM} and cancelled()"), policy).serve();
+    let levee =
+        Config::new(&primary).unset("log.store").one("/items/{id}", &format!("{ITEM} and cancelled()"), policy).serve();
     levee.get("/items/1");
     levee.wait_until_expired("/items/1");
     primary.sql("update item set value = 'cancel' where id = 100");
@@ -172,7 +174,7 @@ fn a_query_that_replay_cancels_is_tried_again_and_then_is_an_outage() {
 fn a_real_standbys_cancelled_query_is_answered() {
     let primary = Postgres::start();
     let standby = primary.streaming_standby("max_standby_streaming_delay = 0");
-    let levee = Config::new(&standby).item("").serve();
+    let levee = Config::new(&standby).unset("log.store").item("").serve();
     let gate = standby.close_gate("old");
     let mut caller = levee.send("/items/1");
     standby.wait_until_blocked(1);
