@@ -80,6 +80,11 @@ pub struct Definitions {
     pub late_relations: BTreeSet<RelationName>,
     /// Those whose names can be in the answer.
     pub named_roles: BTreeSet<u32>,
+    /// The names of the user's types that are used, since another may come to have such a name.
+    pub type_names: BTreeSet<String>,
+    /// The schemas in which functions' bodies look for names, each with the role that looks.
+    pub searched_schemas: BTreeSet<(String, u32)>,
+    pub has_collation: bool,
 }
 
 impl Definitions {
@@ -92,6 +97,9 @@ impl Definitions {
         self.operators.extend(other.operators.iter().cloned());
         self.late_relations.extend(other.late_relations.iter().cloned());
         self.named_roles.extend(&other.named_roles);
+        self.type_names.extend(other.type_names.iter().cloned());
+        self.searched_schemas.extend(other.searched_schemas.iter().cloned());
+        self.has_collation |= other.has_collation;
     }
 }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::analysis::{Analysis, Facts, ParamFacts};
-use super::capture::{Capture, installed, shapes};
+use super::capture::{Capture, FOR_ANOTHER_ROLES_TABLE, installed, shapes};
 use super::catalog::blind_spots::{self, BlindSpot, Kind};
 use super::catalog::relations::{self, Relation};
 use super::catalog::{Resolution, overloads};
@@ -74,8 +74,8 @@ pub async fn compile(
             relation.shape = reading.shape;
             match relation.is_table.then(|| route.capture.fit(relation, all[index], reading)).flatten() {
                 Some((State::Unwatched, why)) if relation.is_optional => {
-                    let help = route.capture.refusal(all[index]).unwrap_or(why).help;
-                    spots.extend(blind_spot(route, all[index], Kind::Uncaptured(relation.name.to_string(), help)));
+                    spots.extend(blind_spot(route, all[index], uncaptured(route, all[index], why)));
+                    plan.dependencies.retain(|dependency| dependency.relation != index);
                 }
                 other => reasons.extend(other),
             }
@@ -147,10 +147,19 @@ fn facts(route: &Prepared<'_>) -> Facts {
     }
 }
 
-/// `None` if only functions that the user trusts read the relation.
+fn uncaptured(route: &Prepared<'_>, table: &Relation, why: Diagnosis) -> Kind {
+    let name = table.name.to_string();
+    match route.capture.refusal(table) {
+        Some(refusal) => Kind::Uncapturable(name, refusal.help),
+        None if table.is_another_roles => Kind::Uncapturable(name, FOR_ANOTHER_ROLES_TABLE.into()),
+        None => Kind::Uncaptured(name, why.help),
+    }
+}
+
+/// `None` if only functions that the user trusts read the relation, and nothing else could be done.
 fn blind_spot(route: &Prepared<'_>, relation: &Relation, kind: Kind) -> Option<BlindSpot> {
     match route.resolution.read_by_functions.get(&relation.id).filter(|_| !route.read.contains(&relation.id)) {
-        Some((_, true)) => None,
+        Some((_, true)) if !matches!(kind, Kind::Uncaptured(..)) => None,
         reader => Some(BlindSpot { within: reader.map(|(function, _)| function.clone()), kind }),
     }
 }

@@ -22,6 +22,8 @@ fn the_tables_of_any_function_that_can_be_read_are_watched() {
          create function quotes() returns text stable language plpgsql as $f$ begin return $a$it's$a$ || (select v from cfg) || $a$'s$a$; end $f$;
          create view sliced as select (array[1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20])[:atomic()] as l;
          create function defaulted(n int default atomic()) returns int immutable return n;
+         create function current() returns int language sql as 'select v from cfg';
+         create function sealed(n int default current()) returns int security definer set search_path = '' return n;
          create function down(n int) returns int language plpgsql as 'begin return case when n > 0 then up(n - 1) else (select v from cfg) end; end';
          create function up(n int) returns int language sql as 'select down(n)';
          create function step(int, int) returns int language sql as 'select v from cfg'; create aggregate total(int) (sfunc = step, stype = int)"#
@@ -40,6 +42,7 @@ fn the_tables_of_any_function_that_can_be_read_are_watched() {
             ("select quotes()", NEXT),
             ("table sliced", NEXT),
             ("select defaulted()", NEXT),
+            ("select sealed()", NEXT),
             ("select up(3)", NEXT),
             ("select total(id) from item", NEXT),
         ],
@@ -138,7 +141,37 @@ fn another_roles_table_leaves_the_route_partial_and_does_not_fail_migrate() {
     postgres.as_superuser("update auth.users set name = 'bob'");
     assert_eq!(levee.get_strict("/who").summary(), "bob from db");
     assert!(levee.route_status("who")["remedy"].as_str().unwrap().contains(r#"`trust = ["who"]`"#));
-    config("watch = true\ntrust = ['who']").serve().wait_for_state("who", "serving");
+    let trusting = config("watch = true\ntrust = ['who']");
+    trusting.serve().wait_for_state("who", "serving");
+    assert!(!trusting.run(&["check"]).stdout.contains("watches auth.users"));
+}
+
+#[test]
+fn trust_does_not_stand_in_for_a_capture_that_migrate_can_make() {
+    let postgres = Postgres::start();
+    postgres.sql(&format!("{CFG} create function rate() returns int language sql as 'select v from cfg'"));
+    let installed = Config::new(&postgres).item("watch = true").migrate();
+    let levee = installed.one("/rate", "select rate()::text as value", "watch = true\ntrust = ['rate']").serve();
+    levee.wait_for_state("rate", "partial");
+    assert!(!levee.route_status("rate")["remedy"].as_str().unwrap().contains("trust"));
+    levee.get("/rate");
+    postgres.sql(NEXT);
+    assert_eq!(levee.get_strict("/rate").summary(), "2 from db");
+}
+
+#[test]
+fn a_busy_table_of_a_function_does_not_keep_the_routes_own_from_being_captured() {
+    let postgres = Postgres::start();
+    postgres.sql(&format!(
+        "{CFG} create function rate() returns int language plpgsql as 'begin return (select v from cfg); end'"
+    ));
+    let config =
+        Config::new(&postgres).one("/rate", "select rate()::text as value from item where id = 1", "watch = true");
+    let mut job = postgres.session();
+    job.run("begin; lock table cfg in share mode");
+    assert_eq!(config.run(&["migrate", "--wait", "0s"]).code, 1);
+    job.run("commit");
+    config.serve().wait_for_state("rate", "partial");
 }
 
 #[test]

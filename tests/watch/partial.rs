@@ -30,6 +30,8 @@ fn each_kind_is_named_and_its_strict_reads_are_queries() {
         ("select current_setting(value, true) from item", "a setting whose name is computed"),
         ("select 'today'::date", "uses 'today'"),
         ("select '[now,)'::tstzrange", "uses 'now'"),
+        ("select '[-infinity,now)'::tstzrange", "uses 'now'"),
+        ("select 'UTC today'::timestamptz", "uses 'today'"),
         ("select day::date from named", "makes a time from text with date_in()"),
         ("select id from item tablesample system (5)", "uses tablesample"),
         ("table recent", "uses now()"),
@@ -64,18 +66,22 @@ fn each_kind_is_named_and_its_strict_reads_are_queries() {
 fn their_harmless_twins_keep_their_strict_hits() {
     let postgres = Postgres::start();
     postgres.sql(
-        "create table named (relation regclass, day date, label text);
+        "create domain past as date check (value < current_date);
+         create table named (relation regclass, day date, label text, born past);
+         create function odd(n int) returns text language plpgsql as $$ begin return n % 2 || 'Today only'; end $$;
          create function year_of(day date) returns int language plpgsql as 'begin return extract(year from day); end';
          create function unused() returns date return current_date;
          create function nap() returns text language plpgsql as $$ begin perform pg_sleep(0); raise notice 'not now'; return 'x'; end $$",
     );
+    postgres.as_superuser("create extension pg_trgm");
     let statements = [
+        "select born, odd(3) from named",
         "select year_of(day), to_char(day, 'YYYY'), concat(label), date_trunc('day', day::timestamptz) from named",
         "select age(day::timestamp, '2000-01-01'), current_user, nap() from named",
         "select count(*) from named where label = 'today'",
     ];
     let checked = numbered(Config::new(&postgres), statements).migrate().run(&["check"]).succeeded();
-    assert_eq!((checked.stdout.matches("  serving\n").count(), &*checked.stderr), (3, ""));
+    assert_eq!((checked.stdout.matches("  serving\n").count(), &*checked.stderr), (statements.len(), ""));
 }
 
 #[test]

@@ -112,12 +112,66 @@ fn materialized_views_and_search_configurations_are_seen_to_change() {
 }
 
 #[test]
+fn a_name_that_comes_to_mean_another_thing_is_a_schema_change() {
+    let postgres = Postgres::start();
+    postgres.as_superuser(
+        r#"create schema live; create schema next; create schema front; create schema closed; create role club;
+         grant usage on schema live, next, front to reader; grant usage on schema closed to club;
+         create function live.rate() returns int return 1; create function next.rate() returns int return 2;
+         create function level() returns int return 1; create function closed.level() returns int return 2;
+         create function by_path() returns int language plpgsql set search_path = closed, public as 'begin return level(); end';
+         create type pair as (a int); create type shade as enum ('a', 'b');
+         create function sorted() returns text language plpgsql set search_path = front, public
+             as $$ begin return (select min(x::shade) from unnest('{a,b}'::text[]) x); end $$;
+         create domain small as int;
+         create function fits() returns bool language plpgsql
+             as 'begin return 5::small > 0; exception when check_violation then return false; end';
+         create collation mine (locale = 'C')"#,
+    );
+    assert_followed(
+        &postgres,
+        &[
+            ("select live.rate()", "alter schema live rename to old; alter schema next rename to live"),
+            ("select by_path()", "grant usage on schema closed to reader"),
+            ("select by_path() as revoked", "revoke usage on schema closed from reader"),
+            ("select by_path() as member", "grant club to reader"),
+            (r#"select x from jsonb_to_record('{"x": {"a": 1}}') r(x pair)"#, "alter type pair add attribute b int"),
+            ("select sorted()", "create type front.shade as enum ('b', 'a')"),
+            ("select fits()", "alter domain small add check (value < 3)"),
+            (
+                "select 'a' < 'B' collate mine as is_first",
+                "drop collation mine; create collation mine (provider = icu, locale = 'en')",
+            ),
+        ],
+    );
+}
+
+#[test]
+fn an_event_trigger_that_waits_for_a_lock_delays_no_route() {
+    let postgres = Postgres::start();
+    let config = Config::new(&postgres).item("watch = true").migrate();
+    postgres.as_superuser(
+        "create table audit (tag text);
+         create function audit() returns event_trigger security definer language plpgsql as 'begin insert into audit values (tg_tag); end';
+         create event trigger audit on ddl_command_end execute function audit()",
+    );
+    let mut archiver = postgres.session_as("postgres");
+    archiver.run("begin read only; lock table audit");
+    let checked = config.run(&["check"]).succeeded().stdout;
+    assert!(
+        checked.contains("coarse, because it watches its tables whole") && checked.contains("in time"),
+        "{checked}"
+    );
+}
+
+#[test]
 fn what_postgres_prints_is_still_narrowed() {
     let postgres = Postgres::start();
     postgres.sql(&format!("{TABLES} create view keyed as select id, k from t"));
     postgres.as_superuser("create extension pg_trgm; create extension unaccent");
     let lists = [
         "t, current_user, extract(year from date '2020-01-01'), trim(w::text), interval '1 day', unaccent('é')",
+        "jsonb_extract_path_text(to_jsonb(w), 'a', (k + 1)::text), w::text % 'a',  concat(variadic array[k, v])",
         "w::text like '%' || k || '%', array(select 1), case k when 1 then 2 end, timestamp '2020-01-01' at time zone 'utc'",
         "count(*) filter (where k > 0) over (order by v rows 1 preceding), (select max(n) from generate_series(1, k) n)",
     ];
@@ -130,6 +184,9 @@ fn what_postgres_prints_is_still_narrowed() {
     let checked =
         numbered(Config::new(&postgres), statements.iter().map(String::as_str)).migrate().run(&["check"]).stdout;
     assert_eq!(checked.matches("  serving\n  watches public.t.id = :x").count(), statements.len(), "{checked}");
+    postgres.sql("create table named (name varchar)");
+    let optional = numbered(Config::new(&postgres), ["select 1 from named where name = coalesce(:x, name)"]).migrate();
+    assert!(optional.run(&["check"]).stdout.contains("watches public.named.name = :x"));
 }
 
 #[test]
@@ -158,7 +215,7 @@ fn without_the_temp_right_a_route_is_watched_whole_and_still_followed() {
 #[test]
 fn sql_that_is_too_deep_or_too_long_is_watched_whole() {
     let postgres = Postgres::start();
-    let branches = vec!["select id from item"; 2400].join(" union all ");
+    let branches = format!("select id from item{}", " union all select 1".repeat(2400));
     let statements = [
         format!("with many as ({branches}) select count(*) from many"),
         format!("with many as ({}) select count(*) from many", vec!["select id from item"; 499].join(" union all ")),

@@ -88,7 +88,11 @@ impl Error {
 
     /// A statement or lock timeout.
     pub fn is_timeout(&self) -> bool {
-        matches!(self.code(), "57014" | "55P03")
+        self.code() == "57014" || self.is_lock_timeout()
+    }
+
+    pub fn is_lock_timeout(&self) -> bool {
+        self.code() == "55P03"
     }
 
     /// It was cancelled in favour of another transaction: by a standby's replay, or to end a deadlock.

@@ -1,6 +1,7 @@
 //! Compiles a whole config against its database, for every command that needs it.
 
 mod pitfalls;
+mod refusals;
 mod route;
 
 use std::collections::BTreeMap;

@@ -4,15 +4,14 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use sqlx::Row;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
-use super::pitfalls;
+use super::{pitfalls, refusals};
 use crate::config::{Findings, Report, RouteSpec, suggest};
-use crate::diagnosis::Diagnosis;
 use crate::postgres::compile::types::{self, ParamType};
 use crate::postgres::compile::versions::{self, Versions};
 use crate::postgres::compile::{params, plan};
-use crate::postgres::{Connector, Error, Purpose, Session, quote};
+use crate::postgres::{Connector, Error, Purpose, Session};
 use crate::route::{Fingerprint, Query, Reason, ResponseHeaders, Returns, Route, State, StateCell, Type};
 use crate::telemetry::Metrics;
 use crate::watch::capture::Capture;
@@ -20,10 +19,13 @@ use crate::watch::capture::installed::{self, Installation};
 use crate::watch::catalog::{self, Resolution, Role, Subject, relations, settings};
 use crate::watch::{self, Prepared, list};
 
-/// A lock wait ends before `deadlock_timeout` would, so that a user's migration is never the victim.
-const FIRST_LOCK_WAIT: Duration = Duration::from_millis(750);
-/// Once one route has waited in vain, the others must not add their waits to its.
-const LATER_LOCK_WAIT: Duration = Duration::from_millis(2);
+/// A migration that waits for one of our locks while we wait for one of its own could be ended as a deadlock's
+/// victim. So a wait is short, and all is let go before the next.
+const LOCK_WAIT: Duration = Duration::from_millis(20);
+const LOCK_PAUSE: Duration = Duration::from_millis(100);
+/// For all routes together, so that many locked ones do not add up. After them, each gets only the last wait.
+const MOST_LOCK_PAUSES: usize = 6;
+const LAST_LOCK_WAIT: Duration = Duration::from_millis(2);
 /// For a route whose schema changes while it is compiled.
 const MOST_TRIES: usize = 3;
 const DEADLINE: Duration = Duration::from_secs(15);
@@ -45,7 +47,7 @@ pub struct Compiler {
     search_path: String,
     pub installation: Installation,
     capture: &'static dyn Capture,
-    lock_wait: Duration,
+    lock_pauses: usize,
 }
 
 impl Compiler {
@@ -72,7 +74,7 @@ impl Compiler {
             // Behind a pooler, Levee's settings hold only within its transactions.
             let begin = session.begin_reading();
             let search_path = session.row(format!("{begin}; show search_path; commit")).await?.try_get(0)?;
-            Ok(Self { session, identity, role, search_path, installation, capture, lock_wait: FIRST_LOCK_WAIT })
+            Ok(Self { session, identity, role, search_path, installation, capture, lock_pauses: 0 })
         })
         .await?
     }
@@ -83,19 +85,19 @@ impl Compiler {
         let (route, report, result) = loop {
             let (mut route, mut report) = (uncompiled(spec, metrics), Report::new(&spec.sql_place));
             let result = timeout(DEADLINE, self.fill_in(&mut route, spec, &mut report)).await?;
-            if !result.as_ref().is_err_and(Error::is_conflict) || tries.next().is_none() {
-                break (route, report, result);
+            match &result {
+                Err(error) if error.is_lock_timeout() && self.lock_pauses < MOST_LOCK_PAUSES => {
+                    self.lock_pauses += 1;
+                    sleep(LOCK_PAUSE).await;
+                }
+                Err(error) if error.is_conflict() && tries.next().is_some() => {}
+                _ => break (route, report, result),
             }
         };
         let reasons = match result {
             Ok(reasons) => reasons,
             Err(error) if error.is_timeout() || error.is_conflict() => {
-                self.lock_wait = LATER_LOCK_WAIT;
-                let help = "end the transaction that holds it, or wait; `pg_locks` shows which that is";
-                vec![(
-                    State::Compiling,
-                    Diagnosis::new(format!("waits for a lock on a table that it reads: {error}"), help),
-                )]
+                vec![(State::Compiling, refusals::delay(&error))]
             }
             Err(error) => return Err(error),
         };
@@ -113,9 +115,10 @@ impl Compiler {
         spec: &RouteSpec,
         report: &mut Report<'_>,
     ) -> Result<Vec<Reason>, Error> {
+        let lock_wait = if self.lock_pauses < MOST_LOCK_PAUSES { LOCK_WAIT } else { LAST_LOCK_WAIT };
         let limits = format!(
             "set local lock_timeout = {}; set local statement_timeout = '10s'; set local jit = off",
-            self.lock_wait.as_millis()
+            lock_wait.as_millis()
         );
         let begin = self.session.begin_reading();
         self.session.run(format!("{begin}; {limits}")).await?;
@@ -123,7 +126,7 @@ impl Compiler {
         self.session.run("rollback").await?;
         let (mut types, columns) = match described {
             Ok(described) => described,
-            Err(error) => return reject(spec, &types::for_inference(&spec.statement), error, report),
+            Err(error) => return refusals::reject(spec, &types::for_inference(&spec.statement), error, report),
         };
         types.resize_with(spec.params.len(), ParamType::text);
         if spec.returns == Returns::Value && columns.len() != 1 {
@@ -152,7 +155,7 @@ impl Compiler {
         self.session.run(format!("rollback to start; {deallocate}; rollback")).await?;
         let reasons = match inspected {
             Ok(reasons) => reasons,
-            Err(error) => return reject(spec, &preparing, error, report),
+            Err(error) => return refusals::reject(spec, &preparing, error, report),
         };
         // A watched entry may live for ever, so the settings that it was read under must be the same too.
         let settings = if route.watch.is_some() { &self.session.settings.kept } else { "" };
@@ -247,11 +250,11 @@ impl Compiler {
         let versions: Versions = session.json(versions::sql(&ids)).await?;
         (route.catalog_version, route.relation_ids) = (versions::sum(&versions, &ids).into(), ids);
         let Some(watch_spec) = &spec.watch else { return Ok(Vec::new()) };
-        if resolution.lacks_temp {
-            let database: String = session.row("select current_database()::text").await?.try_get(0)?;
-            let [database, role] = [&database, &self.role.name].map(|name| quote::identifier(name));
-            let cause = "watches its tables whole, because Postgres resolves SQL only for a role that may make temporary objects";
-            report.warn(watch_spec.place, cause, format!("run `grant temporary on database {database} to {role}`"));
+        let mut reasons = Vec::new();
+        match &resolution.refusal {
+            Some(error) if error.is_timeout() => reasons.push((State::Coarse, refusals::unresolved_in_time(error))),
+            Some(_) => refusals::warn_without_temp(session, &self.role, watch_spec, report).await?,
+            None => {}
         }
         let prepared = Prepared {
             spec,
@@ -265,7 +268,8 @@ impl Compiler {
             obstacle: self.installation.obstacle.as_ref(),
             capture: self.capture,
         };
-        let (watch, reasons) = watch::compile(session, &prepared, watch_spec, &mut route.query, report).await?;
+        let (watch, shortfalls) = watch::compile(session, &prepared, watch_spec, &mut route.query, report).await?;
+        reasons.extend(shortfalls);
         route.watch = Some(watch);
         if spec.policy.strict_on_request
             && !spec.policy.strict
@@ -303,36 +307,4 @@ fn uncompiled(spec: &RouteSpec, metrics: &Metrics) -> Route {
         has_compiled: false,
         catalog_version: 0.into(),
     }
-}
-
-fn reject(spec: &RouteSpec, sent: &str, error: Error, report: &mut Report<'_>) -> Result<Vec<Reason>, Error> {
-    if error.is_transient() {
-        return Err(error);
-    }
-    let names = spec.statement.names();
-    let cause = (names.iter().enumerate().rev())
-        .fold(error.to_string(), |text, (index, name)| text.replace(&format!("${}", index + 1), &format!(":{name}")));
-    let only_reads = matches!(spec.statement.words().next(), Some("select" | "values" | "table"))
-        || !spec
-            .statement
-            .words()
-            .any(|word| ["insert", "update", "delete", "merge", "call", "create", "drop", "truncate"].contains(&word));
-    let help = match error.code() {
-        _ if !only_reads => "route SQL runs read-only; write one SELECT",
-        "" if cause.contains("typtype") => {
-            "sqlx cannot describe multirange types; select `to_json(column) as column`, and pass a parameter as \
-             `:name::text::int4multirange`"
-        }
-        "42P18" | "42P08" | "42725" => "say the parameter's type with a cast, such as `:name::text`",
-        "42704" if cause.contains('.') && cause.contains("configuration parameter") => {
-            "declare a parameter with that `setting`"
-        }
-        "42883" if cause.contains('@') => "write `:name` for a parameter; `@` is an operator",
-        "42601" => "parameters are written `:name`, and stand only for values; try the statement in psql",
-        "42501" => "grant this role SELECT on what the route reads",
-        "42P01" => "check the name, its schema, and that the URL names the right database",
-        _ => error.hint().unwrap_or("try the statement in psql as the same role"),
-    };
-    report.error_in_sql(error.line_in(sent), format!("has SQL that Postgres refuses: {cause}"), help);
-    Ok(Vec::new())
 }

@@ -25,6 +25,8 @@ use crate::postgres::{Connector, Error, JobConnection};
 use crate::route::{Reason, RouteTable, WatchedRelation};
 
 pub const PRUNE: &str = "run `levee migrate --prune` once no running instance and no other file needs that";
+pub const FOR_ANOTHER_ROLES_TABLE: &str =
+    "give the schema levee to a role that is a member of the table's owner, and migrate as that role";
 const MOST_NAMED: usize = 20;
 const MIGRATE_AS_OWNER: &str = "run `levee migrate`, with `--database-url` for the table's owner if this role is not";
 

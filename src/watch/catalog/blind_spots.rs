@@ -25,8 +25,10 @@ pub enum Kind {
     Unfollowed(String, String),
     /// Such as "the sequence public.ids".
     Unwatchable(String),
-    /// A function's table, and the help for it.
+    /// A function's table that `levee migrate` would capture, and the help for it. No `trust` overrules this one.
     Uncaptured(String, String),
+    /// One that it would not.
+    Uncapturable(String, String),
 }
 
 impl Kind {
@@ -48,6 +50,7 @@ impl BlindSpot {
     pub fn to_trust(&self) -> Option<&str> {
         match &self.kind {
             Kind::Unfollowed(function, _) => Some(function),
+            Kind::Uncaptured(..) => None,
             Kind::TimeFromText(input) if self.within.is_none() => Some(input),
             _ => self.within.as_deref(),
         }
@@ -65,7 +68,9 @@ impl BlindSpot {
             Kind::Setting(Some(name)) => format!("reads the undeclared setting `{name}`"),
             Kind::Setting(None) => "reads a setting whose name is computed".into(),
             Kind::Unwatchable(what) => format!("reads {what}, whose changes cannot be watched"),
-            Kind::Uncaptured(table, _) => format!("reads {table}, whose changes are not captured"),
+            Kind::Uncaptured(table, _) | Kind::Uncapturable(table, _) => {
+                format!("reads {table}, whose changes are not captured")
+            }
         };
         self.within.as_ref().map_or(own.clone(), |function| format!("calls {function}(), which {own}"))
     }
@@ -74,7 +79,7 @@ impl BlindSpot {
         match &self.kind {
             Kind::Changing(_) => Some("pass that value as a parameter"),
             Kind::Setting(Some(_)) => Some("declare a parameter with that `setting`"),
-            Kind::Uncaptured(_, help) => Some(help),
+            Kind::Uncaptured(_, help) | Kind::Uncapturable(_, help) => Some(help),
             _ => None,
         }
     }

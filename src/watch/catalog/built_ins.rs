@@ -34,8 +34,15 @@ const HARMLESS_SUFFIXES: [&str; 2] = ["send", "_tsquery"];
 const WAITS: [&str; 3] = ["pg_sleep", "pg_advisory_lock", "pg_advisory_xact_lock"];
 /// `timezone(text, timetz)`, which takes the zone's offset of today.
 const TIMETZ_ZONE: u32 = 2037;
-/// Stable C functions of well-known extensions.
-const HARMLESS_IN_C: [&str; 1] = ["unaccent"];
+/// Stable C functions of well-known extensions. pg_trgm's are behind `%`, which PL/pgSQL may mean as a remainder.
+const HARMLESS_IN_C: [&str; 6] = [
+    "similarity_op",
+    "strict_word_similarity_commutator_op",
+    "strict_word_similarity_op",
+    "unaccent",
+    "word_similarity_commutator_op",
+    "word_similarity_op",
+];
 
 const TIME_TYPES: [u32; 5] = [1082, 1083, 1114, 1184, 1266];
 /// Booleans, integers, text and UUIDs, and arrays of those.

@@ -5,6 +5,7 @@
 
 pub mod blind_spots;
 mod built_ins;
+mod clock;
 mod names;
 mod objects;
 pub mod overloads;

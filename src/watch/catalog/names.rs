@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use serde::Deserialize;
 
+use super::clock;
 use super::references::{LateNames, References};
 use crate::postgres::{Error, Session, quote};
 use crate::route::RelationName;
@@ -28,8 +29,6 @@ const ROLE_NAMES: [&str; 4] = ["current_role", "current_user", "session_user", "
 /// Keywords such as `in`, `like` and `between` stand for these.
 const IMPLIED_OPERATORS: [&str; 12] = ["=", "<>", "<", "<=", ">", ">=", "~", "!~", "~~", "!~~", "~~*", "!~~*"];
 const OPERATOR_BYTES: &str = "+-*/<>=~!@#%^&|`?";
-/// As dates and times, these read the clock.
-const CLOCK_WORDS: [&str; 4] = ["now", "today", "tomorrow", "yesterday"];
 const TIME_TYPES: [(&str, u32); 5] =
     [("date", 1082), ("time", 1083), ("timestamp", 1114), ("timestamptz", 1184), ("timetz", 1266)];
 
@@ -56,9 +55,10 @@ struct Found {
 
 /// `schemas` are those of the search path. `None` if the text cannot be split into names.
 pub async fn look_up(session: &mut Session, text: &str, schemas: &[String]) -> Result<Option<References>, Error> {
-    let Some(Names { relations, calls, fields, words, operators, references }) = Names::of(text) else {
+    let Some(Names { relations, calls, fields, words, operators, mut references }) = Names::of(text) else {
         return Ok(None);
     };
+    references.changing.extend(clock::literal(session, text).await?.map(|word| format!("'{word}'")));
     let qualified = |names: &BTreeSet<Name>| -> BTreeSet<RelationName> {
         let in_schemas = |(schema, name): &Name| {
             let schemas = schema.as_ref().map_or(schemas, std::slice::from_ref);
@@ -75,6 +75,7 @@ pub async fn look_up(session: &mut Session, text: &str, schemas: &[String]) -> R
         relations: found.relations,
         functions: found.functions,
         types: &found.types | &references.parsed_types,
+        made_types: found.types,
         late: Some(LateNames { relations: qualified(&relations), calls, operators: Some(operators) }),
         ..references
     }))
@@ -99,17 +100,6 @@ pub fn schemas_of(search_path: &str, role: &str) -> Vec<String> {
     };
     let named = elements.map(schema).map(|schema| if schema == "$user" { role.into() } else { schema });
     named.filter(|schema| !schema.is_empty()).chain(["pg_catalog".into()]).collect()
-}
-
-/// The word in a literal such as `'now'`, `'today 10:00'` or `'[now,)'`.
-pub fn clock_literal(text: &str) -> Option<&'static str> {
-    let tokens = tokenize(text).ok()?;
-    tokens.iter().filter(|(kind, _)| *kind == Kind::Text).find_map(|(_, span)| {
-        let inside = text[span.clone()].trim_start_matches(['e', 'E']);
-        let inside = inside.strip_prefix('$').and_then(|rest| Some(rest.split_once('$')?.1)).unwrap_or(inside);
-        let first_word = inside.split(|letter: char| !letter.is_alphabetic()).find(|word| !word.is_empty())?;
-        CLOCK_WORDS.into_iter().find(|word| word.eq_ignore_ascii_case(first_word))
-    })
 }
 
 impl Names {
@@ -153,7 +143,7 @@ impl Names {
                 names.references.settings.insert(written.filter(|_| is_whole && after == "(").map(String::from));
             }
             if schema.is_none() {
-                names.add_keyword(at(index, 0), [at(index, -2), before], text);
+                names.add_keyword(at(index, 0), [at(index, -2), before, after], text);
             }
             names.words.insert((schema, name));
         }
@@ -174,21 +164,21 @@ impl Names {
         }
         names.operators.remove("");
         names.operators.extend(IMPLIED_OPERATORS.map(String::from));
-        names.references.changing.extend(clock_literal(text).map(|word| format!("'{word}'")));
         Some(names)
     }
 
     /// A name in quotes is spelt with them, and so is no keyword.
-    fn add_keyword(&mut self, word: &str, [further, before]: [&str; 2], text: &str) {
+    fn add_keyword(&mut self, word: &str, [further, before, after]: [&str; 3], text: &str) {
         let found = &mut self.references;
-        if word == "execute"
-            || (DYNAMIC_STATEMENTS.contains(&word) && (before.is_empty() || BEFORE_STATEMENT.contains(&before)))
-        {
+        // In `show := 1` it is a variable.
+        let begins_statement = (before.is_empty() || BEFORE_STATEMENT.contains(&before)) && !matches!(after, ":" | "=");
+        if word == "execute" || (begins_statement && DYNAMIC_STATEMENTS.contains(&word)) {
             found.dynamic.insert(word.into());
         }
         found.changing.extend(CHANGING.contains(&word).then(|| word.into()));
         found.reads_role_name |= ROLE_NAMES.contains(&word);
         found.has_coalesce |= word == "coalesce";
+        found.has_collation |= word == "collate";
         let casts_text = matches!(further, "text" | "varchar") || (further == ")" && text.contains(">>"));
         let time_type =
             TIME_TYPES.iter().find(|(name, _)| *name == word && casts_text && matches!(before, "::" | "as"));
@@ -201,8 +191,17 @@ mod tests {
     use super::*;
     use proptest::prelude::*;
 
-    const NOISE: &[&str] =
-        &["$a$it's$a$", "'from x'", "E'\\' from x'", "-- from x\n", "/* ' /* */ */", "$1", "1..n", "l[:n]"];
+    const NOISE: &[&str] = &[
+        "$a$it's$a$",
+        "'from x'",
+        "E'\\' from x'",
+        "E'a' -- '\n'\\' from x'",
+        "-- from x\n",
+        "/* ' /* */ */",
+        "$1",
+        "1..n",
+        "l[:n]",
+    ];
 
     proptest! {
         #![proptest_config(crate::testing::seeded(512))]
@@ -224,7 +223,7 @@ mod tests {
 
         #[test]
         fn any_text_is_read_without_a_panic(text in r#"([:.'"$(),;*+é -]|from|current_setting|set){0,12}"#) {
-            let _ = (Names::of(&text), clock_literal(&text), schemas_of(&text, "role"));
+            let _ = (Names::of(&text), schemas_of(&text, "role"));
         }
 
         #[test]
@@ -252,6 +251,6 @@ mod tests {
             dynamic("begin set role x; if a then do $$ $$; end if; return query execute q; end"),
             "do execute set"
         );
-        assert_eq!(dynamic("begin update t set a = 1, \"execute\" = r.execute; end"), "");
+        assert_eq!(dynamic("begin update t set a = 1, \"execute\" = r.execute; show := 1; end"), "");
     }
 }

@@ -44,9 +44,10 @@ pub struct Function {
 pub struct Definition {
     pub language: String,
     pub source: String,
-    /// Its parameters' defaults, and its body if that `is_resolved`.
-    pub trees: Vec<String>,
-    pub is_resolved: bool,
+    /// Its body, if Postgres resolved that when it was made.
+    pub tree: Option<String>,
+    /// Those of its parameters, as a tree.
+    pub defaults: Option<String>,
     pub definer: Option<Role>,
     /// Each is `name=value`.
     pub settings: Vec<String>,

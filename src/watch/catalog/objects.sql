@@ -28,8 +28,8 @@ select json_build_object(
             'own', case when p.oid >= 16384 then json_build_object(
                 'language', lanname,
                 'source', prosrc,
-                'trees', array_remove(array[prosqlbody::text, proargdefaults::text], null),
-                'is_resolved', prosqlbody is not null,
+                'tree', prosqlbody::text,
+                'defaults', proargdefaults::text,
                 'definer', case when prosecdef then json_build_object('id', proowner::int8, 'name', pg_get_userbyid(proowner)) end,
                 'settings', coalesce(proconfig, '{}'),
                 'parameters', array(

@@ -26,14 +26,27 @@ pub enum Kind {
         name: String,
         types: [u32; 2],
     },
+    Function {
+        name: String,
+    },
+    Type {
+        name: String,
+    },
+    Schema {
+        name: String,
+        #[serde(rename = "other")]
+        role: u32,
+    },
     /// `function` is 0 if it has none.
     Cast {
         types: [u32; 2],
+        #[serde(rename = "other")]
         function: u32,
         context: char,
     },
     Relation(RelationName),
     TextSearch,
+    Collation,
     Role,
 }
 
@@ -41,6 +54,11 @@ pub enum Kind {
 fn rows(definitions: &Definitions) -> String {
     let holes = [
         ("operators", &*quote::list(&definitions.operators)),
+        ("functions", &quote::list(definitions.functions.union(&definitions.calls))),
+        ("types", &quote::list(&definitions.type_names)),
+        ("schemas", &quote::list(definitions.searched_schemas.iter().map(|(schema, _)| schema))),
+        ("searchers", &quote::ids(definitions.searched_schemas.iter().map(|(_, role)| role))),
+        ("collation", &definitions.has_collation.to_string()),
         ("relations", &quote::names(&definitions.late_relations)),
         ("text_search", &definitions.has_text_search.to_string()),
         ("roles", &quote::ids(&definitions.named_roles)),
@@ -64,6 +82,10 @@ impl Overload {
         let is_met = |id: &u32| *id < FIRST_OWN_ID || definitions.types.contains(id);
         match &self.kind {
             Kind::Operator { name, types } => definitions.operators.contains(name) && types.iter().any(is_met),
+            Kind::Function { name } => definitions.functions.contains(name) || definitions.calls.contains(name),
+            Kind::Type { name } => definitions.type_names.contains(name),
+            Kind::Schema { name, role } => definitions.searched_schemas.contains(&(name.clone(), *role)),
+            Kind::Collation => definitions.has_collation,
             Kind::Cast { types: [source, target], context, .. } => {
                 is_met(source) && (is_met(target) || *context == 'i')
             }

@@ -3,7 +3,7 @@
 use sqlx::AssertSqlSafe;
 
 use super::references::References;
-use super::{names, tree};
+use super::{clock, tree};
 use crate::postgres::{Error, Session, quote};
 
 pub struct Probe<'a> {
@@ -16,7 +16,8 @@ pub struct Probe<'a> {
 }
 
 impl Probe<'_> {
-    /// Returns the body as Postgres prints it, with every name in quotes. The inner error is Postgres's refusal.
+    /// Returns the body as Postgres prints it, with every name in quotes. The inner error is Postgres's refusal,
+    /// or a timeout.
     pub async fn run(&self, session: &mut Session) -> Result<Result<(String, References), Error>, Error> {
         let path =
             self.search_path.map(|path| format!("select set_config('search_path', {}, true)", quote::literal(path)));
@@ -24,7 +25,7 @@ impl Probe<'_> {
         let probed = self.create_and_read(session).await;
         session.run("rollback to probe; release probe").await?;
         match probed {
-            Err(error) if error.is_transient() => Err(error),
+            Err(error) if error.is_transient() && !error.is_timeout() => Err(error),
             other => Ok(other),
         }
     }
@@ -46,7 +47,8 @@ impl Probe<'_> {
             ))
             .await?;
         // Postgres has already replaced such a literal by the time that it meant.
-        let mut references = References { clock_literal: names::clock_literal(body), ..References::default() };
+        let clock_literal = clock::literal(session, body).await?;
+        let mut references = References { clock_literal, ..References::default() };
         tree::read(&nodes, &mut references);
         let statement = printed.trim_start_matches("BEGIN ATOMIC").trim_end_matches("END").trim().trim_end_matches(';');
         Ok((statement.to_owned(), references))

@@ -14,6 +14,8 @@ pub struct References {
     /// A relation and `attnum`.
     pub columns: BTreeSet<(u32, i32)>,
     pub types: BTreeSet<u32>,
+    /// Those of the types of which it makes values, and does not just read a column.
+    pub made_types: BTreeSet<u32>,
     /// Those of the types that are made from text while the query runs.
     pub parsed_types: BTreeSet<u32>,
     /// Those of its constants.
@@ -23,6 +25,7 @@ pub struct References {
     /// The first argument of each `current_setting`. `None` is one that is computed.
     pub settings: BTreeSet<Option<String>>,
     pub has_coalesce: bool,
+    pub has_collation: bool,
     /// Keywords whose effect can change with no write, such as `current_date`.
     pub changing: BTreeSet<String>,
     /// Keywords that run SQL which is not in the text, such as `execute`.

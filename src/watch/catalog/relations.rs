@@ -16,6 +16,8 @@ pub struct Relation {
     pub is_levees: bool,
     pub has_foreign_members: bool,
     pub has_unlogged_members: bool,
+    /// The owner of the schema `levee` lacks the rights of its owner, or of a part's.
+    pub is_another_roles: bool,
     /// Generated ones, before Postgres 18.
     pub unstreamed_columns: Vec<String>,
     pub can_be_hidden: bool,

@@ -39,6 +39,7 @@ select coalesce(json_agg(json_build_object(
     'hides_every_row', row_security_active(c.oid) and permissive is null and not has_owners_views,
     'has_foreign_members', has_foreign_members,
     'has_unlogged_members', has_unlogged_members,
+    'is_another_roles', is_another_roles,
     'unstreamed_columns', array(
         select attname from pg_attribute
         where attrelid = c.oid and attgenerated <> '' and current_setting('server_version_num')::integer < 180000
@@ -82,7 +83,8 @@ from relations c, lateral (
         select c.oid union select inhrelid from pg_inherits join tree on inhparent = member
     )
     select bool_or(m.relkind = 'f' and member <> c.oid) as has_foreign_members,
-        bool_or(m.relkind = 'r' and m.relpersistence = 'u') as has_unlogged_members
+        bool_or(m.relkind = 'r' and m.relpersistence = 'u') as has_unlogged_members,
+        bool_or(exists (select from pg_namespace where nspname = 'levee' and not pg_has_role(nspowner, m.relowner, 'usage'))) as is_another_roles
     from tree join pg_class m on m.oid = member
 ) members, lateral (
     select string_agg(condition, ' or ' order by polname) filter (where polpermissive) as permissive,

@@ -11,6 +11,7 @@ const CURRENT_SETTING: [u32; 2] = [2077, 3294];
 const FIRST_BIT: i32 = 7;
 /// Smaller numbers in a field called `...type` are of an enum, such as a join's kind.
 const FIRST_TYPE: u32 = 16;
+const TYPE_FIELDS: [&str; 3] = ["type", "typeid", "typid"];
 /// By `SQLValueFunction.op`. The others are the role's name, and the database's.
 const VALUE_FUNCTIONS: [(u32, u32, &str); 6] = [
     (0, 0, "current_date"),
@@ -31,7 +32,8 @@ pub fn read(tree: &str, found: &mut References) {
             ("{", _) => nodes.extend(rest.first()),
             ("}", _) => _ = nodes.pop(),
             ("COALESCEEXPR", _) => found.has_coalesce = true,
-            ("TABLESAMPLECLAUSE", _) if nodes.last() == Some(&*token) => {
+            ("COLLATEEXPR", _) if nodes.last() == Some(token) => found.has_collation = true,
+            ("TABLESAMPLECLAUSE", _) if nodes.last() == Some(token) => {
                 _ = found.changing.insert("tablesample".into())
             }
             (":funcid", Some(id)) => {
@@ -61,8 +63,14 @@ pub fn read(tree: &str, found: &mut References) {
                     None => found.reads_role_name = true,
                 }
             }
-            (field, Some(id @ FIRST_TYPE..)) if field.ends_with("type") || field.ends_with("typeid") => {
+            // The columns that `jsonb_to_record(...) r(x type)` or `xmltable` declares.
+            (":funccoltypes" | ":coltypes", _) => {
+                found.types.extend(list(rest));
+                found.made_types.extend(list(rest));
+            }
+            (field, Some(id @ FIRST_TYPE..)) if TYPE_FIELDS.iter().any(|ending| field.ends_with(ending)) => {
                 found.types.insert(id);
+                found.made_types.extend((field != ":vartype").then_some(id));
                 match nodes.last().copied() {
                     Some("COERCEVIAIO") => _ = found.parsed_types.insert(id),
                     Some("CONST") => _ = found.constant_types.insert(id),
@@ -136,6 +144,7 @@ mod tests {
                 relations: [16384].into(),
                 columns: [(16384, 1), (16384, 3)].into(),
                 types: [25, 1082].into(),
+                made_types: [25, 1082].into(),
                 parsed_types: [1082].into(),
                 constant_types: [25].into(),
                 settings: [Some("a.b".into())].into(),

@@ -16,7 +16,7 @@ use triggers::{Wanted, drop_functions, drop_steps, prune_steps, table_step, unle
 
 use super::capture::installed::SCHEMA_VERSION;
 use super::capture::triggers::functions::{CapturedTable, Function, Kind, recorded_by};
-use super::capture::{Capture, Triggers, Wal};
+use super::capture::{Capture, FOR_ANOTHER_ROLES_TABLE, Triggers, Wal};
 use super::catalog::OUR_RELATIONS;
 use crate::diagnosis::Diagnosis;
 use crate::postgres::{Error, Session, quote};
@@ -110,7 +110,10 @@ impl Migration {
         let roles = roles(session, routes, options).await?;
 
         let table_of = |name| survey.table_of(&Function::of(name, Kind::Rows)).ok_or(sqlx::Error::RowNotFound);
-        let tables: Vec<&CapturedTable> = wanted.keys().copied().map(table_of).collect::<Result<_, _>>()?;
+        // A route serves without its functions' tables, so a lock on one of those must not hold up its own.
+        let mut in_order = Vec::from_iter(wanted.keys().copied());
+        in_order.sort_by_key(|name| read.iter().all(|table| table.name != **name || table.is_optional));
+        let tables: Vec<&CapturedTable> = in_order.iter().copied().map(table_of).collect::<Result<_, _>>()?;
         let triggered = options.capture.with_triggers(&wanted);
         // Another role may have captured a table that this one cannot, and may not even name.
         let kept = format!(
@@ -121,7 +124,7 @@ impl Migration {
         let mut steps = vec![schema_step(&survey, &triggered, &watched, &roles, options)];
         steps.extend(publishing);
         let mut is_news = survey.version.is_none();
-        for (name, recording) in &triggered {
+        for (name, recording) in in_order.iter().filter_map(|name| triggered.get_key_value(name)) {
             is_news |= !survey.functions.contains_key(&Function::of(name, Kind::Rows).to_string());
             steps.push(table_step(&survey, table_of(name)?, recording, options.prunes));
         }
@@ -137,12 +140,15 @@ impl Migration {
         notes.extend(
             found.notes(&[&options.named_roles[..], std::slice::from_ref(&options.serving_role)].concat(), is_news),
         );
-        notes.extend(skipped.keys().map(|table| {
-            Diagnosis::new(
-                format!("a function reads {table}, which this migration cannot capture, so that route may stay `partial`"),
-                "to capture it, give the schema levee to a role that is a member of the table's owner, and migrate as that role",
-            )
-        }));
+        for name in skipped.keys() {
+            let is_refused = read.iter().any(|table| table.name == **name && table.is_refused);
+            notes.push(Diagnosis::new(
+                format!(
+                    "a function reads {name}, which this migration cannot capture, so that route may stay `partial`"
+                ),
+                if is_refused { "`levee check` says why" } else { FOR_ANOTHER_ROLES_TABLE },
+            ));
+        }
         Ok(Self { notes, steps })
     }
 

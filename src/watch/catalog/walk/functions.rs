@@ -1,6 +1,6 @@
 //! The part of the walk that goes into functions. It goes by the body, and never by the label.
 
-use super::{Context, Walk};
+use super::{Context, Seen, Walk};
 use crate::postgres::Error;
 use crate::route::RelationName;
 use crate::route::plan::Class;
@@ -71,6 +71,11 @@ impl Walk<'_> {
 
     async fn enter(&mut self, function: &Function, definition: &Definition, around: &Context) -> Result<(), Error> {
         let name = &function.name;
+        // They are worked out before the call, on the caller's search path and as the caller.
+        let of_defaults = Context { function: Some(name.clone()), view_owner: None, ..around.clone() };
+        if self.seen.insert((Seen::Defaults, function.id, of_defaults.clone())) {
+            self.follow_trees(definition.defaults.as_slice(), of_defaults);
+        }
         let context = Context {
             function: Some(name.clone()),
             search_path: definition.setting("search_path").map(String::from).or(around.search_path.clone()),
@@ -80,11 +85,12 @@ impl Walk<'_> {
             is_planned: around.is_planned || function.volatility == 'i',
         };
         // This also ends a recursion.
-        if !self.seen.insert(('f', function.id, context.clone())) {
+        if !self.seen.insert((Seen::Function, function.id, context.clone())) {
             return Ok(());
         }
         self.add_facts(function, definition);
-        self.follow_trees(&definition.trees, context.clone());
+        self.add_search_path(&context);
+        self.follow_trees(definition.tree.as_slice(), context.clone());
         let misleading = MISLEADING_SETTINGS.into_iter().find(|name| definition.setting(name).is_some());
         let why = match (definition.language.as_str(), misleading) {
             (_, Some(setting)) => format!("it sets `{setting}`"),
@@ -92,7 +98,7 @@ impl Walk<'_> {
                 self.follow(References { functions: definition.parts.clone(), ..References::default() }, context);
                 return Ok(());
             }
-            ("sql", _) if definition.is_resolved => {
+            ("sql", _) if definition.tree.is_some() => {
                 self.overloaded.insert((context, None));
                 return Ok(());
             }
@@ -109,6 +115,13 @@ impl Walk<'_> {
         };
         self.note_unfollowed(&context, name, why);
         Ok(())
+    }
+
+    /// Postgres passes over a schema that the role may not use, so a grant can change what a name means.
+    fn add_search_path(&mut self, context: &Context) {
+        let user = self.user(context).id;
+        let schemas = self.schemas(context).into_iter().filter(|schema| schema != "pg_catalog");
+        self.found.definitions.searched_schemas.extend(schemas.map(|schema| (schema, user)));
     }
 
     fn add_facts(&mut self, Function { name, .. }: &Function, definition: &Definition) {
@@ -134,25 +147,30 @@ impl Walk<'_> {
         context: &Context,
     ) -> Result<Option<References>, Error> {
         let schemas = self.schemas(context);
-        if definition.language == "sql" && context.definer.is_none() && self.subject.may_probe && !self.found.lacks_temp
-        {
+        if definition.language == "sql" && context.definer.is_none() && self.found.statement.is_some() {
             let parameters = definition.parameters.join(", ");
             let search_path = context.search_path.as_deref();
             let probe = Probe { name: &function.name, parameters: &parameters, body: &definition.source, search_path };
-            if let Ok((printed, references)) = probe.run(self.session).await? {
-                let in_schemas = |name: String| {
-                    schemas.iter().map(move |schema| RelationName { schema: schema.clone(), name: name.clone() })
-                };
-                let relations = names::unqualified_relations(&printed).flat_map(in_schemas).collect();
-                return Ok(Some(References {
-                    late: Some(LateNames { relations, ..LateNames::default() }),
-                    ..references
-                }));
+            match probe.run(self.session).await? {
+                Ok((printed, references)) => {
+                    let in_schemas = |name: String| {
+                        schemas.iter().map(move |schema| RelationName { schema: schema.clone(), name: name.clone() })
+                    };
+                    let relations = names::unqualified_relations(&printed).flat_map(in_schemas).collect();
+                    let late = Some(LateNames { relations, ..LateNames::default() });
+                    return Ok(Some(References { late, ..references }));
+                }
+                // One of its tables is locked, so the route waits.
+                Err(error) if error.is_timeout() => return Err(error),
+                // Such as a polymorphic function.
+                Err(_) => {}
             }
         }
         let found = names::look_up(self.session, &definition.source, &schemas).await?;
+        let own_types = definition.types.iter().copied().collect();
         Ok(found.map(|references| References {
-            types: &references.types | &definition.types.iter().copied().collect(),
+            types: &references.types | &own_types,
+            made_types: &references.made_types | &own_types,
             ..references
         }))
     }

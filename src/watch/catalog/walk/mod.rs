@@ -1,11 +1,12 @@
 //! Follows a route's SQL through its functions, operators, casts, views and policies, to the bottom.
 
 mod functions;
+mod types;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use super::blind_spots::{BlindSpot, Kind};
-use super::objects::{Objects, Role, Rules, TypePart};
+use super::objects::{Objects, Role, Rules};
 use super::overloads::{self, Overload};
 use super::probe::Probe;
 use super::references::References;
@@ -17,8 +18,6 @@ use crate::watch::analysis::Facts;
 
 /// Functions' bodies, views and policies.
 const MOST_BODIES: usize = 500;
-/// `to_json` and `||` call the user's casts to these, though no tree says so.
-const JSON_AND_TEXT: [u32; 2] = [114, 25];
 
 pub struct Subject<'a> {
     /// With `$1` for its first parameter, and so on.
@@ -42,7 +41,8 @@ pub struct Resolution {
     pub statement: Option<String>,
     /// Why the analysis must not be relied on, if so.
     pub unresolved: Option<NotUnderstood>,
-    pub lacks_temp: bool,
+    /// Postgres's answer, if it would not.
+    pub refusal: Option<Error>,
     /// Whether a function could not be followed, trusted or not.
     pub has_unfollowed: bool,
     /// Those that the statement, its views and its policies name.
@@ -78,14 +78,23 @@ struct Context {
     is_planned: bool,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Seen {
+    Function,
+    /// Those of a function's parameters.
+    Defaults,
+    Relation,
+    Domain,
+    Overload,
+}
+
 struct Walk<'a> {
     session: &'a mut Session,
     subject: &'a Subject<'a>,
     found: Resolution,
     queue: VecDeque<(References, Context)>,
     bodies: usize,
-    /// Functions, relations and domains, each in a context.
-    seen: BTreeSet<(char, u32, Context)>,
+    seen: BTreeSet<(Seen, u32, Context)>,
     /// Bodies that may use casts and operators that no tree shows, with the operators if none of them is known.
     overloaded: BTreeSet<(Context, Option<BTreeSet<String>>)>,
     /// The types of values that are used, and not just columns of a table that is read.
@@ -113,8 +122,9 @@ pub async fn resolve(session: &mut Session, subject: &Subject<'_>) -> Result<Res
     };
     walk.start().await?;
     walk.drain().await?;
-    let is_unseen =
-        |id: &&u32| !walk.seen.iter().any(|(kind, seen, context)| (*kind, seen, &context.function) == ('r', id, &None));
+    let is_unseen = |id: &&u32| {
+        !walk.seen.iter().any(|(kind, seen, context)| (*kind, seen, &context.function) == (Seen::Relation, id, &None))
+    };
     let relations = subject.relations.iter().filter(is_unseen).copied().collect();
     walk.follow(References { relations, ..References::default() }, Context::default());
     loop {
@@ -143,12 +153,9 @@ impl Walk<'_> {
                 Some(references)
             }
             refused => {
-                let error = refused.and_then(Result::err);
-                self.found.lacks_temp = error.as_ref().is_some_and(|error| error.code() == "42501");
-                self.distrust_analysis(format!(
-                    "Postgres would not resolve the SQL ({})",
-                    error.map(|it| it.to_string()).unwrap_or_default()
-                ));
+                self.found.refusal = refused.and_then(Result::err);
+                let why = self.found.refusal.as_ref().map(Error::to_string).unwrap_or_default();
+                self.distrust_analysis(format!("Postgres would not resolve the SQL ({why})"));
                 let schemas = self.schemas(&context);
                 names::look_up(self.session, sql, &schemas).await?
             }
@@ -158,6 +165,7 @@ impl Walk<'_> {
             return Ok(());
         };
         references.types.extend(unchecked_types);
+        references.made_types.extend(unchecked_types);
         references.parsed_types.extend(unchecked_types);
         self.follow(references, context);
         Ok(())
@@ -242,6 +250,7 @@ impl Walk<'_> {
         if let Some((function, word)) = context.function.as_ref().zip(references.dynamic.first()) {
             self.note_unfollowed(context, function, format!("it uses `{word}`"));
         }
+        self.found.definitions.has_collation |= references.has_collation;
         if references.reads_role_name {
             self.add_role_names(context);
         }
@@ -265,40 +274,10 @@ impl Walk<'_> {
         self.found.definitions.named_roles.extend(roles);
     }
 
-    fn add_types(&mut self, references: &References, parts: &[TypePart], context: &Context) {
-        let is_exact = references.late.as_ref().is_none_or(|late| late.operators.is_none());
-        for part in parts {
-            self.found.definitions.types.extend((!part.is_built_in()).then_some(part.id));
-            if is_exact && !references.types.contains(&part.root) {
-                continue;
-            }
-            self.used_types.insert(part.id);
-            self.classed_types.extend(part.has_class().then_some(part.id));
-            self.found.definitions.has_text_search |= part.is_of_text_search();
-            if !part.is_built_in() {
-                self.found.facts.add_own_type(&part.name, part.kind == 'e');
-            }
-            if part.names_objects() {
-                self.note(context, Kind::Unwatchable(format!("the system catalog through the type {}", part.name)));
-            }
-            if part.is_time() && references.parsed_types.contains(&part.root) {
-                self.note(context, Kind::TimeFromText(part.input.clone()));
-            }
-            if let Some(word) =
-                references.clock_literal.filter(|_| part.is_time() && references.constant_types.contains(&part.root))
-            {
-                self.note(context, Kind::Changing(format!("'{word}'")));
-            }
-            if !part.checks.is_empty() && self.seen.insert(('d', part.id, context.clone())) {
-                self.follow_trees(&part.checks, context.clone());
-            }
-        }
-    }
-
     fn add_relation(&mut self, rules: &Rules, context: &Context) {
         // Which function reads it matters only for messages.
         let alike = Context { function: context.function.as_ref().map(|_| String::new()), ..context.clone() };
-        if !self.seen.insert(('r', rules.id, alike)) {
+        if !self.seen.insert((Seen::Relation, rules.id, alike)) {
             return;
         }
         self.found.outdates_plans |= context.is_planned;
@@ -313,34 +292,5 @@ impl Walk<'_> {
         }
         self.follow_trees(&rules.policies, context.clone());
         self.follow_trees(rules.view.as_slice(), Context { view_owner: rules.view_owner, ..context.clone() });
-    }
-
-    /// Follows the casts and operators that a body could use, given all the types that have been met.
-    fn follow_overloads(&mut self) {
-        for (context, operators) in self.overloaded.clone() {
-            let mut references = References::default();
-            for overload in self.found.overloads.iter().filter(|overload| overload.concerns(&self.found.definitions)) {
-                let (is_used, ids, id) = match &overload.kind {
-                    overloads::Kind::Operator { name, .. } => (
-                        operators.as_ref().is_some_and(|names| names.contains(name)),
-                        &mut references.operators,
-                        overload.id(),
-                    ),
-                    overloads::Kind::Cast { types: [source, target], function, context: when } => {
-                        self.found.facts.has_own_casts |=
-                            [source, target].iter().all(|id| self.classed_types.contains(id));
-                        // A function's result is cast to its type as if by assignment.
-                        let is_unseen = JSON_AND_TEXT.contains(target) || (context.function.is_some() && *when != 'e');
-                        let is_used = operators.is_some() || (is_unseen && self.used_types.contains(source));
-                        (is_used && *function != 0, &mut references.functions, *function)
-                    }
-                    _ => continue,
-                };
-                if is_used && self.seen.insert(('o', overload.id(), context.clone())) {
-                    ids.insert(id);
-                }
-            }
-            self.follow(references, context);
-        }
     }
 }
