@@ -45,6 +45,7 @@ FETCH = """async ([url, headers]) => {
 
 def token(claims):
     claims = {"aud": "shop", **claims}
+
     def encoded(data):
         return base64.urlsafe_b64encode(data).rstrip(b"=")
 

@@ -28,7 +28,9 @@ defaults.watch = true
 
 
 def config_with(statements):
-    return SETTINGS + "".join(f'[routes.{name}]\npath = "/{name}"\nsql = "{text}"\n' for name, text in statements.items())
+    return SETTINGS + "".join(
+        f'[routes.{name}]\npath = "/{name}"\nsql = "{text}"\n' for name, text in statements.items()
+    )
 
 
 @pytest.fixture
