@@ -1,4 +1,4 @@
--- Version 3 is version 2 with what a logical subscriber needs. Instances of either run on both.
+-- Version 3 is version 2 with what a logical subscriber and a large transaction need. Instances of either run on both.
 
 -- An older `levee migrate` now refuses, and so leaves the triggers as they are.
 create or replace function levee.schema_version() returns integer language sql stable as 'select 3';

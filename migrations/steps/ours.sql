@@ -20,7 +20,7 @@ where pronamespace = (select oid from pg_namespace where nspname = 'levee') and 
         'add_record(bigint, pg_snapshot, timestamp with time zone, boolean, bigint[])', 'append(bigint[], boolean)',
         'attach(regclass, name, text, text)', 'beat()', 'compact()', 'cut(bigint, bigint, boolean)',
         'definitions(oid[], name[], oid[], boolean)', 'head()', 'identity()', 'is_empty(oid)',
-        'is_readable(bigint[], integer)', 'lock_log()', 'partition_versions(oid)', 'pending(pg_snapshot)',
+        'is_readable(bigint[], integer)', 'lock_log()', 'merged_tags(pg_snapshot)', 'partition_versions(oid)', 'pending(pg_snapshot)',
         'plan_id(regclass[])', 'read(bigint, bigint)', 'review(oid)', 'rolled_back(levee.log, bigint, bigint)',
         'row_rules(oid[])', 'row_rules_as_planned(regclass[])', 'row_tag(bigint, text)', 'schema_version()',
         'shape(name, name, text[])', 'shape_of(name, name, name)', 'skip_on_subscriber()', 'tree(oid)', 'trigger_version(oid, oid)', 'trim()',

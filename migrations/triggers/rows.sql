@@ -5,26 +5,33 @@
 declare
     -- The aspects, the old keys and the new keys.
     noted pg_catalog.record;
+    -- How many of the transaction's rows have been counted. -1 once they are one bulk change.
     seen pg_catalog.int4;
+    known pg_catalog.text;
+    key_prefix pg_catalog.text;
+    key_value pg_catalog.text;
+    item pg_catalog.text;
     ignored pg_catalog.text;
 begin@guard@
-    -- One call in 64 starts to count the transaction's rows. Past 1,000 more they are one bulk change.
-    -- random() would disturb a writer who has called setseed().
-    if pg_catalog.current_setting('levee.@name@', true) operator(pg_catalog.<>) ''
+    -- One call in 64 starts to count the transaction's rows. random() would disturb a writer who has called setseed().
+    if pg_catalog.current_setting('levee.@name@_seen', true) operator(pg_catalog.<>) ''
         or pg_catalog.get_byte(pg_catalog.timestamptz_send(pg_catalog.clock_timestamp()), 7) operator(pg_catalog.<) 4
         or pg_catalog.current_setting('transaction_read_only') operator(pg_catalog.=) 'on'
     then@read_only@
-        -- The setting grows by a letter for each row.
-        seen := pg_catalog.length(pg_catalog.current_setting('levee.@name@', true));
-        if seen operator(pg_catalog.>) 1000 then
+        seen := case when pg_catalog.current_setting('levee.@name@_seen', true) operator(pg_catalog.<>) ''
+            then pg_catalog.current_setting('levee.@name@_seen')::pg_catalog.int4 else 0 end;
+        if seen operator(pg_catalog.<) 0 then
             return null;
-        end if;
-        ignored := pg_catalog.set_config('levee.@name@', pg_catalog.concat(pg_catalog.current_setting('levee.@name@', true), 'x'), true);
-        if seen operator(pg_catalog.=) 1000 then
-            insert into levee.changes (tag) values ('@table@'), ('@bulk@');
-            return null;
-        elsif (coalesce(seen, 0) operator(pg_catalog.%) 64) operator(pg_catalog.=) 0 then
-            perform levee.compact();
+        elsif seen operator(pg_catalog.<=) @most_rows@ then
+            ignored := pg_catalog.set_config('levee.@name@_seen', pg_catalog.concat(seen operator(pg_catalog.+) 1), true);
+            if (seen operator(pg_catalog.%) 64) operator(pg_catalog.=) 0 then
+                perform levee.compact();
+                -- With no instance running, nothing would trim them.
+                if seen operator(pg_catalog.>) 1000 and pg_catalog.to_timestamp(pg_catalog.pg_sequence_last_value('levee.heartbeat'))
+                    operator(pg_catalog.>) (pg_catalog.clock_timestamp() operator(pg_catalog.-) '1 minute'::pg_catalog.interval) is not true
+                then@give_up@
+                end if;
+            end if;
         end if;
     end if;
     begin
@@ -38,11 +45,10 @@ begin@guard@
             noted := row(@changed_columns@, @old_values@, @new_values@);
         end if;
     exception when others then
-        -- A column was renamed, retyped or dropped. The write must not fail for that.
-        ignored := pg_catalog.set_config('levee.@name@', pg_catalog.repeat('x', 1001), true);
-        insert into levee.changes (tag) values ('@table@'), ('@bulk@');
-        return null;
+        -- A column was renamed, retyped or dropped. The write must not fail for that.@give_up@
     end;
+    if seen operator(pg_catalog.>) @most_rows@ then@merge@
+    end if;
     insert into levee.changes (tag, aspects, bases, old_values, new_values)
     values ('@table@', noted.f1, @bases@, noted.f2, noted.f3);
     return null;

@@ -81,24 +81,25 @@ fn described(route: &Route, key: &Key, witnesses: Option<&Witnesses>) -> Vec<Des
         add_named(Tag::ANY_TABLE, "changes discarded while no instance ran".into());
     }
     for (tracked, rows) in dependencies(route, key, witnesses) {
-        let (whole, table) = (tracked.tags(None), &tracked.table);
+        let (whole, table) = (tracked.tags(None, &[]), &tracked.table);
         let (bulk, text) = (whole.table.in_bulk(), format!("bulk change to {table}"));
         all.push(Described { tag: bulk, text, alone: Tags::named(vec![bulk]) });
         let mut add = |tag: Tag, text: String, tags: TableTags| {
             all.push(Described { tag, text, alone: Tags { tables: [tags].into(), ..Tags::default() } })
         };
-        let Some(rows) = rows else {
+        let (params, witnesses) = (key.values(), witnesses.map(Witnesses::values));
+        let within = route.within(tracked, &params, witnesses.as_deref());
+        // Without a first cover, the next takes its place.
+        let Some(rows) = rows.as_ref().or(within.first()) else {
             add(whole.table, format!("table {table}"), whole);
             continue;
         };
-        for (column, value) in
-            rows.iter().flat_map(|(column, values)| values.iter().map(move |value| (*column, *value)))
-        {
-            let tags = TableTags {
-                within: route.within(tracked, &key.values()),
-                ..tracked.tags(Some(&vec![(column, vec![value])]))
-            };
-            add(Tag::column(&table.to_string(), column).row(value), format!("rows {table}.{column} = {value}"), tags);
+        for (column, form, values) in rows {
+            let base = tracked.key_tag(column, *form);
+            for value in values {
+                let tags = tracked.tags(Some(&vec![(column, *form, vec![value])]), &within);
+                add(base.row(&form.apply(value)), format!("rows {table}.{}", form.describe(column, value)), tags);
+            }
         }
     }
     all
@@ -111,7 +112,7 @@ fn without_repeats(texts: impl Iterator<Item = String>) -> Vec<String> {
 
 fn describe_culprit(route: &Route, described: &[Described], culprit: Culprit) -> String {
     let named = described.iter().find(|described| described.tag == culprit.tag);
-    let what = named.map_or("rows that it no longer depends on", |described| &described.text);
+    let what = named.map_or("rows that are not named, or that it no longer depends on", |described| &described.text);
     let mut tracked = route.watch.iter().flat_map(|watch| &watch.tracked);
     match culprit.aspect.and_then(|aspect| tracked.find_map(|tracked| tracked.change(aspect))) {
         Some(change) => format!("{change} in {what}"),
@@ -133,7 +134,7 @@ impl Cache {
             table: tracked.table.to_string(),
             rows: rows.map(|rows| {
                 rows.iter()
-                    .flat_map(|(column, values)| values.iter().map(move |value| format!("{column} = {value}")))
+                    .flat_map(|(column, form, values)| values.iter().map(|value| form.describe(column, value)))
                     .collect()
             }),
             changes: tracked.changes(),

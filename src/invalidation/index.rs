@@ -121,7 +121,7 @@ impl TagIndex {
 
     /// Every change marks its table, its rows, and each of those with each of its aspects. Testing from
     /// wide to narrow skips most of the work, and it takes several false positives to drop an entry.
-    fn change_to(&self, TableTags { table, aspects, rows, within }: &TableTags, stamp: Stamp) -> Option<Culprit> {
+    fn change_to(&self, TableTags { table, aspects, covers }: &TableTags, stamp: Stamp) -> Option<Culprit> {
         let marked = |tag: Tag, aspect: Option<Aspect>| {
             let at = self.hard.after(aspect.map_or(tag, |aspect| tag.with(aspect)), stamp)?;
             Some(Culprit { tag, aspect, at, is_hard: true })
@@ -133,12 +133,9 @@ impl TagIndex {
         if let Some(bulk) = marked(table.in_bulk(), None) {
             return Some(bulk);
         }
-        let is_among_own_rows = || within.is_none_or(|own| changed(own).is_some());
-        match (changed(*table), rows) {
-            (Some(in_any_row), None) if is_among_own_rows() => Some(in_any_row),
-            (Some(_), Some(rows)) if is_among_own_rows() => rows.iter().find_map(|row| changed(*row)),
-            _ => None,
-        }
+        let in_any_row = changed(*table)?;
+        // The first cover names the culprit. The others are smaller, so they are tried before it.
+        covers.iter().rev().try_fold(in_any_row, |_, rows| rows.iter().find_map(|row| changed(*row)))
     }
 
     /// Applies the log's next record. Returns whether it begins a new history, as it does when

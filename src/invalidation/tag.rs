@@ -33,6 +33,9 @@ impl Aspect {
     pub const INSERT: Aspect = Aspect(2 << 48);
     pub const DELETE: Aspect = Aspect(3 << 48);
 
+    /// Beside a table's bulk change, it says that the other tags name all that changed.
+    pub const DETAILED: Aspect = Aspect(4 << 48);
+
     /// An update that changed this column.
     pub fn column(name: &str) -> Self {
         Self(in_row_family(hash(b'a', name)))
@@ -80,7 +83,7 @@ impl Tag {
         Self(self.0 ^ aspect.0)
     }
 
-    /// The base from which the tags of a column's values are made.
+    /// The base from which the tags of a column's values are made. As a tag it stands for any of those values.
     pub fn column(qualified_table: &str, column: &str) -> Self {
         Self(in_row_family(hash(b'c', &format!("{qualified_table}\0{column}"))))
     }
@@ -102,10 +105,8 @@ pub struct TableTags {
     pub table: Tag,
     /// Empty if any change matters.
     pub aspects: Arc<[Aspect]>,
-    /// `None` for all rows.
-    pub rows: Option<Box<[Tag]>>,
-    /// The rows of the entry's tenant. A change that matters is in those too.
-    pub within: Option<Tag>,
+    /// Sets of rows, each of which must have changed. With none, a change to any row matters.
+    pub covers: Box<[Box<[Tag]>]>,
 }
 
 /// An entry's tags.
@@ -125,7 +126,8 @@ impl Tags {
 
     /// The memory that they take, with the allocator's rounding.
     pub fn size(&self) -> usize {
-        let rows = self.tables.iter().flat_map(|table| &table.rows).map(|rows| size_of_val(&**rows));
+        let rows =
+            self.tables.iter().flat_map(|table| &table.covers).map(|rows| size_of_val(rows) + size_of_val(&**rows));
         (size_of_val(&*self.named) + size_of_val(&*self.tables) + rows.sum::<usize>()) * 9 / 8
     }
 }

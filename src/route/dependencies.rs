@@ -1,13 +1,14 @@
-//! The rows that one entry of a watched route depends on, as tags and in words.
+//! The rows that one entry of a watched route depends on, as tags.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 
 use super::key::{Bound, KeyBuffer, values_in};
-use super::plan::{Cover, Dependency, MOST_WITNESS_ROWS, Part, Plan, Values};
-use super::{RelationName, Route, Type, Watch};
-use crate::invalidation::{Aspect, TableTags, Tag};
+use super::plan::{Dependency, MOST_WITNESS_VALUES, Match, Part, Plan, Values};
+use super::{Form, RelationName, Route, Type};
+use crate::invalidation::{Aspect, ROW_VALUE_CHARS, TableTags, Tag};
 
 /// A dependency, with what its tags are made from.
 #[derive(Debug)]
@@ -23,30 +24,42 @@ pub struct Tracked {
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Witnesses(pub Bytes);
 
-/// Rows by a column and its value.
-pub type Rows<'a> = Vec<(&'a str, Vec<&'a str>)>;
+/// Rows by a column, and the values of which it has that form in common with one.
+pub type Rows<'a> = Vec<(&'a str, Form, Vec<&'a str>)>;
+
+/// The clock before it in seconds, its source's values, and the clock after it.
+type TimedList = (f64, Vec<Option<String>>, f64);
 
 impl Witnesses {
-    /// From the row that `Plan::witness_sql` gives.
-    pub fn read(json: &[u8], plan: &Plan) -> Option<Self> {
-        let lists: Vec<Option<Vec<Option<String>>>> = serde_json::from_slice(json).ok()?;
+    /// From the row that `Plan::timed_witness_sql` gives, with the time that each took.
+    pub fn read(json: &[u8], plan: &Plan) -> Option<(Self, Vec<Duration>)> {
+        let lists: Vec<Option<TimedList>> = serde_json::from_slice(json).ok()?;
         let (mut buffer, mut is_known) = (KeyBuffer::default(), Vec::new());
-        for (list, witness) in lists.iter().zip(&plan.witnesses) {
-            let has_all_it_needs =
-                plan.sources[witness.source].needs.iter().all(|needed| is_known.get(*needed) == Some(&true));
-            let list = list.as_ref().filter(|list| list.len() <= MOST_WITNESS_ROWS && has_all_it_needs);
-            is_known.push(list.is_some());
-            let Some(list) = list else {
+        for (timed, witness) in lists.iter().zip(&plan.witnesses) {
+            let source = &plan.sources[witness.source];
+            let has_all_it_needs = source.needs.iter().all(|needed| is_known.get(*needed) == Some(&true));
+            let list = timed.as_ref().map(|(_, list, _)| list).filter(|list| list.len() <= source.most_rows());
+            let values = list.filter(|_| has_all_it_needs).map(|list| {
+                let mut values: Vec<&str> = list.iter().flatten().map(String::as_str).collect();
+                values.sort_unstable();
+                values.dedup();
+                values
+            });
+            let values = values.filter(|values| values.len() <= MOST_WITNESS_VALUES);
+            is_known.push(values.is_some());
+            let Some(values) = values else {
                 buffer.push_null();
                 continue;
             };
-            let mut values: Vec<&str> = list.iter().flatten().map(String::as_str).collect();
-            values.sort_unstable();
-            values.dedup();
             values.into_iter().for_each(|value| buffer.push_value(value));
             buffer.end_values();
         }
-        Some(Self(Bytes::copy_from_slice(buffer.bytes())))
+        let time_of = |timed: &Option<TimedList>| {
+            let (before, _, after) = timed.as_ref()?;
+            Duration::try_from_secs_f64(after - before).ok()
+        };
+        let times = lists.iter().map(|timed| time_of(timed).unwrap_or_default()).collect();
+        Some((Self(Bytes::copy_from_slice(buffer.bytes())), times))
     }
 
     pub fn values(&self) -> Vec<Bound<'_>> {
@@ -63,13 +76,25 @@ impl Tracked {
         Self { aspects: aspects.collect(), qualified_name: table.to_string(), table, dependency }
     }
 
-    pub fn tags(&self, rows: Option<&Rows<'_>>) -> TableTags {
-        let of_column = |(column, values): &(&str, Vec<&str>)| {
-            let base = Tag::column(&self.qualified_name, column);
-            values.iter().map(|value| base.row(value)).collect::<Vec<Tag>>()
-        };
-        let rows = rows.map(|rows| rows.iter().flat_map(of_column).collect());
-        TableTags { table: Tag::table(&self.qualified_name), aspects: self.aspects.clone(), rows, within: None }
+    pub fn tags(&self, rows: Option<&Rows<'_>>, within: &[Rows<'_>]) -> TableTags {
+        TableTags {
+            table: Tag::table(&self.qualified_name),
+            aspects: self.aspects.clone(),
+            covers: rows.into_iter().chain(within).map(|rows| self.tags_of(rows)).collect(),
+        }
+    }
+
+    pub fn key_tag(&self, column: &str, form: Form) -> Tag {
+        Tag::column(&self.qualified_name, &form.key(column))
+    }
+
+    fn tags_of(&self, rows: &Rows<'_>) -> Box<[Tag]> {
+        let mut tags = Vec::new();
+        for (column, form, values) in rows.iter().filter(|(.., values)| !values.is_empty()) {
+            let key = self.key_tag(column, *form);
+            tags.extend(values.iter().map(|value| key.row(&form.apply(value))).chain([key]));
+        }
+        tags.into()
     }
 
     /// Such as "inserts, deletes, and updates of name".
@@ -109,11 +134,14 @@ impl Route {
         tracked.dependency.covers.iter().find_map(|cover| self.rows_of(cover, params, witnesses))
     }
 
-    /// The tag of the rows that are the caller's own, if the entry depends on no others.
-    pub fn within(&self, tracked: &Tracked, params: &[Bound<'_>]) -> Option<Tag> {
-        let rows = self.rows_of(tracked.dependency.within.as_slice(), params, None)?;
-        let (column, values) = rows.first()?;
-        Some(Tag::column(&tracked.qualified_name, column).row(values.first()?))
+    /// Those of its other covers that hold.
+    pub fn within<'a>(
+        &self,
+        tracked: &'a Tracked,
+        params: &[Bound<'a>],
+        witnesses: Option<&[Bound<'a>]>,
+    ) -> Vec<Rows<'a>> {
+        tracked.dependency.within.iter().filter_map(|cover| self.rows_of(cover, params, witnesses)).collect()
     }
 
     /// `None` if the cover does not hold for this entry.
@@ -124,24 +152,38 @@ impl Route {
         witnesses: Option<&[Bound<'a>]>,
     ) -> Option<Rows<'a>> {
         let mut rows = Rows::new();
+        let witness = |index: usize| witnesses.map_or(Some(Vec::new()), |all| all.get(index)?.clone());
         for part in cover {
-            let (column, values) = match part {
-                Part::Rows { column, values } => (column, values),
+            let (column, values, by) = match part {
+                Part::Rows { column, values, by } => (column, values, by),
                 Part::UnlessNull(param) if params[*param].is_none() => return None,
-                Part::UnlessNull(_) => continue,
+                Part::Unless(condition) if witness(*condition)?.contains(&"t") => return None,
+                Part::UnlessNull(_) | Part::Unless(_) => continue,
             };
+            let text_of = |param: usize| params[param].as_ref()?.first().copied().filter(|text| !text.is_empty());
             let values = match values {
                 Values::Constant(text) => vec![text.as_str()],
                 Values::Param(param) => {
                     params[*param].iter().flatten().map(|value| self.printed(*param, value)).collect()
                 }
-                Values::Setting(param, class) => {
-                    let text = *params[*param].as_ref()?.first()?;
-                    (!text.is_empty() && class.printed(text)? == text).then(|| vec![text])?
+                Values::Parsed(param, _) if text_of(*param).is_none() => Vec::new(),
+                Values::Setting(param, class) | Values::Parsed(param, class) => {
+                    let text = text_of(*param)?;
+                    (class.printed(text)? == text).then(|| vec![text])?
                 }
-                Values::Witness(witness) => witnesses.map_or(Some(Vec::new()), |all| all.get(*witness)?.clone())?,
+                Values::Witness(index) => witness(*index)?,
             };
-            rows.push((column, values));
+            match by {
+                Match::Equal => rows.push((column, Form::Whole, values)),
+                // A witness may have cut it.
+                Match::Folded if values.iter().any(|value| value.len() >= ROW_VALUE_CHARS) => return None,
+                Match::Folded => rows.push((column, Form::Folded, values)),
+                Match::Like => {
+                    for pattern in values {
+                        rows.push((column, Form::for_pattern(pattern)?, vec![pattern]));
+                    }
+                }
+            }
         }
         Some(rows)
     }
@@ -153,63 +195,5 @@ impl Route {
         } else {
             canonical
         }
-    }
-
-    /// One line for each table watched whole, and for each set of rows.
-    pub fn describe_watch(&self) -> Vec<String> {
-        let mut lines: Vec<String> = self.explain_watch().into_iter().map(|(line, _)| line).collect();
-        lines.dedup();
-        lines
-    }
-
-    /// Those lines, each with more that say which changes matter, and why the whole table does.
-    pub fn explain_watch(&self) -> Vec<(String, Vec<String>)> {
-        let Some(watch) = &self.watch else { return Vec::new() };
-        let explain = |tracked: &Tracked| {
-            let Dependency { covers, within, why_whole, .. } = &tracked.dependency;
-            let mut details = vec![format!("for {}", tracked.changes())];
-            if within.is_some() {
-                details.push(format!("only where {}", self.describe_cover(watch, tracked, within.as_slice())));
-            }
-            let Some(first) = covers.first() else {
-                details.push(format!("in every row, because {why_whole}"));
-                return (tracked.table.to_string(), details);
-            };
-            for (index, cover) in covers.iter().enumerate() {
-                let instead =
-                    covers.get(index + 1).map_or("every row".into(), |next| self.describe_cover(watch, tracked, next));
-                details.extend(self.describe_limit(cover).map(|limit| format!("{limit}: {instead}")));
-            }
-            (self.describe_cover(watch, tracked, first), details)
-        };
-        watch.tracked.iter().map(explain).collect()
-    }
-
-    fn describe_cover(&self, watch: &Watch, tracked: &Tracked, cover: &[Part]) -> String {
-        let describe = |part: &Part| {
-            let Part::Rows { column, values } = part else { return None };
-            let values = match values {
-                Values::Param(param) | Values::Setting(param, _) => format!("= :{}", self.params[*param].name),
-                Values::Constant(text) => format!("= '{text}'"),
-                Values::Witness(witness) => format!("from {}", watch.plan.witnesses[*witness].description),
-            };
-            Some(format!("{}.{column} {values}", tracked.table))
-        };
-        Vec::from_iter(cover.iter().filter_map(describe)).join(", or ")
-    }
-
-    /// When the cover does not hold.
-    fn describe_limit(&self, cover: &Cover) -> Option<String> {
-        let optional = cover.iter().filter_map(|part| match part {
-            Part::UnlessNull(param) | Part::Rows { values: Values::Setting(param, _), .. }
-                if self.params[*param].absent == super::Absent::Null =>
-            {
-                Some(format!("without :{}", self.params[*param].name))
-            }
-            _ => None,
-        });
-        let too_many =
-            cover.iter().any(|part| part.witness().is_some()).then(|| format!("past {MOST_WITNESS_ROWS} such rows"));
-        Some(Vec::from_iter(optional.chain(too_many)).join(", or ")).filter(|limit| !limit.is_empty())
     }
 }

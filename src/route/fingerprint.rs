@@ -29,12 +29,18 @@ impl Route {
         // An L2 entry holds no tags, so instances that share it must make the same of it.
         let tracked = self.watch.iter().flat_map(|watch| &watch.tracked);
         watched.extend(tracked.map(|Tracked { table, dependency, .. }| {
+            // As released, where that can say it.
+            let within = match &dependency.within[..] {
+                [] => serde_json::Value::Null,
+                [cover] if cover.len() == 1 => serde_json::json!(cover[0]),
+                covers => serde_json::json!(covers),
+            };
             serde_json::json!([
                 table.to_string(),
                 dependency.columns,
                 dependency.minds_deletes,
                 dependency.covers,
-                dependency.within
+                within
             ])
             .to_string()
         }));

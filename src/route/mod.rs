@@ -3,7 +3,9 @@
 mod claim;
 pub mod decimal;
 mod dependencies;
+mod describe;
 mod fingerprint;
+mod form;
 mod headers;
 mod key;
 mod param;
@@ -17,6 +19,7 @@ mod temporal;
 mod url;
 mod value;
 mod watch;
+mod witness_use;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicI64;
@@ -27,6 +30,7 @@ use http::HeaderMap;
 pub use claim::Claim;
 pub use dependencies::{Rows, Tracked, Witnesses};
 pub use fingerprint::Former;
+pub use form::{Form, PREFIX_LENGTHS};
 pub use headers::ResponseHeaders;
 pub use key::{Bound, Fingerprint, Key, KeyBuffer};
 pub use param::{Absent, BadParam, Given, Location, MAX_ARRAY_LENGTH, Param};
@@ -36,6 +40,7 @@ pub use table::{RESERVED_PATHS, RouteTable};
 pub use template::{PathTemplate, Template};
 pub use value::Type;
 pub use watch::{Bloom, Definitions, Recording, RelationName, RowMatch, Watch, WatchedRelation};
+pub use witness_use::WitnessUse;
 
 use crate::telemetry::RouteMetrics;
 
@@ -75,7 +80,8 @@ pub struct Query {
 pub struct EntrySql {
     /// Adds a row of NULL if row security is not as the route was compiled for.
     pub checked: Arc<str>,
-    /// Also adds a JSON array of the witnesses, if there are any.
+    /// Also adds a JSON array of the witnesses, if there are any. This text is part of the fingerprint.
+    /// What runs is `WitnessUse::sql`, which gives the same values.
     pub witnessed: Option<Arc<str>>,
 }
 
@@ -130,8 +136,10 @@ impl Route {
         self.query.for_entry.as_ref().is_some_and(|sql| sql.witnessed.is_some())
     }
 
-    pub fn loads_witnesses(&self) -> bool {
-        self.has_witnesses() && self.watch.as_ref().is_some_and(|watch| !watch.are_witnesses_paused())
+    /// The statement that loads an entry with its witnesses, unless they all rest.
+    pub fn witnessed_sql(&self) -> Option<Arc<str>> {
+        let watch = self.watch.as_ref().filter(|_| self.has_witnesses())?;
+        watch.witness_use.sql(&watch.plan)
     }
 
     /// The key of a request, given the text in its path's holes.

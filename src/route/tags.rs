@@ -13,7 +13,7 @@ impl Route {
         let tracked = self.watch.iter().flat_map(|watch| &watch.tracked);
         let tables = tracked.map(|tracked| {
             let rows = self.rows(tracked, &params, witnesses.as_deref());
-            TableTags { within: self.within(tracked, &params), ..tracked.tags(rows.as_ref()) }
+            tracked.tags(rows.as_ref(), &self.within(tracked, &params, witnesses.as_deref()))
         });
         self.tags_with(&params, tables.collect())
     }
@@ -24,11 +24,12 @@ impl Route {
         let tags_of = |table: &WatchedRelation| {
             let matched = |rows: &RowMatch| {
                 let values = params[rows.param].as_ref()?.iter();
-                Some(values.map(|value| rows.column_tag.row(self.printed(rows.param, value))).collect::<Vec<Tag>>())
+                let tags = values.map(|value| rows.column_tag.row(self.printed(rows.param, value)));
+                Some(tags.chain([rows.column_tag]).collect::<Vec<Tag>>())
             };
             let rows: Option<Vec<Vec<Tag>>> = table.rows.iter().map(matched).collect();
-            let rows = rows.filter(|rows| !rows.is_empty()).map(|rows| rows.concat().into());
-            TableTags { table: Tag::table(&table.name.to_string()), aspects: [].into(), rows, within: None }
+            let covers = rows.filter(|rows| !rows.is_empty()).map(|rows| rows.concat().into()).into_iter().collect();
+            TableTags { table: Tag::table(&table.name.to_string()), aspects: [].into(), covers }
         };
         self.tags_with(&params, self.watch.iter().flat_map(Watch::tables).map(tags_of).collect())
     }

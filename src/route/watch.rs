@@ -4,14 +4,9 @@ use std::collections::BTreeSet;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-use tokio::time::Instant;
-
-use super::Tracked;
 use super::plan::Plan;
+use super::{Form, Tracked, WitnessUse};
 use crate::invalidation::Tag;
-
-const WITNESS_PAUSE: Duration = Duration::from_secs(60);
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash, PartialOrd, Ord, serde::Deserialize)]
 pub struct RelationName {
@@ -36,7 +31,7 @@ pub struct RowMatch {
 /// What is captured of each changed row.
 #[derive(Debug, Clone, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 pub struct Recording {
-    /// The columns whose values name the row.
+    /// The columns whose values name the row, each in a [`Form`].
     pub keys: BTreeSet<String>,
     /// The columns of which it says whether an update changed them.
     pub columns: BTreeSet<String>,
@@ -51,9 +46,14 @@ impl Recording {
         self.tells_aspects |= other.tells_aspects;
     }
 
-    pub fn retain(&mut self, keeps: impl Fn(&String) -> bool) {
-        self.keys.retain(&keeps);
-        self.columns.retain(&keeps);
+    pub fn retain(&mut self, keeps: impl Fn(&str) -> bool) {
+        self.keys.retain(|key| keeps(Form::column_of(key)));
+        self.columns.retain(|column| keeps(column));
+    }
+
+    /// All that it reads of a row.
+    pub fn all_columns(&self) -> BTreeSet<&str> {
+        self.keys.iter().chain(&self.columns).map(|key| Form::column_of(key)).collect()
     }
 
     pub fn includes(&self, other: &Recording) -> bool {
@@ -140,22 +140,12 @@ pub struct Watch {
     pub definitions_value: i64,
     /// Whether a poll has found one of its tables gone, or no longer captured.
     pub has_lost_capture: AtomicBool,
-    /// When a load last failed in a way for which its witnesses may be to blame.
-    pub witnesses_failed: Mutex<Option<Instant>>,
+    pub witness_use: WitnessUse,
 }
 
 impl Watch {
     pub fn tables(&self) -> impl Iterator<Item = &WatchedRelation> {
         self.relations.iter().filter(|relation| relation.is_table)
-    }
-
-    /// For a while, loads do without witnesses, and their entries depend on whole tables.
-    pub fn pause_witnesses(&self) {
-        *self.witnesses_failed.lock() = Some(Instant::now());
-    }
-
-    pub fn are_witnesses_paused(&self) -> bool {
-        self.witnesses_failed.lock().is_some_and(|failed| failed.elapsed() < WITNESS_PAUSE)
     }
 }
 

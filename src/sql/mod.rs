@@ -2,6 +2,7 @@
 
 pub mod parse;
 mod pitfalls;
+pub mod plpgsql;
 mod statement;
 pub mod tokens;
 

@@ -65,7 +65,7 @@ fn whole<T: Visit>(sql: &str, parse: impl Fn(&mut Parser<'_>) -> Result<T, Parse
         .with_tokens_with_locations(tokens);
     let tree = parse(&mut parser).map_err(|error| unreadable(&error))?;
     parser.expect_token(&Token::EOF).map_err(|error| unreadable(&error))?;
-    if tree.visit(&mut Depth(0)).is_break() {
+    if !is_within_bounds(&tree) {
         return not_understood("the SQL is nested too deeply");
     }
     Ok(tree)
@@ -106,18 +106,30 @@ pub fn reads_operator(name: &str) -> bool {
     tokens.is_ok_and(|tokens| matches!(&tokens[..], [only, _] if *only != Token::DoubleEq))
 }
 
-struct Depth(usize);
+pub fn is_within_bounds(tree: &impl Visit) -> bool {
+    tree.visit(&mut Size::default()).is_continue()
+}
 
-impl Visitor for Depth {
+#[derive(Default)]
+struct Size {
+    depth: usize,
+    expressions: usize,
+}
+
+impl Visitor for Size {
     type Break = ();
 
     fn pre_visit_expr(&mut self, _: &Expr) -> ControlFlow<()> {
-        self.0 += 1;
-        if self.0 > DEEPEST_EXPRESSION { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        (self.depth, self.expressions) = (self.depth + 1, self.expressions + 1);
+        if self.depth > DEEPEST_EXPRESSION || self.expressions > MOST_TOKENS {
+            ControlFlow::Break(())
+        } else {
+            ControlFlow::Continue(())
+        }
     }
 
     fn post_visit_expr(&mut self, _: &Expr) -> ControlFlow<()> {
-        self.0 -= 1;
+        self.depth -= 1;
         ControlFlow::Continue(())
     }
 }
@@ -164,6 +176,13 @@ pub fn arguments(function: &Function) -> Option<Vec<&Expr>> {
         arguments.push(expr);
     }
     (function.filter.is_none() && function.over.is_none() && list.clauses.is_empty()).then_some(arguments)
+}
+
+/// Its arguments, unless it has a clause as an aggregate may.
+pub fn plain_call(function: &Function) -> Option<&[FunctionArg]> {
+    let FunctionArguments::List(list) = &function.args else { return None };
+    let is_plain = function.filter.is_none() && function.over.is_none() && function.within_group.is_empty();
+    (is_plain && list.clauses.is_empty()).then_some(&list.args)
 }
 
 /// Whether any call in it, also in a subquery, passes the test. That is given the function's name.

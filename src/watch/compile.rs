@@ -2,23 +2,20 @@
 
 use std::collections::BTreeSet;
 
-use super::analysis::{Analysis, Facts, ParamFacts};
 use super::capture::{Capture, FOR_ANOTHER_ROLES_TABLE, installed, shapes};
 use super::catalog::blind_spots::{self, BlindSpot, Kind};
 use super::catalog::relations::{self, Relation};
 use super::catalog::{Resolution, overloads};
 use super::list::{self, Declared};
-use super::witnesses;
+use super::{dependencies, witnesses};
 use crate::config::{Report, RouteSpec, WatchSpec, suggest};
 use crate::diagnosis::Diagnosis;
-use crate::postgres::compile::params;
 use crate::postgres::compile::types::ParamType;
 use crate::postgres::{Error, Session, quote};
-use crate::route::plan::{Dependency, Part, Plan};
+use crate::route::plan::{Part, Plan};
 use crate::route::{
-    Bloom, EntrySql, Location, Param, Query, Reason, Recording, State, Tracked, Watch, WatchedRelation,
+    Bloom, EntrySql, Param, Query, Reason, Recording, State, Tracked, Watch, WatchedRelation, WitnessUse,
 };
-use crate::sql::parse::NotUnderstood;
 
 /// What is known of a route once its statement is prepared, resolved and planned.
 pub struct Prepared<'a> {
@@ -46,14 +43,16 @@ pub async fn compile(
     report: &mut Report<'_>,
 ) -> Result<(Watch, Vec<Reason>), Error> {
     let found = route.resolution;
-    let is_new = |id: &&u32| route.relations.iter().all(|relation| relation.id != **id);
-    let others = Vec::from_iter(found.read_by_functions.keys().filter(is_new).copied());
-    let others = if others.is_empty() { Vec::new() } else { relations::load(session, &others).await? };
-    let all = Vec::from_iter(route.relations.iter().chain(&others));
+    let own_ids = route.relations.iter().map(|relation| relation.id);
+    let ids = BTreeSet::from_iter(own_ids.chain(found.read_by_functions.keys().copied()));
+    // Together, since a function's view decides which of a table's policies are needed.
+    let has_more = ids.len() > route.relations.len();
+    let with_more = if has_more { relations::load(session, &Vec::from_iter(ids)).await? } else { Vec::new() };
+    let all = Vec::from_iter(if has_more { &with_more } else { route.relations });
 
     let declared = |relation: &&Relation| list::declared(spec, relation, route.relations, route.params, report);
     let declared = Vec::from_iter(all.iter().map(declared));
-    let (mut plan, mut reasons) = analyse(route, &all, &declared);
+    let (mut plan, mut reasons) = dependencies::of(route, &all, &declared);
     witnesses::vet(session, &mut plan, route.params.len(), route.cost).await?;
 
     let (indexes, mut watched): (Vec<usize>, Vec<WatchedRelation>) = (all.iter().zip(declared).enumerate())
@@ -88,63 +87,16 @@ pub async fn compile(
     reasons.extend(blind_spots::reasons(&spots, &route.spec.trust));
     warn_of_unused_trust(route, report);
 
+    let witness_use = WitnessUse::new(&plan, query.for_entry.as_ref().map_or("", |sql| &sql.checked));
     let tracked =
         plan.dependencies.drain(..).map(|dependency| Tracked::new(all[dependency.relation].name.clone(), dependency));
     let mut tracked = Vec::from_iter(tracked);
     tracked.sort_by(|one, other| one.table.cmp(&other.table));
     let definitions = found.definitions.clone();
-    Ok((Watch { relations: watched, tracked, plan, definitions, definitions_value, ..Watch::default() }, reasons))
-}
-
-/// What the answer depends on, and the tables of which the list names fewer rows than that.
-fn analyse(route: &Prepared<'_>, all: &[&Relation], declared: &[Declared]) -> (Plan, Vec<Reason>) {
-    let (found, facts) = (route.resolution, facts(route));
-    let analysis = found.statement.as_ref().map(|statement| Analysis::of(statement, &facts));
-    let mut plan = match (&analysis, &found.unresolved) {
-        (Some(Ok(analysis)), None) => analysis.plan(),
-        (_, Some(NotUnderstood(why))) | (Some(Err(NotUnderstood(why))), None) => {
-            let tables = (0..all.len()).filter(|index| all[*index].takes_triggers());
-            Plan { dependencies: tables.map(|index| Dependency::whole(index, why)).collect(), ..Plan::default() }
-        }
-        (None, None) => Plan::default(),
-    };
-    let mut reasons = Vec::new();
-    for (index, relation) in all.iter().enumerate().filter(|(_, relation)| relation.takes_triggers()) {
-        let reader = found.read_by_functions.get(&relation.id);
-        if let Some((function, _)) = reader {
-            plan.dependencies.retain(|dependency| dependency.relation != index);
-            plan.dependencies.push(Dependency::whole(index, &format!("the function {function}() reads it")));
-        }
-        let Declared::Rows(rows) = &declared[index] else { continue };
-        let matches: Vec<(&str, usize)> = rows.iter().map(|rows| (rows.column.as_str(), rows.param)).collect();
-        let is_proven =
-            !route.read.contains(&relation.id) || matches!(&analysis, Some(Ok(it)) if it.proves(index, &matches));
-        if !is_proven || reader.is_some_and(|(_, is_trusted)| !is_trusted) {
-            let cause = format!("watches fewer rows of {} than Levee can show to be enough", relation.name);
-            reasons.push((
-                State::Partial,
-                Diagnosis::new(cause, "for strict hits, take the table out of the `watch` list"),
-            ));
-        }
-    }
-    list::apply(&mut plan, declared);
-    (plan, reasons)
-}
-
-fn facts(route: &Prepared<'_>) -> Facts {
-    let param = |(index, param): (usize, &Param)| ParamFacts {
-        class: param.kind.class(),
-        is_array: param.kind.is_array(),
-        sql: params::bound(index, route.types),
-        setting: param.setting.clone(),
-        is_identity: param.setting.is_some() || matches!(param.location, Location::Claim(_)),
-    };
-    let relation = |relation: &Relation| relation.facts(&route.resolution.columns, route.read.contains(&relation.id));
-    Facts {
-        relations: route.relations.iter().map(relation).collect(),
-        params: route.params.iter().enumerate().map(param).collect(),
-        ..route.resolution.facts.clone()
-    }
+    Ok((
+        Watch { relations: watched, tracked, plan, witness_use, definitions, definitions_value, ..Watch::default() },
+        reasons,
+    ))
 }
 
 fn uncaptured(route: &Prepared<'_>, table: &Relation, why: Diagnosis) -> Kind {
@@ -159,8 +111,8 @@ fn uncaptured(route: &Prepared<'_>, table: &Relation, why: Diagnosis) -> Kind {
 /// `None` if only functions that the user trusts read the relation, and nothing else could be done.
 fn blind_spot(route: &Prepared<'_>, relation: &Relation, kind: Kind) -> Option<BlindSpot> {
     match route.resolution.read_by_functions.get(&relation.id).filter(|_| !route.read.contains(&relation.id)) {
-        Some((_, true)) if !matches!(kind, Kind::Uncaptured(..)) => None,
-        reader => Some(BlindSpot { within: reader.map(|(function, _)| function.clone()), kind }),
+        Some(used) if used.is_trusted && !matches!(kind, Kind::Uncaptured(..)) => None,
+        reader => Some(BlindSpot { within: reader.map(|used| used.function.clone()), kind }),
     }
 }
 
@@ -175,9 +127,7 @@ fn warn_of_unused_trust(Prepared { spec, resolution, .. }: &Prepared<'_>, report
 fn wanted(plan: &Plan, relation: usize) -> Recording {
     let mut wanted = Recording::default();
     for dependency in plan.dependencies.iter().filter(|dependency| dependency.relation == relation) {
-        wanted
-            .keys
-            .extend(dependency.covers.iter().flatten().chain(&dependency.within).filter_map(Part::column).cloned());
+        wanted.keys.extend(dependency.parts().flat_map(Part::keys));
         wanted.tells_aspects |= dependency.columns.is_some();
         wanted.columns.extend(dependency.columns.iter().flatten().cloned());
     }
@@ -213,7 +163,7 @@ fn watched_relation(
 fn do_without_the_rest(plan: &mut Plan, relation: usize, recorded: &Recording) {
     for dependency in plan.dependencies.iter_mut().filter(|dependency| dependency.relation == relation) {
         dependency.refuse("its key is not captured until `levee migrate` has run", |part| {
-            part.column().is_some_and(|key| !recorded.keys.contains(key))
+            part.keys().iter().any(|key| !recorded.keys.contains(key))
         });
         dependency.columns.take_if(|columns| !recorded.columns.is_superset(columns) || !recorded.tells_aspects);
     }

@@ -144,10 +144,7 @@ pub fn apply(plan: &mut Plan, declared: &[Declared]) {
             Declared::Rows(rows) => {
                 // NULL usually means "do not filter", so such an entry depends on every row.
                 let parts = |rows: &RowMatch| {
-                    [
-                        Part::Rows { column: rows.column.clone(), values: Values::Param(rows.param) },
-                        Part::UnlessNull(rows.param),
-                    ]
+                    [Part::equal(&rows.column, Values::Param(rows.param)), Part::UnlessNull(rows.param)]
                 };
                 listed.covers = vec![rows.iter().flat_map(parts).collect()];
                 let own = plan.dependencies.iter().filter(|dependency| dependency.relation == relation);

@@ -6,6 +6,7 @@ mod analysis;
 pub mod capture;
 pub mod catalog;
 mod compile;
+mod dependencies;
 pub mod list;
 pub mod migrate;
 mod witnesses;

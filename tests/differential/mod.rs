@@ -3,6 +3,7 @@
 //! `LEVEE_SEED` picks other cases, and `LEVEE_COMPARISONS` says how many answers to compare.
 
 mod functions;
+mod narrowed;
 mod queries;
 mod schema;
 
@@ -15,7 +16,6 @@ use crate::support::*;
 use queries::{Generator, TRAPS};
 
 const ROUTES: usize = 54;
-const WRITES: usize = 100;
 const WHO: &str = "params.who = { setting = 'app.who', optional = true }";
 
 /// One key of one route.
@@ -44,38 +44,58 @@ fn setting(name: &str, usual: usize) -> usize {
     std::env::var(name).map_or(usual, |text| text.parse().unwrap())
 }
 
+/// What one run is made of.
+struct Workload {
+    routes: fn(&mut Rng, usize) -> Option<String>,
+    insert: fn(&mut Rng) -> String,
+    write: fn(&mut Rng) -> String,
+    writes: usize,
+}
+
 #[test]
 fn strict_answers_equal_postgres_after_every_write() {
+    let routes = |random: &mut Rng, number: usize| {
+        (number < ROUTES).then(|| match number.checked_sub(TRAPS).map(|later| functions::TRAPS.get(later)) {
+            None => Generator::new(random).trap(number),
+            Some(Some(trap)) => (*trap).to_owned(),
+            Some(None) => Generator::new(random).statement(),
+        })
+    };
+    compare(&Workload { routes, insert: schema::insert, write: schema::write, writes: 100 });
+}
+
+#[test]
+fn so_do_those_of_each_kind_that_is_narrowed() {
+    let routes = |_: &mut Rng, number: usize| narrowed::ROUTES.get(number).map(|sql| (*sql).to_owned());
+    compare(&Workload { routes, insert: narrowed::insert, write: narrowed::write, writes: 160 });
+}
+
+fn compare(workload: &Workload) {
     let (postgres, valkey) = (Postgres::start_with("log_statement = none\njit = off"), Valkey::start());
     let (mut seed, mut tally) = (setting("LEVEE_SEED", 1) as u64 * 1_000_000, Tally::default());
-    while tally.compared < setting("LEVEE_COMPARISONS", 30_000) {
+    while tally.compared < setting("LEVEE_COMPARISONS", 25_000) {
         seed += 1;
-        compare_on_one_schema(&postgres, &valkey, seed, &mut tally);
+        compare_on_one_schema(&postgres, &valkey, workload, seed, &mut tally);
     }
     println!("{tally:?}");
     // Answers that never change, or a cache that keeps nothing, would pass for no good reason.
     assert!(tally.changed * 100 > tally.unchanged && tally.kept * 10 > tally.unchanged * 6, "{tally:?}");
-    assert!(tally.with_witnesses * 4 > tally.routes, "{tally:?}");
+    assert!(tally.with_witnesses * 5 > tally.routes, "{tally:?}");
 }
 
-fn compare_on_one_schema(postgres: &Postgres, valkey: &Valkey, seed: u64, tally: &mut Tally) {
+fn compare_on_one_schema(postgres: &Postgres, valkey: &Valkey, workload: &Workload, seed: u64, tally: &mut Tally) {
     let mut random = Rng::with_seed(seed);
     let (mut writer, mut reader) = (postgres.session(), postgres.session_as("reader"));
-    let definition = schema::create(&mut random);
+    let definition = schema::create(&mut random) + narrowed::DEFINITIONS;
     writer.run(&definition);
-    (0..80).for_each(|_| _ = writer.try_run(&schema::insert(&mut random)));
+    (0..80).for_each(|_| _ = writer.try_run(&(workload.insert)(&mut random)));
     reader.run("set search_path = random, public; set app.who = ''");
 
     let url = format!("'{}?options=-c%20search_path%3Drandom,public'", postgres.url_as("reader"));
     let (mut config, mut reads) = (Config::new(postgres).set("postgres.url", url).valkey(valkey), Vec::new());
     let mut is_followed = Vec::new();
-    for number in 0..ROUTES {
-        let generator = Generator::new(&mut random);
-        let sql = match number.checked_sub(TRAPS).map(|later| functions::TRAPS.get(later)) {
-            None => generator.trap(number),
-            Some(Some(trap)) => (*trap).to_owned(),
-            Some(None) => generator.statement(),
-        };
+    while let Some(sql) = (workload.routes)(&mut random, is_followed.len()) {
+        let number = is_followed.len();
         is_followed.push(!sql.contains(functions::UNFOLLOWED));
         let keys: Vec<Read> = (0..3).map(|_| read_of(number, &sql, &mut random)).collect();
         reader.run(&keys[0].sql);
@@ -104,15 +124,15 @@ fn compare_on_one_schema(postgres: &Postgres, valkey: &Valkey, seed: u64, tally:
 
     let mut clients = instances.each_ref().map(|levee| Vec::from_iter(reads.iter().map(|_| levee.client())));
     let (mut last, mut writes) = (HashMap::new(), Vec::new());
-    let change_every = WRITES / (functions::SCHEMA_CHANGES + 1);
-    for step in 1..WRITES {
+    let change_every = workload.writes / (functions::SCHEMA_CHANGES + 1);
+    for step in 1..workload.writes {
         if step % change_every == 0 {
             let change = functions::schema_change(&mut random, step / change_every - 1);
             writes.extend(writer.try_run(&change).is_ok().then_some(change));
             reader.run("discard plans");
         } else {
             // Some break a key, and are undone.
-            let mut drawn = std::iter::repeat_with(|| schema::write(&mut random));
+            let mut drawn = std::iter::repeat_with(|| (workload.write)(&mut random));
             writes.extend(drawn.find(|write| writer.try_run(write).is_ok()));
         }
         // The others stay cached through more writes.

@@ -96,7 +96,7 @@ fn a_removed_member_reads_no_more_and_the_others_get_hits() {
     postgres.sql("insert into doc values (2, 1, 'other')");
     assert_eq!(read("ann"), "secret from l1");
     postgres.sql("delete from private.member where who = 'bob'");
-    assert_eq!(["bob", "ann", "ann"].map(read), ["not_found from db", "secret from db", "secret from l1"]);
+    assert_eq!(["bob", "ann", "ann"].map(read), ["not_found from db", "secret from l1", "secret from l1"]);
 }
 
 #[test]

@@ -70,7 +70,7 @@ fn filters_rankings_and_counts_keep_what_they_can() {
 fn what_is_not_understood_is_watched_whole() {
     let postgres = blog();
     postgres.sql(
-        "create function name_of(int) returns text stable language sql as 'select name from person where id = $1';
+        "create function name_of(int) returns text stable language plpgsql as 'begin loop return (select name from person where id = $1); end loop; end';
          create type code as enum ('a', 'b'); create table coded as select 'a'::code as code, 'old' as value",
     );
     let config = Config::new(&postgres)

@@ -215,7 +215,8 @@ fn without_the_temp_right_a_route_is_watched_whole_and_still_followed() {
 #[test]
 fn sql_that_is_too_deep_or_too_long_is_watched_whole() {
     let postgres = Postgres::start();
-    let branches = format!("select id from item{}", " union all select 1".repeat(2400));
+    // Postgres takes quadratic time to plan branches that all have one type.
+    let branches = format!("select id::numeric from item{}", " union all select 1".repeat(2400));
     let statements = [
         format!("with many as ({branches}) select count(*) from many"),
         format!("with many as ({}) select count(*) from many", vec!["select id from item"; 499].join(" union all ")),

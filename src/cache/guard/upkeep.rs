@@ -26,7 +26,7 @@ pub struct Guard {
     route: String,
     pub bloom: Bloom,
     /// Tags after which a filter may lack a value.
-    spoilers: [Tag; 2],
+    spoilers: Vec<Tag>,
     rebuild_tag: Tag,
     filters: Mutex<Filters>,
     rebuild: Notify,
@@ -35,8 +35,8 @@ pub struct Guard {
 impl Guard {
     pub fn new(route: &Route, bloom: &Bloom) -> Self {
         let spoilers = match route.watch {
-            Some(_) => [Tag::ANY_TABLE, Tag::bulk(&bloom.table.to_string())],
-            None => [Tag::ALL, Tag::route(&route.name)],
+            Some(_) => vec![Tag::ANY_TABLE, Tag::bulk(&bloom.table.to_string()), bloom.key.column_tag],
+            None => vec![Tag::ALL, Tag::route(&route.name)],
         };
         Self {
             route: route.name.clone(),

@@ -38,7 +38,7 @@ impl Held {
 /// An item joined to its owner, whom a witness names.
 pub fn joined_route(policy: Policy) -> Route {
     let dependency = |relation: usize, values: Values| Dependency {
-        covers: vec![vec![Part::Rows { column: "id".into(), values }]],
+        covers: vec![vec![Part::equal("id", values)]],
         ..Dependency::whole(relation, "")
     };
     let tracked = [("item", Values::Param(0)), ("owner", Values::Witness(0))].into_iter().enumerate().map(

@@ -119,7 +119,7 @@ impl Database {
             };
             permit.home = Some(session.home);
             sending();
-            let (began, had_witnesses) = (Instant::now(), want == Want::Entry && route.loads_witnesses());
+            let (began, had_witnesses) = (Instant::now(), want == Want::Entry && route.witnessed_sql().is_some());
             let reply = timeout(
                 route.policy.timeout + GRACE,
                 run::run(&mut session, route, key, want, self.connector.plan_era()),

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::sync::Arc;
+use std::time::Instant;
 
 use futures_util::TryStreamExt;
 use sqlx::postgres::PgArguments;
@@ -87,20 +88,22 @@ async fn fetch_entry(
     sql: &EntrySql,
     values: &[Option<Cow<'_, str>>],
 ) -> Result<Reply, Error> {
-    let witnessed = route.watch.as_ref().zip(sql.witnessed.as_ref()).filter(|_| route.loads_witnesses());
+    let witnessed = route.watch.as_ref().zip(route.witnessed_sql());
     let blame_witnesses = |error: &Error| {
-        if let Some((watch, _)) = witnessed {
-            watch.pause_witnesses();
+        if let Some((watch, _)) = &witnessed {
+            watch.witness_use.note_failure(&watch.plan, error.is_timeout());
             route.metrics.witness_failures.inc();
             tracing::warn!(
                 route = route.name,
                 code = error.code(),
-                "a load with witnesses failed; doing without them for a minute"
+                "a load with witnesses failed; doing without them for a while"
             );
         }
     };
     let reply =
-        match send(session, route, Statement::Answer(witnessed.map_or(&sql.checked, |(_, sql)| sql)), values).await {
+        match send(session, route, Statement::Answer(witnessed.as_ref().map_or(&sql.checked, |(_, sql)| sql)), values)
+            .await
+        {
             Err(error) if error.is_timeout() => {
                 blame_witnesses(&error);
                 return Err(error);
@@ -186,6 +189,7 @@ async fn collect(
         query.execute(&mut session.connection).await?;
         return Ok(Reply { result: Err(Failure::QueryFailed), reusable: true });
     }
+    let began = Instant::now();
     let mut rows = query.fetch(&mut session.connection);
     let is_list = route.returns == Returns::Many;
     let (mut body, mut count, mut may_be_kept) = (Vec::new(), 0, true);
@@ -197,8 +201,18 @@ async fn collect(
         };
         // The route's own rows are objects.
         if let Some(watch) = route.watch.as_ref().filter(|_| json.starts_with(b"[")) {
-            witnesses = Witnesses::read(json, &watch.plan)
+            let (read, times) = Witnesses::read(json, &watch.plan)
                 .ok_or(sqlx::Error::Decode("the witnesses are not readable".into()))?;
+            witnesses = read;
+            for dropped in watch.witness_use.note_times(&watch.plan, &times, began.elapsed()) {
+                route.metrics.witnesses_dropped.inc();
+                let witness = &watch.plan.witnesses[dropped].description;
+                tracing::warn!(
+                    route = route.name,
+                    witness,
+                    "a witness costs far more than the answer; doing without it for a while"
+                );
+            }
             continue;
         }
         let json = if route.returns == Returns::Value { only_value(json) } else { json };

@@ -4,14 +4,14 @@ mod pitfalls;
 mod refusals;
 mod route;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 pub use route::{Compiled, Compiler};
 
 use crate::config::{Config, Finding, Findings, Place, RouteSpec};
 use crate::diagnosis::Diagnosis;
 use crate::postgres::{Connector, Error};
-use crate::route::{Recording, Route, State, WatchedRelation};
+use crate::route::{Form, Recording, Route, State, WatchedRelation};
 use crate::telemetry::Metrics;
 use crate::watch::capture::{PRUNE, WalReadiness, replication};
 use crate::watch::capture_for;
@@ -98,7 +98,8 @@ impl Compilation {
             capture_for(config.log.store).unused(&self.compiler.installation, &tables.keys().copied().collect());
         for (WatchedRelation { name, recorded, .. }, wanted) in tables.values() {
             let surplus = &(&recorded.keys - &wanted.keys) | &(&recorded.columns - &wanted.columns);
-            let columns = Vec::from_iter(surplus).join(", ");
+            let columns =
+                Vec::from_iter(BTreeSet::from_iter(surplus.iter().map(|key| Form::column_of(key)))).join(", ");
             let cause = format!(
                 "this file does not use all that Levee records of {columns} in {name}, for which writers still pay"
             );

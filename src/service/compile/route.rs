@@ -45,6 +45,7 @@ pub struct Compiler {
     identity: String,
     pub role: Role,
     search_path: String,
+    prefers_variables: bool,
     pub installation: Installation,
     capture: &'static dyn Capture,
     lock_pauses: usize,
@@ -60,7 +61,8 @@ impl Compiler {
                     "select concat_ws(' ', inet_server_addr(), current_setting('port'), oid, datname, current_user, \
                      current_setting('search_path')) as place, current_user::text as role, \
                      (select oid::int8 from pg_roles where rolname = current_user) as role_id, \
-                     has_function_privilege('pg_control_system()', 'execute') as may_identify from pg_database where \
+                     has_function_privilege('pg_control_system()', 'execute') as may_identify, \
+                     current_setting('plpgsql.variable_conflict', true) ilike 'use_variable' is true as prefers_variables from pg_database where \
                      datname = current_database()",
                 )
                 .await?;
@@ -74,7 +76,8 @@ impl Compiler {
             // Behind a pooler, Levee's settings hold only within its transactions.
             let begin = session.begin_reading();
             let search_path = session.row(format!("{begin}; show search_path; commit")).await?.try_get(0)?;
-            Ok(Self { session, identity, role, search_path, installation, capture, lock_pauses: 0 })
+            let prefers_variables = row.try_get("prefers_variables")?;
+            Ok(Self { session, identity, role, search_path, prefers_variables, installation, capture, lock_pauses: 0 })
         })
         .await?
     }
@@ -226,6 +229,7 @@ impl Compiler {
                 trusted: &spec.trust,
                 role: &self.role,
                 search_path: &self.search_path,
+                prefers_variables: self.prefers_variables,
                 may_probe: spec.watch.is_some(),
             };
             resolution = catalog::resolve(session, &subject).await?;

@@ -18,7 +18,10 @@ pub struct ColumnFacts {
     pub is_not_null: bool,
     /// Computed when it is read, so a trigger cannot see it.
     pub is_virtual: bool,
-    /// The last column of a unique key. This and the next only guide the choice between covers.
+    pub is_citext: bool,
+    /// A unique key by itself. This and the next two only guide the choice between covers.
+    pub is_unique: bool,
+    /// The last column of a unique key.
     pub is_distinctive: bool,
     /// Its latest place in any index, from 1.
     pub index_place: u8,
@@ -47,7 +50,7 @@ pub struct RelationFacts {
     pub schema: String,
     pub name: String,
     pub is_on_search_path: bool,
-    /// False if only a function reads it, or only the `watch` list names it.
+    /// False if only a function reads it whose body is not among the facts, or only the `watch` list names it.
     pub is_read: bool,
     pub kind: RelationKind,
     pub columns: Vec<ColumnFacts>,
@@ -55,6 +58,7 @@ pub struct RelationFacts {
 
 #[derive(Debug, Clone)]
 pub struct ParamFacts {
+    pub name: String,
     /// Of an array, that of its elements.
     pub class: Option<Class>,
     pub is_array: bool,
@@ -64,6 +68,21 @@ pub struct ParamFacts {
     pub setting: Option<String>,
     /// Whether it says who the caller is, as a claim or a setting does.
     pub is_identity: bool,
+}
+
+/// A function whose statements Postgres has resolved.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct FunctionFacts {
+    pub id: u32,
+    /// As Postgres prints them, with a semicolon between two.
+    pub statements: String,
+    /// What `$1` and so on are called, or "". Its arguments come first, and then any variables.
+    pub parameters: Vec<String>,
+    /// The places of those that may not hold the caller's value.
+    pub assigned: BTreeSet<usize>,
+    pub is_definer: bool,
+    /// The classes of its columns, if its rows are those of its last statement.
+    pub columns: Vec<Option<Class>>,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -79,6 +98,19 @@ pub struct Facts {
     pub own_types: BTreeMap<String, bool>,
     /// Functions without arguments, with their bodies and the class of their results.
     pub plain_functions: BTreeMap<String, (String, Class)>,
+    /// By name. A call may be of any of them.
+    pub functions: BTreeMap<String, Vec<FunctionFacts>>,
+    /// The names of which the SQL calls more than one function.
+    pub overloaded: BTreeSet<String>,
+    /// The names of the user's operators that it may use, except for citext's `=`.
+    pub own_operators: BTreeSet<String>,
+    /// Whether a function of the user's runs where the text has no call, as behind an operator.
+    pub has_hidden_calls: bool,
+    /// Whether a function's meaning depends on a search path that its caller has set.
+    pub has_inherited_paths: bool,
+    pub reads_role_name: bool,
+    /// Whether it compares anything under a collation for which different texts can be equal.
+    pub has_inexact_collation: bool,
     /// Whether it may use a user's `=` for types that have a class.
     pub has_own_equality: bool,
     /// Whether it may use a user's cast that changes a value.

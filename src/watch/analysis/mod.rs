@@ -11,11 +11,11 @@ mod resolve;
 #[cfg(test)]
 mod tests;
 
-pub use facts::{ColumnFacts, Facts, ParamFacts, RelationFacts, RelationKind};
+pub use facts::{ColumnFacts, Facts, FunctionFacts, ParamFacts, RelationFacts, RelationKind};
 use occurrence::Occurrences;
 
 use crate::postgres::quote::identifier;
-use crate::route::plan::{Class, Cover, Dependency, MOST_WITNESS_ROWS, Part, Plan, Values};
+use crate::route::plan::{Class, Cover, Dependency, MOST_WITNESS_VALUES, Match, Part, Plan, Values};
 use crate::sql::parse::{self, NotUnderstood, not_understood};
 
 pub struct Analysis<'a> {

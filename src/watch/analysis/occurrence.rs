@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::Class;
+use super::{Class, Match};
 
 /// One column of one occurrence.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -25,6 +25,16 @@ pub enum Term {
         param: usize,
         class: Class,
     },
+    /// A text parameter, cast to this class.
+    Parsed {
+        param: usize,
+        class: Class,
+    },
+    /// One of the values of a query in [`Occurrences::queries`]. It has no class until it is compared.
+    Queried {
+        query: usize,
+        class: Option<Class>,
+    },
     /// As Postgres prints it. A string in quotes has no class yet.
     Constant {
         text: String,
@@ -39,6 +49,7 @@ pub enum Term {
 pub struct Passed {
     /// Several after a set operation.
     pub origins: Vec<Origin>,
+    /// Text, if it was cast to that. It is then still printed as the column is.
     pub class: Option<Class>,
     /// Whether rows that a condition on it rejects might as well not be in the table.
     /// That ends at LIMIT, a window, DISTINCT ON and grouping sets.
@@ -52,8 +63,14 @@ pub struct Passed {
 /// Holds for every row of an occurrence that can affect the answer.
 #[derive(Debug, Clone)]
 pub enum Constraint {
-    Equals { column: usize, value: Term },
+    Matches {
+        column: usize,
+        by: Match,
+        value: Term,
+    },
     ParamIsNull(usize),
+    /// That query's one value is true.
+    Holds(usize),
     All(Vec<Constraint>),
     Any(Vec<Constraint>),
 }
@@ -105,13 +122,50 @@ pub struct Ranking {
 pub struct Occurrences {
     pub all: Vec<Occurrence>,
     pub rankings: Vec<Ranking>,
+    /// `None` for one that turned out not to run on its own.
+    pub queries: Vec<Option<Standalone>>,
+}
+
+/// A part of the SQL that gives the same values wherever it stands, as a query of one column.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Standalone {
+    pub sql: String,
+    /// For people.
+    pub description: String,
+    pub is_list: bool,
+}
+
+impl Constraint {
+    /// Whether it is an equality, or a choice of them, that a cover can stand for in full.
+    pub fn is_plain(&self) -> bool {
+        let is_about_no_row = |part: &Self| matches!(part, Self::ParamIsNull(_) | Self::Holds(_));
+        match self {
+            Self::Matches { by, .. } => *by == Match::Equal,
+            Self::ParamIsNull(_) | Self::Holds(_) => false,
+            Self::All(parts) => parts.iter().any(Self::is_plain),
+            Self::Any(parts) => {
+                parts.iter().any(Self::is_plain) && parts.iter().all(|part| part.is_plain() || is_about_no_row(part))
+            }
+        }
+    }
+
+    pub fn each_origin(&mut self, visit: &mut impl FnMut(&mut Origin)) {
+        match self {
+            Self::Matches { value: Term::Column(passed), .. } => passed.origins.iter_mut().for_each(visit),
+            Self::All(parts) | Self::Any(parts) => parts.iter_mut().for_each(|part| part.each_origin(visit)),
+            _ => {}
+        }
+    }
 }
 
 impl Term {
     pub fn class(&self) -> Option<Class> {
         match self {
-            Self::Column(Passed { class, .. }) | Self::Param { class, .. } | Self::Constant { class, .. } => *class,
-            Self::Setting { class, .. } => Some(*class),
+            Self::Column(Passed { class, .. })
+            | Self::Param { class, .. }
+            | Self::Queried { class, .. }
+            | Self::Constant { class, .. } => *class,
+            Self::Setting { class, .. } | Self::Parsed { class, .. } => Some(*class),
             Self::Computed => None,
         }
     }
@@ -123,6 +177,21 @@ impl Term {
                 Some(Self::Constant { text: wanted.printed(text)?, class: Some(wanted) })
             }
             _ => (self.class() == Some(wanted)).then(|| self.clone()),
+        }
+    }
+
+    /// After a cast to another class, where that prints the value alike or a cover can tell whether it does.
+    pub fn converted(&self, to: Class) -> Option<Term> {
+        use Class::{Enum, Integer, Text, Uuid};
+        match (self, self.class(), to) {
+            (Self::Column(passed), Some(Integer | Uuid | Enum), Text) => {
+                Some(Self::Column(Passed { class: Some(to), ..passed.clone() }))
+            }
+            (Self::Param { index, .. }, Some(Integer | Uuid | Enum), Text)
+            | (Self::Param { index, .. }, Some(Text), Enum) => Some(Self::Param { index: *index, class: Some(to) }),
+            (Self::Param { index, .. }, Some(Text), Integer | Uuid) => Some(Self::Parsed { param: *index, class: to }),
+            (Self::Queried { query, .. }, None, Text) => Some(Self::Queried { query: *query, class: Some(to) }),
+            _ => None,
         }
     }
 

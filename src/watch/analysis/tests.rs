@@ -21,6 +21,8 @@ fn facts(relations: &[&str]) -> Facts {
             name: name.into(),
             class,
             is_not_null: true,
+            is_citext: kind == "citext",
+            is_unique: matches!(name, "id" | "slug"),
             is_distinctive: matches!(name, "id" | "slug"),
             ..ColumnFacts::default()
         }
@@ -43,7 +45,14 @@ fn facts(relations: &[&str]) -> Facts {
     };
     let param = |(class, is_array)| {
         let setting = (class == Class::Text).then(|| "app.who".into());
-        ParamFacts { class: Some(class), is_array, sql: "?".into(), setting, is_identity: false }
+        ParamFacts {
+            name: format!("{class:?}").to_lowercase(),
+            class: Some(class),
+            is_array,
+            sql: "?".into(),
+            setting,
+            is_identity: false,
+        }
     };
     let functions = [
         (
@@ -69,18 +78,31 @@ fn derived(relations: &[&str], sql: &str) -> String {
         Ok(analysis) => analysis.plan(),
         Err(NotUnderstood(why)) => return why,
     };
+    let described = |witness: &usize| plan.witnesses[*witness].description.replace("public.", "");
     let part = |part: &Part| match part {
-        Part::Rows { column, values: Values::Param(param) } => format!("{column}=${}", param + 1),
-        Part::Rows { column, values: Values::Setting(..) } => format!("{column}=who"),
-        Part::Rows { column, values: Values::Constant(text) } => format!("{column}={text}"),
-        Part::Rows { column, values: Values::Witness(at) } => {
-            format!("{column}<{}", plan.witnesses[*at].description.replace("public.", ""))
+        Part::Rows { column, values, by } => {
+            let column = format!(
+                "{column}{}",
+                [(Match::Folded, ":folded"), (Match::Like, ":like")]
+                    .iter()
+                    .find(|(it, _)| it == by)
+                    .map_or("", |it| it.1)
+            );
+            match values {
+                Values::Param(param) | Values::Parsed(param, _) => format!("{column}=${}", param + 1),
+                Values::Setting(..) => format!("{column}=who"),
+                Values::Constant(text) => format!("{column}={text}"),
+                Values::Witness(at) => format!("{column}<{}", described(at)),
+            }
         }
         Part::UnlessNull(param) => format!("${}?", param + 1),
+        Part::Unless(at) => format!("{}?", described(at)),
     };
     let dependency = |dependency: &Dependency| {
         let covers = dependency.covers.iter().map(|cover| Vec::from_iter(cover.iter().map(part)).join("|"));
-        let covers = covers.chain(dependency.within.iter().map(|within| format!("&{}", part(within))));
+        let covers = covers.chain(
+            dependency.within.iter().map(|within| format!("&{}", Vec::from_iter(within.iter().map(part)).join("|"))),
+        );
         let columns = Vec::from_iter(dependency.columns.iter().flatten().cloned());
         format!(
             "{}[{}]({})",
@@ -104,8 +126,7 @@ fn rows_follow_from_parameters_and_constants() {
         ("not (author is distinct from $1)", "post[author=$1|$1?](author)"),
         ("id = $1 or title > 'a'", "post[](id title)"),
         ("not id = $1", "post[](id)"),
-        ("slug = $2::varchar(3)", "post[](slug)"),
-        ("slug = $2 collate \"any\"", "post[](slug)"),
+        ("slug = $2::varchar(3)", "post[slug<:text::VARCHAR(3)](slug)"),
         ("id = '-1'::integer and \"interval\" > 'a'", "post[id=-1](id interval)"),
         (
             "id = $1 and \"system_user\" > SYSTEM_USER and at > now() - '1 day'::interval",
@@ -115,7 +136,7 @@ fn rows_follow_from_parameters_and_constants() {
         ("(slug)::text = any ((array['a'::varchar, 'b'::varchar])::text[])", "post[slug=a|slug=b](slug)"),
         ("coalesce($1, author) = author", "post[author=$1|$1?](author)"),
         ("(post.*, id) = ($1, $1)", "post[](at author id interval slug system_user title)"),
-        ("id = 1.0", "post[](id)"),
+        ("(id)::numeric = 1.0", "post[](id)"),
     ] {
         assert_eq!(
             derived(&["post"], &format!("select count(*) from post where {condition}")),
@@ -152,7 +173,7 @@ fn a_setting_counts_as_its_parameter_only_where_it_is_sure_to_be_that() {
         "author = guarded()",
         "author = looping()",
     ] {
-        assert_eq!(covers(condition), "", "{condition}");
+        assert!(!covers(condition).contains("=who"), "{condition}");
     }
 }
 

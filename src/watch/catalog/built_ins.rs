@@ -1,6 +1,7 @@
 //! Which compiled functions can make an answer change with no write. One that is not listed as harmless can.
 
 use super::objects::{Function, TypePart};
+use crate::route::plan::Class;
 
 /// Stable, but only because of settings that Levee fixes, or of types that it follows.
 const HARMLESS: [&str; 23] = [
@@ -48,6 +49,16 @@ const TIME_TYPES: [u32; 5] = [1082, 1083, 1114, 1184, 1266];
 /// Booleans, integers, text and UUIDs, and arrays of those.
 const CLASSED_TYPES: [u32; 14] = [16, 20, 21, 23, 25, 1043, 2950, 1000, 1005, 1007, 1016, 1009, 1015, 2951];
 const TEXT_SEARCH_TYPES: [&str; 2] = ["regconfig", "regdictionary"];
+
+/// For the types of functions' results.
+pub fn class_of(type_id: u32) -> Option<Class> {
+    match type_id {
+        20 | 21 | 23 => Some(Class::Integer),
+        25 | 1043 => Some(Class::Text),
+        2950 => Some(Class::Uuid),
+        _ => None,
+    }
+}
 
 impl Function {
     /// For one whose body cannot be read. `is_certain` is false for one of several that a name could mean.

@@ -17,7 +17,7 @@ mod tree;
 mod walk;
 
 pub use objects::Role;
-pub use walk::{Resolution, Subject, resolve};
+pub use walk::{Resolution, Subject, Use, resolve};
 
 /// The names of Levee's tables, views and sequences, for an `in` list.
 pub const OUR_RELATIONS: &str = "'changes', 'log', 'epoch', 'migrations', 'known_partitions', 'replica_identities', 'log_lock', 'positions', 'heartbeat'";

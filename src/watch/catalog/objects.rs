@@ -12,6 +12,7 @@ pub const FIRST_OWN_ID: u32 = 16384;
 
 #[derive(Deserialize)]
 pub struct Objects {
+    pub has_inexact_collation: bool,
     pub operators: Vec<Operator>,
     /// With those of the operators.
     pub functions: Vec<Function>,
@@ -51,14 +52,27 @@ pub struct Definition {
     pub definer: Option<Role>,
     /// Each is `name=value`.
     pub settings: Vec<String>,
-    /// SQL that declares each one that is passed in.
-    pub parameters: Vec<String>,
+    /// The same body as Postgres prints it.
+    pub printed: Option<String>,
+    pub parameters: Vec<Parameter>,
+    /// The types of its result's fields, if that is a row. 0 is one with a length.
+    pub fields: Vec<u32>,
     /// Its result's first.
     pub types: Vec<u32>,
     /// An aggregate's functions.
     pub parts: BTreeSet<u32>,
-    /// If it has no parameter, no namesake and no setting of its own but a search path.
-    pub plain_body: Option<String>,
+    /// Whether it has no parameter, no namesake and no setting of its own but a search path.
+    pub is_plain: bool,
+}
+
+#[derive(Deserialize)]
+pub struct Parameter {
+    /// Empty if it has none.
+    pub name: String,
+    /// As in `pg_proc.proargmodes`.
+    pub mode: char,
+    pub type_id: u32,
+    pub type_name: String,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
@@ -97,17 +111,22 @@ pub struct Rules {
 impl Objects {
     /// `reader` is the role whose row policies apply.
     pub async fn load(session: &mut Session, wanted: &References, reader: u32) -> Result<Self, Error> {
-        let [operators, functions, types, relations] =
-            [&wanted.operators, &wanted.functions, &wanted.types, &wanted.relations].map(quote::ids);
+        let [operators, functions, types, relations, collations] =
+            [&wanted.operators, &wanted.functions, &wanted.types, &wanted.relations, &wanted.collations]
+                .map(quote::ids);
         let reader = reader.to_string();
         let holes = [
             ("operators", &*operators),
             ("functions", &functions),
             ("types", &types),
             ("relations", &relations),
+            ("collations", &collations),
             ("reader", &reader),
         ];
-        let found: Self = session.json(quote::fill(include_str!("objects.sql"), &holes)).await?;
+        let sql = quote::fill(include_str!("objects.sql"), &holes);
+        let found: Self = session
+            .json(format!("set local quote_all_identifiers = on; {sql}; set local quote_all_identifiers = off"))
+            .await?;
         // Postgres resolves names by the newest catalog, and this query saw the transaction's snapshot.
         let is_complete = wanted.functions.iter().all(|id| found.functions.iter().any(|function| function.id == *id))
             && wanted.types.iter().all(|id| found.types.iter().any(|part| part.id == *id))
@@ -119,5 +138,15 @@ impl Objects {
 impl Definition {
     pub fn setting(&self, name: &str) -> Option<&str> {
         self.settings.iter().find_map(|line| line.strip_prefix(name)?.strip_prefix('='))
+    }
+}
+
+impl Parameter {
+    pub fn is_input(&self) -> bool {
+        matches!(self.mode, 'i' | 'b' | 'v')
+    }
+
+    pub fn is_output(&self) -> bool {
+        matches!(self.mode, 'o' | 'b' | 't')
     }
 }

@@ -18,6 +18,7 @@ with recursive operators as (
     where part <> 0
 )
 select json_build_object(
+    'has_inexact_collation', exists (select from pg_collation where oid = any (@collations@) and not collisdeterministic),
     'operators', array(
         select json_build_object('name', oprname, 'function', oprcode::int8, 'is_own', oid >= 16384, 'operands', array[oprleft, oprright]::int8[])
         from operators
@@ -32,12 +33,17 @@ select json_build_object(
                 'defaults', proargdefaults::text,
                 'definer', case when prosecdef then json_build_object('id', proowner::int8, 'name', pg_get_userbyid(proowner)) end,
                 'settings', coalesce(proconfig, '{}'),
+                'printed', pg_get_function_sqlbody(p.oid),
                 'parameters', array(
-                    select concat(quote_ident(nullif(name, '')), ' ', (
+                    select json_build_object('name', coalesce(name, ''), 'mode', coalesce(mode, 'i'), 'type_id', type::int8, 'type_name', (
                         select format('%I.%I', s.nspname, typname) from pg_type t join pg_namespace s on s.oid = typnamespace where t.oid = type
                     ))
                     from unnest(coalesce(proallargtypes, proargtypes::oid[]), proargmodes, proargnames) with ordinality listed(type, mode, name, place)
-                    where type is not null and coalesce(mode, 'i') in ('i', 'b', 'v') order by place
+                    where type is not null order by place
+                ),
+                'fields', array(
+                    select case when atttypmod = -1 then atttypid::int8 else 0 end from pg_type t join pg_attribute on attrelid = typrelid
+                    where t.oid = prorettype and attnum > 0 and not attisdropped order by attnum
                 ),
                 'types', (prorettype || proargtypes::oid[] || proallargtypes)::int8[],
                 'parts', array(
@@ -46,19 +52,16 @@ select json_build_object(
                     ]::oid[]) part
                     where aggfnoid = p.oid and part <> 0
                 ),
-                'plain_body', case
-                    when pronargs = 0 and not proretset and lanname in ('sql', 'plpgsql')
-                        and not exists (select from unnest(proconfig) line where not starts_with(line, 'search_path='))
-                        and not exists (select from pg_proc other where other.proname = p.proname and other.oid <> p.oid)
-                    then coalesce(pg_get_function_sqlbody(p.oid), prosrc)
-                end
+                'is_plain', pronargs = 0 and not proretset and lanname in ('sql', 'plpgsql')
+                    and not exists (select from unnest(proconfig) line where not starts_with(line, 'search_path='))
+                    and not exists (select from pg_proc other where other.proname = p.proname and other.oid <> p.oid)
             ) end
         )
         from functions p join pg_namespace n on n.oid = pronamespace join pg_language l on l.oid = prolang
     ),
     'types', array(
         select json_build_object(
-            'root', root::int8, 'id', id::int8, 'name', typname, 'kind', typtype, 'input', typinput::text,
+            'root', root::int8, 'id', id::int8, 'name', typname, 'kind', typtype, 'input', (select proname from pg_proc where oid = typinput),
             'checks', array(select conbin::text from pg_constraint where typtype = 'd' and contypid = id and conbin is not null)
         )
         from types join pg_type t on t.oid = id

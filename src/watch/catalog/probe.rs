@@ -13,12 +13,21 @@ pub struct Probe<'a> {
     pub body: &'a str,
     /// `None` is the session's.
     pub search_path: Option<&'a str>,
+    pub sessions_path: &'a str,
+}
+
+pub struct Probed {
+    /// As Postgres prints it for the session's search path, with every name in quotes.
+    pub statements: String,
+    /// The same for the body's own search path.
+    pub as_written: String,
+    pub references: References,
 }
 
 impl Probe<'_> {
-    /// Returns the body as Postgres prints it, with every name in quotes. The inner error is Postgres's refusal,
+    /// The inner error is Postgres's refusal,
     /// or a timeout.
-    pub async fn run(&self, session: &mut Session) -> Result<Result<(String, References), Error>, Error> {
+    pub async fn run(&self, session: &mut Session) -> Result<Result<Probed, Error>, Error> {
         let path =
             self.search_path.map(|path| format!("select set_config('search_path', {}, true)", quote::literal(path)));
         session.run(format!("savepoint probe; {}", path.unwrap_or_default())).await?;
@@ -30,7 +39,7 @@ impl Probe<'_> {
         }
     }
 
-    async fn create_and_read(&self, session: &mut Session) -> Result<(String, References), Error> {
+    async fn create_and_read(&self, session: &mut Session) -> Result<Probed, Error> {
         let Self { name, parameters, body, .. } = self;
         let create = format!(
             "create function pg_temp.{}({parameters}) returns pg_catalog.void language sql begin atomic {body}\n; end",
@@ -38,11 +47,15 @@ impl Probe<'_> {
         );
         // Prepared, because that takes one statement only. A stored body could otherwise end this one.
         sqlx::query(AssertSqlSafe(create)).persistent(false).execute(&mut session.connection).await?;
-        let (printed, nodes): (String, String) = session
+        // The arguments are worked out in their order.
+        let (as_written, _, printed, nodes): (String, String, Option<String>, String) = session
             .json(format!(
                 "set local quote_all_identifiers = on; select pg_catalog.json_build_array(pg_catalog.pg_get_function_sqlbody(oid), \
+                 pg_catalog.set_config('search_path', {}, true), case when {} then pg_catalog.pg_get_function_sqlbody(oid) end, \
                  prosqlbody::pg_catalog.text)::pg_catalog.text from pg_catalog.pg_proc where proname = {} and pronamespace = \
                  pg_catalog.pg_my_temp_schema()",
+                quote::literal(self.sessions_path),
+                self.search_path.is_some(),
                 quote::literal(name)
             ))
             .await?;
@@ -50,7 +63,14 @@ impl Probe<'_> {
         let clock_literal = clock::literal(session, body).await?;
         let mut references = References { clock_literal, ..References::default() };
         tree::read(&nodes, &mut references);
-        let statement = printed.trim_start_matches("BEGIN ATOMIC").trim_end_matches("END").trim().trim_end_matches(';');
-        Ok((statement.to_owned(), references))
+        Ok(Probed { statements: statements_of(printed.as_ref().unwrap_or(&as_written)), as_written, references })
+    }
+}
+
+/// From a function's body as Postgres prints it.
+pub fn statements_of(printed: &str) -> String {
+    match printed.strip_prefix("RETURN") {
+        Some(expression) => format!("SELECT{expression}"),
+        None => printed.trim_start_matches("BEGIN ATOMIC").trim_end_matches("END").trim().trim_end_matches(';').into(),
     }
 }

@@ -9,7 +9,11 @@ pub struct References {
     pub functions: BTreeSet<u32>,
     /// Those of the functions that a new one of their name could replace. A cast is not.
     pub called_by_name: BTreeSet<u32>,
+    /// Those that are called where the text shows no call. One may be among both.
+    pub called_otherwise: BTreeSet<u32>,
     pub operators: BTreeSet<u32>,
+    /// Those under which it compares.
+    pub collations: BTreeSet<u32>,
     pub relations: BTreeSet<u32>,
     /// A relation and `attnum`.
     pub columns: BTreeSet<(u32, i32)>,

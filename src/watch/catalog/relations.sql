@@ -62,6 +62,11 @@ select coalesce(json_agg(json_build_object(
                 select from pg_constraint where conrelid = c.oid and contype = 'n' and not convalidated
             ),
             'is_virtual', attgenerated = 'v',
+            'is_citext', base.typinput::text ~ '\mcitextin"?$' and attgenerated <> 'v' and getdatabaseencoding() = 'UTF8',
+            'is_unique', exists (
+                select from pg_index where indrelid = c.oid and indisunique and indpred is null and indkey[0] = attnum
+                    and (indnkeyatts = 1 or relkind = 'p' and indnkeyatts = 2 and indkey[1] = (select partattrs[0] from pg_partitioned_table where partrelid = c.oid))
+            ),
             'is_distinctive', exists (
                 select from pg_index where indrelid = c.oid and indisunique and indpred is null and (
                     -- A partitioned table's keys also hold the column by which it is partitioned.

@@ -33,9 +33,7 @@ pub fn read(tree: &str, found: &mut References) {
             ("}", _) => _ = nodes.pop(),
             ("COALESCEEXPR", _) => found.has_coalesce = true,
             ("COLLATEEXPR", _) if nodes.last() == Some(token) => found.has_collation = true,
-            ("TABLESAMPLECLAUSE", _) if nodes.last() == Some(token) => {
-                _ = found.changing.insert("tablesample".into())
-            }
+            ("TABLESAMPLECLAUSE", _) if nodes.last() == Some(token) => _ = found.changing.insert("tablesample".into()),
             (":funcid", Some(id)) => {
                 function = id;
                 found.functions.insert(id);
@@ -43,11 +41,17 @@ pub fn read(tree: &str, found: &mut References) {
             }
             // 1 and 2 are casts.
             (":funcformat", Some(0 | 3)) => _ = found.called_by_name.insert(function),
+            (":funcformat", Some(_)) => _ = found.called_otherwise.insert(function),
+            (":inputcollid", Some(id @ 1..)) => _ = found.collations.insert(id),
+            (":inputcollids", _) => found.collations.extend(list(rest)),
             (":aggfnoid" | ":winfnoid", Some(id)) => {
                 found.functions.insert(id);
                 found.called_by_name.insert(id);
             }
-            (":startInRangeFunc" | ":endInRangeFunc", Some(id @ 1..)) => _ = found.functions.insert(id),
+            (":startInRangeFunc" | ":endInRangeFunc", Some(id @ 1..)) => {
+                found.functions.insert(id);
+                found.called_otherwise.insert(id);
+            }
             (":opno" | ":eqop" | ":sortop", Some(id @ 1..)) => _ = found.operators.insert(id),
             (":opnos", _) => found.operators.extend(list(rest)),
             (":relid", Some(id @ 1..)) => {

@@ -1,7 +1,8 @@
 //! The covers that an occurrence's constraints allow, and how narrow each is likely to be.
 
+use crate::route::Form;
 use crate::watch::analysis::occurrence::{Constraint, Occurrences, Origin, Passed, Term, Top};
-use crate::watch::analysis::{Class, ColumnFacts, Facts};
+use crate::watch::analysis::{Class, ColumnFacts, Facts, Match};
 
 /// A longer union is no cover, which bounds an entry's tags.
 const MOST_PARTS: usize = 64;
@@ -19,10 +20,13 @@ pub enum Rank {
     Joined,
     Top,
     /// From here on, a cover may well hold much of the table.
+    ByForm,
     ByConstant,
     Filtered,
     LooselyJoined,
     ByFlag,
+    /// All its rows, as the source of another's cover.
+    Whole,
 }
 
 /// Where a cover's values come from.
@@ -30,7 +34,10 @@ pub enum Rank {
 pub enum Draft {
     Param(usize),
     Setting(usize, Class),
+    Parsed(usize, Class),
     Constant(String),
+    /// The values of one of the standalone queries.
+    Queried(usize, Class),
     /// The values in that column of another occurrence's cover.
     Column(Origin),
     /// A ranking, and a place in its columns.
@@ -41,8 +48,10 @@ pub enum Draft {
 
 #[derive(Debug, Clone)]
 pub struct Choice {
-    pub rows: Vec<(usize, Draft)>,
+    pub rows: Vec<(usize, Match, Draft)>,
     pub unless_null: Vec<usize>,
+    /// It does not hold while one of these queries is true.
+    pub unless: Vec<usize>,
     pub rank: Rank,
     /// Breaks ties: the later in an index, the better.
     pub index_place: u8,
@@ -50,7 +59,16 @@ pub struct Choice {
 
 impl Choice {
     pub fn of(column: usize, from: Draft, rank: Rank) -> Self {
-        Self { rows: vec![(column, from)], unless_null: Vec::new(), rank, index_place: 0 }
+        Self { rows: vec![(column, Match::Equal, from)], ..Self::empty(rank) }
+    }
+
+    fn empty(rank: Rank) -> Self {
+        Self { rows: Vec::new(), unless_null: Vec::new(), unless: Vec::new(), rank, index_place: 0 }
+    }
+
+    /// Whether it holds for every entry whose witnesses are known.
+    pub fn is_unconditional(&self) -> bool {
+        self.unless_null.is_empty() && self.unless.is_empty()
     }
 
     pub fn order(&self) -> impl Ord + use<> {
@@ -58,14 +76,18 @@ impl Choice {
     }
 
     pub fn needs_witness(&self) -> bool {
-        self.rows.iter().any(|(_, from)| !matches!(from, Draft::Param(_) | Draft::Setting(..) | Draft::Constant(_)))
+        let is_in_key = |from: &Draft| {
+            matches!(from, Draft::Param(_) | Draft::Setting(..) | Draft::Parsed(..) | Draft::Constant(_))
+        };
+        !self.unless.is_empty() || !self.rows.iter().all(|(.., from)| is_in_key(from))
     }
 
     fn or(mut self, other: Choice) -> Option<Self> {
         self.rows.extend(other.rows);
         self.unless_null.extend(other.unless_null);
+        self.unless.extend(other.unless);
         (self.rank, self.index_place) = (self.rank.max(other.rank), self.index_place.max(other.index_place));
-        (self.rows.len() <= MOST_PARTS).then_some(self)
+        (self.rows.len() + self.unless.len() <= MOST_PARTS).then_some(self)
     }
 }
 
@@ -106,26 +128,28 @@ impl Chooser<'_> {
 
     fn allowed_by(&self, occurrence: usize, constraint: &Constraint) -> Vec<Choice> {
         match constraint {
-            Constraint::Equals { column, value } => {
-                Vec::from_iter(self.equals(Origin { occurrence, column: *column }, value))
+            Constraint::Matches { column, by, value } => {
+                Vec::from_iter(self.matches(Origin { occurrence, column: *column }, *by, value))
             }
-            Constraint::ParamIsNull(param) => {
-                vec![Choice { rows: Vec::new(), unless_null: vec![*param], rank: Rank::Unique, index_place: 0 }]
-            }
+            Constraint::ParamIsNull(param) => vec![Choice { unless_null: vec![*param], ..Choice::empty(Rank::Unique) }],
+            Constraint::Holds(query) => vec![Choice { unless: vec![*query], ..Choice::empty(Rank::Unique) }],
             Constraint::All(parts) => parts.iter().flat_map(|part| self.allowed_by(occurrence, part)).collect(),
             Constraint::Any(parts) => {
                 let best = |part: &Constraint| {
                     self.allowed_by(occurrence, part)
                         .into_iter()
-                        .min_by_key(|choice| (!choice.unless_null.is_empty(), choice.order()))
+                        .min_by_key(|choice| (!choice.is_unconditional(), choice.order()))
                 };
-                Vec::from_iter(parts.iter().map(best).reduce(|one, other| one?.or(other?)).flatten())
+                Vec::from_iter(parts.iter().try_fold(Choice::empty(Rank::Unique), |all, part| all.or(best(part)?)))
             }
         }
     }
 
-    fn equals(&self, own: Origin, value: &Term) -> Option<Choice> {
+    fn matches(&self, own: Origin, by: Match, value: &Term) -> Option<Choice> {
         let column = self.column(own);
+        if by != Match::Equal && column.class != Some(Class::Text) && !column.is_citext {
+            return None;
+        }
         let is_flag = matches!(column.class, Some(Class::Boolean | Class::Enum));
         let (values, rank) = if let Some(Fixed { values, is_distinctive }) = self.fixed(value, &mut vec![own]) {
             let rank = if is_flag {
@@ -148,7 +172,8 @@ impl Chooser<'_> {
             let source = origins.iter().map(settled).collect::<Option<Vec<Rank>>>()?.into_iter().max()?;
             let rank = match source {
                 _ if is_flag => return None,
-                Rank::ByConstant | Rank::LooselyJoined | Rank::ByFlag => Rank::LooselyJoined,
+                Rank::Whole if !column.is_distinctive => return None,
+                Rank::ByConstant | Rank::LooselyJoined | Rank::ByFlag | Rank::Whole => Rank::LooselyJoined,
                 Rank::Filtered if self.occurrences.all[own.occurrence].is_ranked => return None,
                 _ if column.is_distinctive => Rank::JoinedUnique,
                 Rank::Unique | Rank::JoinedUnique => Rank::Children,
@@ -156,8 +181,14 @@ impl Chooser<'_> {
             };
             (origins.iter().copied().map(Draft::Column).collect(), rank)
         };
-        let rows = values.into_iter().map(|from| (own.column, from)).collect();
-        Some(Choice { rows, unless_null: Vec::new(), rank, index_place: column.index_place })
+        let has_no_fixed_start =
+            |from: &Draft| matches!(from, Draft::Constant(text) if Form::for_pattern(text).is_none());
+        if by == Match::Like && values.iter().any(has_no_fixed_start) {
+            return None;
+        }
+        let rows = values.into_iter().map(|from| (own.column, by, from)).collect();
+        let rank = if by == Match::Equal { rank } else { rank.max(Rank::ByForm) };
+        Some(Choice { rows, index_place: column.index_place, ..Choice::empty(rank) })
     }
 
     /// `chain` holds the columns that were followed to get here, or in vain.
@@ -166,6 +197,10 @@ impl Chooser<'_> {
         match value {
             Term::Param { index, .. } => only(Draft::Param(*index)),
             Term::Setting { param, class } => only(Draft::Setting(*param, *class)),
+            Term::Parsed { param, class } => only(Draft::Parsed(*param, *class)),
+            Term::Queried { query, class } => {
+                self.occurrences.queries[*query].as_ref().and(only(Draft::Queried(*query, (*class)?)))
+            }
             Term::Constant { text, .. } => only(Draft::Constant(text.clone())),
             Term::Column(passed) => union(passed.origins.iter().map(|origin| self.fixed_column(*origin, chain))),
             Term::Computed => None,
@@ -186,8 +221,8 @@ impl Chooser<'_> {
 
     fn fixed_by(&self, constraint: &Constraint, wanted: usize, chain: &mut Vec<Origin>) -> Option<Fixed> {
         match constraint {
-            Constraint::Equals { column, value } if *column == wanted => self.fixed(value, chain),
-            Constraint::Equals { .. } | Constraint::ParamIsNull(_) => None,
+            Constraint::Matches { column, by: Match::Equal, value } if *column == wanted => self.fixed(value, chain),
+            Constraint::Matches { .. } | Constraint::ParamIsNull(_) | Constraint::Holds(_) => None,
             Constraint::All(parts) => parts.iter().find_map(|part| self.fixed_by(part, wanted, chain)),
             Constraint::Any(parts) => union(parts.iter().map(|part| self.fixed_by(part, wanted, chain))),
         }

@@ -8,6 +8,7 @@ use sqlparser::ast::{
 };
 
 use super::Resolver;
+use super::call::Called;
 use super::scope::{Names, Rows, SYSTEM_COLUMNS, Value};
 use crate::watch::analysis::occurrence::{Origin, Term};
 use crate::watch::analysis::{Class, NotUnderstood, not_understood, parse};
@@ -75,7 +76,8 @@ impl Resolver<'_> {
             Expr::Nested(inner) => self.array_param(inner),
             Expr::Cast { expr, data_type, .. } => {
                 let class = self.class_named(data_type.to_string().strip_suffix("[]")?);
-                Some(self.cast(&self.array_param(expr)?, class)).filter(|term| term.class().is_some())
+                Some(self.cast(&self.array_param(expr)?, class))
+                    .filter(|term| matches!(term, Term::Param { class: Some(_), .. }))
             }
             _ => {
                 let index = parse::param(expr)?;
@@ -119,7 +121,10 @@ impl Resolver<'_> {
     /// What is known of a value after a cast to a type of that class. A literal is read as that type, and not cast.
     pub(super) fn cast(&self, term: &Term, class: Option<Class>) -> Term {
         let is_faithful = !self.facts.has_own_casts || matches!(term, Term::Constant { class: None, .. });
-        class.filter(|_| is_faithful).and_then(|class| term.as_class(class)).unwrap_or_default()
+        class
+            .filter(|_| is_faithful)
+            .and_then(|class| term.as_class(class).or_else(|| term.converted(class)))
+            .unwrap_or_default()
     }
 
     /// A type with a length has none, since a cast to it can cut a value.
@@ -138,8 +143,15 @@ impl Resolver<'_> {
     }
 
     fn reads_of(&mut self, tree: &impl Visit, names: &Names) -> Result<Vec<Origin>, NotUnderstood> {
-        let mut walk =
-            Walk { resolver: self, names, reads: Vec::new(), query_depth: 0, not_columns: Vec::new(), tested: None };
+        let mut walk = Walk {
+            resolver: self,
+            names,
+            reads: Vec::new(),
+            query_depth: 0,
+            not_columns: Vec::new(),
+            tested: None,
+            called: None,
+        };
         match tree.visit(&mut walk) {
             ControlFlow::Break(error) => Err(error),
             ControlFlow::Continue(()) => {
@@ -163,6 +175,8 @@ struct Walk<'a, 'b> {
     not_columns: Vec<*const Expr>,
     /// The subquery of an EXISTS, whose columns nobody reads.
     tested: Option<*const Query>,
+    /// The call that the visit is inside of, if its arguments have been walked with it.
+    called: Option<*const Expr>,
 }
 
 impl Walk<'_, '_> {
@@ -171,7 +185,16 @@ impl Walk<'_, '_> {
             Expr::Identifier(_) | Expr::CompoundIdentifier(_) => self.resolver.value(expr, self.names)?.reads,
             Expr::QualifiedWildcard(table, _) => self.resolver.item(&parse::path(table), self.names)?.reads(),
             Expr::CompoundFieldAccess { root, access_chain } => self.access(root, access_chain)?,
-            Expr::Function(function) => self.arguments(&function.args)?,
+            Expr::Function(function) => {
+                let (path, arguments) = (parse::path(&function.name), parse::plain_call(function));
+                match self.resolver.call(&path, arguments, self.names)? {
+                    Some(Called { reads, rows }) => {
+                        self.called = Some(expr);
+                        [reads, rows.reads()].concat()
+                    }
+                    None => self.arguments(&function.args)?,
+                }
+            }
             Expr::Exists { subquery, .. } => {
                 self.tested = Some(&**subquery);
                 Vec::new()
@@ -247,15 +270,20 @@ impl Visitor for Walk<'_, '_> {
     type Break = NotUnderstood;
 
     fn pre_visit_expr(&mut self, expr: &Expr) -> ControlFlow<NotUnderstood> {
-        if self.query_depth > 0 || self.not_columns.contains(&std::ptr::from_ref(expr)) {
+        if self.query_depth > 0 || self.called.is_some() || self.not_columns.contains(&std::ptr::from_ref(expr)) {
             return ControlFlow::Continue(());
         }
         self.expression(expr).map_or_else(ControlFlow::Break, ControlFlow::Continue)
     }
 
+    fn post_visit_expr(&mut self, expr: &Expr) -> ControlFlow<NotUnderstood> {
+        self.called.take_if(|called| std::ptr::eq(*called, expr));
+        ControlFlow::Continue(())
+    }
+
     fn pre_visit_query(&mut self, query: &Query) -> ControlFlow<NotUnderstood> {
         self.query_depth += 1;
-        if self.query_depth == 1 {
+        if self.query_depth == 1 && self.called.is_none() {
             match self.resolver.query(query, self.names) {
                 Ok(_) if self.tested == Some(query) => {}
                 Ok(output) => self.reads.extend(output.rows.reads()),

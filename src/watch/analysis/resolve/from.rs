@@ -1,14 +1,15 @@
 //! FROM: tables with their policies, views, CTEs, functions and joins.
 
 use std::ops::Range;
-use std::rc::Rc;
 
 use sqlparser::ast::{
     Expr, FunctionArg, FunctionArgExpr, Join, JoinConstraint, JoinOperator, ObjectName, TableAlias, TableFactor,
     TableWithJoins,
 };
 
-use super::scope::{Column, Ctes, Item, Names, Rows, Scope, Value, column_names};
+use super::call::Called;
+use super::condition::Premise;
+use super::scope::{Column, Item, Names, Reader, Rows, Scope, Value, column_names};
 use super::{Reach, Resolver};
 use crate::watch::analysis::occurrence::{Occurrence, Origin, Passed, Term};
 use crate::watch::analysis::{NotUnderstood, RelationKind, not_understood, parse};
@@ -53,7 +54,14 @@ impl Resolver<'_> {
                 Keeps::Right => first..middle,
                 Keeps::Both => first..first,
             };
-            left = self.join(left, right, keeps, constraint, &restricted, around)?;
+            let end = self.next();
+            let (joined, premise) = self.join(left, right, keeps, constraint, &restricted, around)?;
+            match keeps {
+                Keeps::Left => self.add_outer_join(premise, first..middle, middle..end),
+                Keeps::Right => self.add_outer_join(premise, middle..end, first..middle),
+                Keeps::Neither | Keeps::Both => {}
+            }
+            left = joined;
         }
         Ok(left)
     }
@@ -66,10 +74,15 @@ impl Resolver<'_> {
         constraint: &JoinConstraint,
         restricted: &Range<usize>,
         around: &Names,
-    ) -> Result<Scope, NotUnderstood> {
+    ) -> Result<(Scope, Premise), NotUnderstood> {
+        let mut premises = Vec::new();
         let shared: Vec<String> = match constraint {
             JoinConstraint::On(condition) => {
-                self.restrict(condition, &around.within(left.clone().beside(right.clone())), restricted)?;
+                premises.push(self.restrict(
+                    condition,
+                    &around.within(left.clone().beside(right.clone())),
+                    restricted,
+                )?);
                 Vec::new()
             }
             JoinConstraint::Using(columns) => columns.iter().flat_map(parse::path).collect(),
@@ -93,7 +106,9 @@ impl Resolver<'_> {
                 return not_understood("Levee cannot tell by which columns the SQL joins");
             };
             self.read(&[one.reads, other.reads].concat());
-            self.apply(&self.equal(one.term.clone(), other.term.clone()), restricted);
+            let equal = self.equal(one.term.clone(), other.term.clone());
+            self.apply(&equal, restricted);
+            premises.push(equal);
             let mut term = match keeps {
                 _ if one.term.class().is_none() || one.term.class() != other.term.class() => Term::Computed,
                 Keeps::Neither | Keeps::Left => one.term,
@@ -104,7 +119,7 @@ impl Resolver<'_> {
             term.refuse_filters();
             rows.columns.push(Column { name: Some(name), value: Value { term, reads: Vec::new() } });
         }
-        Ok(Scope { items: Vec::new(), rows }.beside(left).beside(right))
+        Ok((Scope { items: Vec::new(), rows }.beside(left).beside(right), Premise::All(premises)))
     }
 
     fn factor(&mut self, factor: &TableFactor, before: &Scope, around: &Names) -> Result<Scope, NotUnderstood> {
@@ -144,7 +159,7 @@ impl Resolver<'_> {
         }
     }
 
-    /// Its columns are unknown, except that of `unnest(:array)`.
+    /// Its columns are unknown, except that of `unnest(:array)` and those of a SQL function that returns a set.
     fn function(
         &mut self,
         name: &ObjectName,
@@ -153,7 +168,8 @@ impl Resolver<'_> {
         names: &Names,
     ) -> Result<Scope, NotUnderstood> {
         let (path, mut elements) = (parse::path(name), Term::Computed);
-        for argument in arguments {
+        let called = self.call(&path, Some(arguments), names)?;
+        for argument in arguments.iter().filter(|_| called.is_none()) {
             match argument {
                 FunctionArg::Unnamed(FunctionArgExpr::Expr(array))
                     if self.facts.is_built_in(&path, "unnest") && arguments.len() == 1 =>
@@ -168,8 +184,16 @@ impl Resolver<'_> {
             }
         }
         let name = alias.map(|alias| parse::name(&alias.name)).or(path.last().cloned()).unwrap_or_default();
-        let mut rows =
-            Rows { columns: Vec::new(), has_more: true }.renamed(alias.map(column_names).unwrap_or_default())?;
+        let columns = alias.map(column_names).unwrap_or_default();
+        let mut rows = Rows { columns: Vec::new(), has_more: true };
+        if let Some(Called { reads, rows: returned }) = called {
+            self.read(&reads);
+            match returned.columns.len() == columns.len() {
+                true if !columns.is_empty() => rows = returned,
+                _ => self.read(&returned.reads()),
+            }
+        }
+        let mut rows = rows.renamed(columns)?;
         if elements.class().is_some() {
             let name = rows.columns.first().map_or(Some(name.clone()), |first| first.name.clone());
             rows.columns.splice(
@@ -206,14 +230,11 @@ impl Resolver<'_> {
         let table = matches!(relation.kind, RelationKind::Table { .. }).then_some(self.next());
         let rows = match &relation.kind {
             RelationKind::View { query, is_owners } => {
-                self.query(
-                    &parse::query(query)?,
-                    &Names { is_in_view: around.is_in_view || *is_owners, ..Names::default() },
-                )?
-                .rows
+                let reader = around.reader.max(if *is_owners { Reader::ViewOwner } else { Reader::Session });
+                self.query(&parse::query(query)?, &Names::read_by(reader))?.rows
             }
             RelationKind::Table { policies, own_condition, .. } => {
-                self.table(index, policies, own_condition.as_deref(), around.is_in_view)?
+                self.table(index, policies, own_condition.as_deref(), around.reader)?
             }
             RelationKind::Unwatched => Rows::default(),
         };
@@ -240,11 +261,10 @@ impl Resolver<'_> {
         relation: usize,
         policies: &[String],
         own_condition: Option<&str>,
-        is_in_view: bool,
+        reader: Reader,
     ) -> Result<Rows, NotUnderstood> {
         let (facts, occurrence) = (&self.facts.relations[relation], self.next());
-        // A view reads its tables as its owner, to whom other policies apply.
-        let may_be_witnessed = !(is_in_view && facts.has_row_security());
+        let may_be_witnessed = reader.sees_as_session(facts.has_row_security());
         self.found.all.push(Occurrence { relation, may_be_witnessed, ..Occurrence::default() });
         let rows = |may_be_witnessed: bool| {
             let columns = facts.columns.iter().enumerate().map(|(index, column)| {
@@ -266,11 +286,11 @@ impl Resolver<'_> {
             rows: rows(false),
             table: None,
         });
-        let names = Names { is_in_view, ..Names::default() }.within(own_row);
-        if let Some(condition) = own_condition.filter(|_| !is_in_view) {
+        let names = Names::read_by(reader).within(own_row);
+        if let Some(condition) = own_condition.filter(|_| reader == Reader::Session) {
             let premise = self.premise(&parse::expression(condition)?, &names)?;
             self.apply(&premise, &(occurrence..occurrence + 1));
-        } else {
+        } else if reader != Reader::Definer {
             for policy in policies {
                 self.premise(&parse::expression(policy)?, &names)?;
             }
@@ -278,30 +298,5 @@ impl Resolver<'_> {
         let own = &mut self.found.all[occurrence];
         own.policy_reads = own.reads.clone();
         Ok(rows(true))
-    }
-
-    /// Walks it anew for each use, since each has its own conditions.
-    fn cte(&mut self, ctes: &Rc<Ctes>, index: usize) -> Result<Rows, NotUnderstood> {
-        self.reach.has_cte = true;
-        let cte = &ctes.with.cte_tables[index];
-        let unknown = Rows { columns: Vec::new(), has_more: true };
-        if let Some((_, _, has_met_itself)) =
-            self.open_ctes.iter_mut().find(|(open, at, _)| Rc::ptr_eq(open, ctes) && *at == index)
-        {
-            *has_met_itself = true;
-            return unknown.renamed(column_names(&cte.alias));
-        }
-        let mut names = ctes.around.clone();
-        names.ctes.push((ctes.clone(), if ctes.with.recursive { ctes.with.cte_tables.len() } else { index }));
-        self.open_ctes.push((ctes.clone(), index, false));
-        let output = self.query(&cte.query, &names);
-        let is_recursive = self.open_ctes.pop().is_some_and(|(_, _, has_met_itself)| has_met_itself);
-        let mut rows = output?.rows;
-        if is_recursive {
-            // Its rows feed its next rows, so none can be left out.
-            self.read(&rows.reads());
-            rows.values_mut().for_each(|value| *value = Value::default());
-        }
-        rows.renamed(column_names(&cte.alias))
     }
 }

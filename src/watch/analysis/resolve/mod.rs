@@ -1,14 +1,21 @@
 //! Walks a statement as Postgres would, through its views and policies, and notes each occurrence of a table.
 
+mod call;
+mod comparison;
 mod condition;
+mod cte;
 mod expression;
+mod filter;
 mod from;
+mod outer_join;
 mod ranking;
 mod scope;
 mod select;
 mod setting;
+mod standalone;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::rc::Rc;
 
 use sqlparser::ast::{Query, SetExpr, SetOperator, SetQuantifier};
@@ -16,6 +23,7 @@ use sqlparser::ast::{Query, SetExpr, SetOperator, SetQuantifier};
 use super::occurrence::{Occurrences, Origin, Passed, Term};
 use super::{ColumnFacts, Facts, NotUnderstood, RelationFacts, RelationKind, not_understood, parse};
 use condition::Premise;
+use outer_join::OuterJoin;
 use scope::{Column, Ctes, Names, Rows, Value};
 
 /// Views and CTEs are walked once for each use, which can multiply.
@@ -31,8 +39,20 @@ struct Resolver<'a> {
     queries: usize,
     depth: usize,
     reach: Reach,
-    /// The recursive CTEs that are being walked, and whether each has met itself.
-    open_ctes: Vec<(Rc<Ctes>, usize, bool)>,
+    open_ctes: Vec<OpenCte>,
+    /// Those of the SELECT that is being walked.
+    outer_joins: Vec<OuterJoin>,
+    /// For each occurrence whose columns were named, how many outer joins had been made by the last time.
+    last_named: BTreeMap<usize, usize>,
+    outer_joins_made: usize,
+}
+
+/// A CTE that is being walked, and so may meet itself.
+struct OpenCte {
+    ctes: Rc<Ctes>,
+    index: usize,
+    /// Once it has: the places among the queries that are kept for its columns.
+    queries: Option<Range<usize>>,
 }
 
 /// What keeps the SQL walked so far from being run again on its own.
@@ -46,6 +66,14 @@ struct Reach {
 
 impl Reach {
     const NONE: Reach = Reach { outermost_level: usize::MAX, has_cte: false, has_choice: false };
+
+    fn and(self, other: Self) -> Self {
+        Self {
+            outermost_level: self.outermost_level.min(other.outermost_level),
+            has_cte: self.has_cte || other.has_cte,
+            has_choice: self.has_choice || other.has_choice,
+        }
+    }
 }
 
 #[derive(Default)]
@@ -65,6 +93,9 @@ pub fn resolve(sql: &str, facts: &Facts) -> Result<Occurrences, NotUnderstood> {
         depth: 0,
         reach: Reach::NONE,
         open_ctes: Vec::new(),
+        outer_joins: Vec::new(),
+        last_named: BTreeMap::new(),
+        outer_joins_made: 0,
     };
     let output = resolver.query(&parse::query(sql)?, &Names::default())?;
     resolver.read(&output.rows.reads());
@@ -98,6 +129,7 @@ impl Resolver<'_> {
     fn see(&mut self, origins: &[Origin]) {
         let all = &self.found.all;
         self.columns_seen.extend(origins.iter().map(|origin| (all[origin.occurrence].relation, origin.column)));
+        self.last_named.extend(origins.iter().map(|origin| (origin.occurrence, self.outer_joins_made)));
     }
 
     fn read(&mut self, origins: &[Origin]) {

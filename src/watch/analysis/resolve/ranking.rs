@@ -7,8 +7,10 @@ use sqlparser::ast::{Expr, GroupByExpr, LimitClause, OrderBy, OrderByExpr, Order
 use super::Resolver;
 use super::scope::{Item, Names, Scope};
 use super::select::{own_name, place};
-use crate::watch::analysis::occurrence::{Occurrence, Ranking, Term, Top};
-use crate::watch::analysis::{MOST_WITNESS_ROWS, NotUnderstood, identifier, not_understood, parse, print};
+use crate::watch::analysis::occurrence::{Occurrence, Origin, Ranking, Term, Top};
+use crate::watch::analysis::{
+    MOST_WITNESS_VALUES, NotUnderstood, RelationFacts, identifier, not_understood, parse, print,
+};
 
 pub fn ordered_by(order_by: &OrderBy) -> Result<&[OrderByExpr], NotUnderstood> {
     match &order_by.kind {
@@ -35,10 +37,12 @@ impl Resolver<'_> {
         self.read_all(&keys, names)?;
         self.read_all(&count, names)?;
         let mut scope = Scope::clone(scope);
-        let tables: Vec<(usize, String)> = scope.items.iter().filter_map(|item| self.key_of(item)).collect();
+        let added = self.only_adding_columns(&scope);
+        let tables = scope.items.iter().filter_map(|item| self.key_of(item));
+        let tables: Vec<(usize, String)> = tables.filter(|(occurrence, _)| !added.contains(occurrence)).collect();
         let stands_alone = self.reach.outermost_level >= names.scopes.len() - 1 && !self.reach.has_cte;
         let sees_the_same =
-            !names.is_in_view || !self.facts.relations.iter().any(|relation| relation.has_row_security());
+            names.reader.sees_as_session(self.facts.relations.iter().any(RelationFacts::has_row_security));
         let is_repeatable = !self.reach.has_choice && self.facts.volatile.is_empty();
         let sql = self
             .ranking_sql(select, &keys, &count, &tables)
@@ -61,8 +65,16 @@ impl Resolver<'_> {
                     origin.occurrence = twin;
                 }
             }
+            for index in &added {
+                let to_twin = &mut |origin: &mut Origin| {
+                    if origin.occurrence == original {
+                        origin.occurrence = twin;
+                    }
+                };
+                self.found.all[*index].constraints.iter_mut().for_each(|constraint| constraint.each_origin(to_twin));
+            }
         }
-        self.found.all[ranked].iter_mut().for_each(|occurrence| occurrence.is_ranked = true);
+        ranked.filter(|index| !added.contains(index)).for_each(|index| self.found.all[index].is_ranked = true);
         Ok(Some(scope))
     }
 
@@ -114,7 +126,7 @@ impl Resolver<'_> {
         );
         let tree = parse::query(&sql).ok().filter(|tree| is_same_ranking(tree, select, keys))?;
 
-        let most = MOST_WITNESS_ROWS + 1;
+        let most = MOST_WITNESS_VALUES + 1;
         let bounded = |(place, number): (usize, &Expr)| {
             // No limit is all rows, and no offset is none.
             let if_null = if place == 0 { most } else { 0 };

@@ -60,8 +60,20 @@ pub struct Names {
     pub scopes: Vec<Rc<Scope>>,
     /// With how many of each clause's CTEs are visible.
     pub ctes: Vec<(Rc<Ctes>, usize)>,
-    /// One that reads as its owner.
-    pub is_in_view: bool,
+    pub reader: Reader,
+}
+
+/// Who reads the tables at this point, from like Levee's own session to unlike it.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Reader {
+    #[default]
+    Session,
+    /// Other row policies apply.
+    ViewOwner,
+    /// Functions may mean something else, so no witness sees what this sees.
+    OtherPath,
+    /// The owner of a `security definer` function. Tables whose policies bind it are watched whole.
+    Definer,
 }
 
 /// What a name means, and the outermost scope in which it may have been found.
@@ -134,7 +146,19 @@ impl Scope {
     }
 }
 
+impl Reader {
+    /// Whether a witness gets the same rows from tables that have row security or not.
+    pub fn sees_as_session(self, has_row_security: bool) -> bool {
+        self == Self::Session || (self == Self::ViewOwner && !has_row_security)
+    }
+}
+
 impl Names {
+    /// For a view, a policy or a function's body, which see nothing of the SQL around them.
+    pub fn read_by(reader: Reader) -> Self {
+        Self { reader, ..Self::default() }
+    }
+
     pub fn within(&self, scope: Scope) -> Self {
         let mut names = self.clone();
         names.scopes.push(Rc::new(scope));

@@ -25,7 +25,7 @@ impl Resolver<'_> {
         let distinct_on: &[Expr] = if let Some(Distinct::On(keys)) = &select.distinct { keys } else { &[] };
 
         let reach_before = std::mem::replace(&mut self.reach, Reach::NONE);
-        let first = self.next();
+        let (first, joins_around) = (self.next(), std::mem::take(&mut self.outer_joins));
         let scope = self.from(&select.from, around)?;
         let (tables, mut names) = (first..self.next(), around.within(scope));
         let mut holds = Premise::Unknown;
@@ -44,9 +44,8 @@ impl Resolver<'_> {
         }
         self.read_all(&select.having, &names)?;
         self.read_all(&select.named_window, &names)?;
-        self.reach.outermost_level = self.reach.outermost_level.min(reach_before.outermost_level);
-        self.reach.has_cte |= reach_before.has_cte;
-        self.reach.has_choice |= reach_before.has_choice;
+        self.reach = self.reach.and(reach_before);
+        self.outer_joins = joins_around;
 
         let is_window = |_: &str, call: &Function| call.over.is_some();
         let has_window =

@@ -3,13 +3,16 @@
 //! A name follows from the table's, so config files share a function. Each table has one for its
 //! rows and one for TRUNCATE. Version 1 had one for each key column, and those stay until pruned.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::RangeInclusive;
 
 use crate::invalidation::{Aspect, ROW_VALUE_CHARS, Tag};
 use crate::postgres::quote::{self, fill};
-use crate::route::{Recording, RelationName};
+use crate::route::{Form, Recording, RelationName};
 
 const ROWS: &str = include_str!("../../../../migrations/triggers/rows.sql");
+const MERGE: &str = include_str!("../../../../migrations/triggers/merge.sql");
+const GIVE_UP: &str = include_str!("../../../../migrations/triggers/give_up.sql");
 const COLUMN: &str = include_str!("../../../../migrations/triggers/column.sql");
 const TABLE: &str = include_str!("../../../../migrations/triggers/table.sql");
 const GUARD: &str = include_str!("../../../../migrations/triggers/guard.sql");
@@ -20,6 +23,9 @@ const COMPACT: &str = include_str!("../../../../migrations/triggers/compact.sql"
 const MANIFEST: &str = "-- records ";
 /// Comparing a value means fetching it twice, so a larger one counts as changed.
 const LARGEST_COMPARED_BYTES: usize = 64 << 10;
+/// How many of a transaction's rows are recorded one by one. A poll must merge all their keys' values.
+const MOST_VALUES: usize = 400_000;
+const MOST_ROWS: RangeInclusive<usize> = 52_000..=110_000;
 
 /// A table as its trigger functions need to know it.
 #[derive(Debug, Clone, serde::Deserialize)]
@@ -110,8 +116,11 @@ impl Function {
         let bulk_change = || filled(TABLE, &[("tags", &format!("('{any}'), ('{bulk}')"))]);
         match (self.kind, table) {
             (Kind::Rows, Some(table)) if *capture != Recording::default() => {
-                let holes = row_holes(table, capture);
-                filled(ROWS, &holes.each_ref().map(|(hole, text)| (*hole, text.as_str())))
+                let (own, give_up) = (row_holes(table, capture), filled(GIVE_UP.trim_end(), &[]));
+                let mut holes = Vec::from_iter(own.iter().map(|(hole, text)| (*hole, text.as_str())));
+                holes.push(("give_up", &give_up));
+                let merge = filled(MERGE.trim_end(), &holes);
+                filled(ROWS, &[&holes[..], &[("merge", &merge)]].concat())
             }
             (Kind::Rows, Some(_)) | (Kind::WholeTable, _) => filled(TABLE, &[("tags", &format!("('{any}')"))]),
             (Kind::Column(base), Some(table)) => {
@@ -137,12 +146,14 @@ fn number(bits: u64) -> String {
     bits.cast_signed().to_string()
 }
 
-fn row_holes(table: &CapturedTable, capture: &Recording) -> [(&'static str, String); 9] {
+fn row_holes(table: &CapturedTable, capture: &Recording) -> [(&'static str, String); 11] {
     let can_be_long = |column: &str| table.columns.get(column).copied().unwrap_or(true);
     let values = |row: &str| {
-        let text = |column: &String| {
-            let whole = format!("pg_catalog.concat({row}.{})", quote::identifier(column));
-            if can_be_long(column) { format!("pg_catalog.left({whole}, {ROW_VALUE_CHARS})") } else { whole }
+        let text = |key: &String| {
+            let (column, form) = Form::of(key);
+            let value = form.sql(&format!("pg_catalog.concat({row}.{})", quote::identifier(column)));
+            let is_short = !can_be_long(column) || matches!(form, Form::Prefix(_));
+            if is_short { value } else { format!("pg_catalog.left({value}, {ROW_VALUE_CHARS})") }
         };
         array(capture.keys.iter().map(text), "text")
     };
@@ -161,20 +172,24 @@ fn row_holes(table: &CapturedTable, capture: &Recording) -> [(&'static str, Stri
     let changed = |columns: Vec<&String>| {
         format!("pg_catalog.array_remove({}, null)", array(columns.into_iter().map(if_changed), "int8"))
     };
+    let key_columns = BTreeSet::from_iter(capture.keys.iter().map(|key| Form::column_of(key).to_owned()));
     let keys_of = |row: &str| {
-        let keys = capture.keys.iter().map(|key| format!("{row}.{}", quote::identifier(key)));
+        let keys = key_columns.iter().map(|key| format!("{row}.{}", quote::identifier(key)));
         format!("row({})", Vec::from_iter(keys).join(", "))
     };
     let bases: Vec<String> =
         capture.keys.iter().map(|key| number(Tag::column(&table.name.to_string(), key).0)).collect();
+    let places = bases.len().max(1);
     [
+        ("places", places.to_string()),
+        ("most_rows", (MOST_VALUES / places).clamp(*MOST_ROWS.start(), *MOST_ROWS.end()).to_string()),
         ("manifest", serde_json::json!(capture).to_string()),
         ("bases", if bases.is_empty() { "null".into() } else { format!("'{{{}}}'", bases.join(",")) }),
         ("old_values", values("old")),
         ("new_values", values("new")),
         ("has_same_keys", format!("pg_catalog.record_image_eq({}, {})", keys_of("old"), keys_of("new"))),
         ("changed_columns", changed(capture.columns.iter().collect())),
-        ("changed_but_for_keys", changed(capture.columns.difference(&capture.keys).collect())),
+        ("changed_but_for_keys", changed(capture.columns.difference(&key_columns).collect())),
         ("inserted", number(Aspect::INSERT.0)),
         ("deleted", number(Aspect::DELETE.0)),
     ]

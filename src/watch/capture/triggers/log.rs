@@ -1,5 +1,6 @@
 //! The log in Postgres, which also carries the database's own changes. Its logic is in `migrations/`.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
@@ -8,7 +9,7 @@ use sqlx::Row;
 use sqlx::postgres::PgRow;
 use tokio::sync::Mutex;
 
-use crate::invalidation::{Invalidation, LogError, LogStore, Page, Position, Record, Tag};
+use crate::invalidation::{Aspect, Invalidation, LogError, LogStore, Page, Position, Record, Tag};
 use crate::postgres::{Connector, Error, JobConnection};
 use crate::route::RouteTable;
 use crate::watch::capture::ChangeLog;
@@ -116,11 +117,22 @@ impl Cut {
                 number: row.try_get::<i64, _>("position")?.cast_unsigned(),
             };
             let tags = row.try_get::<Vec<i64>, _>("tags")?.into_iter().map(|tag| Tag(tag.cast_unsigned())).collect();
+            let tags = without_needless_bulk(tags);
             page.records.push(Record::in_order(position, Invalidation { tags, soft: row.try_get("soft")? }));
             (page.has_gap, page.has_more) = (row.try_get("has_gap")?, row.try_get("has_more")?);
         }
         Ok(Self { moment: only("moment")?.try_get(0)?, was_made: only("was_made")?.try_get(0)?, page })
     }
+}
+
+/// `levee.merged_tags` adds bulk changes for the sake of earlier releases.
+fn without_needless_bulk(mut tags: Vec<Tag>) -> Vec<Tag> {
+    let tables = tags.iter().map(|tag| tag.with(Aspect::DETAILED)).filter(|table| table.family() == 0);
+    let needless = BTreeSet::from_iter(tables.map(Tag::in_bulk));
+    if !needless.is_empty() {
+        tags.retain(|tag| !needless.contains(tag));
+    }
+    tags
 }
 
 fn last(rows: &[PgRow]) -> Result<&PgRow, Error> {

@@ -27,7 +27,7 @@ impl Capture for Triggers {
     fn fit(&self, watched: &mut WatchedRelation, table: &Relation, reading: Reading) -> Option<Reason> {
         let (name, recorded) = (&table.name, &reading.recorded);
         let lacking = watched.named_keys.difference(&recorded.keys).next();
-        let exists = |column: &String| table.columns.iter().any(|known| known.name == *column);
+        let exists = |column: &str| table.columns.iter().any(|known| known.name == column);
         let reason = if reading.is_unrecorded {
             let Diagnosis { cause, help } = replication::unrecorded_subscription();
             Some((State::Unwatched, format!("watches {name}, and {cause}"), help))
@@ -37,7 +37,7 @@ impl Capture for Triggers {
         } else if let Some(key) = lacking {
             let cause = format!("names rows of {name} by `{key}`, which its trigger does not record yet");
             Some((State::Unwatched, cause, MIGRATE_AS_OWNER.into()))
-        } else if !recorded.includes(&watched.wanted) || !recorded.keys.iter().chain(&recorded.columns).all(exists) {
+        } else if !recorded.includes(&watched.wanted) || !recorded.all_columns().into_iter().all(exists) {
             let cause = format!("watches more of {name} than it needs to, because the trigger is outdated");
             Some((State::Coarse, cause, "run `levee migrate`".into()))
         } else {

@@ -25,7 +25,7 @@ use super::{Capture, ChangeLog, MIGRATE_AS_OWNER, shapes, unused};
 use crate::config::LogSettings;
 use crate::diagnosis::Diagnosis;
 use crate::postgres::{Connector, Error, quote};
-use crate::route::{Reason, Recording, RouteTable, State, WatchedRelation};
+use crate::route::{Form, Reason, Recording, RouteTable, State, WatchedRelation};
 use crate::watch::catalog::relations::Relation;
 
 const CHOICES: &str = include_str!("../../../../migrations/steps/choices.sql");
@@ -104,7 +104,8 @@ impl Capture for Wal {
 
     /// A key that the stream lacks makes every change table-wide, so only the file can ask for one.
     fn fit(&self, watched: &mut WatchedRelation, table: &Relation, reading: Reading) -> Option<Reason> {
-        watched.wanted.keys.retain(|key| watched.named_keys.contains(key) || !table.unstreamed_columns.contains(key));
+        let is_streamed = |key: &String| table.unstreamed_columns.iter().all(|column| column != Form::column_of(key));
+        watched.wanted.keys.retain(|key| watched.named_keys.contains(key) || is_streamed(key));
         (watched.shape, watched.members, watched.recorded) = (reading.shape, reading.members, watched.wanted.clone());
         let name = &table.name;
         if reading.shape.is_none() {

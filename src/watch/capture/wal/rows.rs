@@ -1,12 +1,14 @@
 //! From a row of the stream to its keys and its changed columns.
 
+use std::borrow::Cow;
+
 use foldhash::HashMap;
 use pg_walstream::{ColumnData, ColumnInfo, TupleData};
 use smallvec::SmallVec;
 
 use super::changes::Changes;
 use crate::invalidation::{Aspect, Tag};
-use crate::route::{Recording, RelationName, RouteTable};
+use crate::route::{Form, Recording, RelationName, RouteTable};
 
 /// For each table, partition and child, the watched tables that it is part of, and what routes need of them.
 #[derive(Default)]
@@ -40,12 +42,18 @@ impl Watched {
         let place = |name: &str| columns.iter().position(|column| *column.name == *name);
         let layout = |(name, capture): (&RelationName, &Recording)| {
             let name = name.to_string();
-            let keys = capture.keys.iter().map(|key| Some((Tag::column(&name, key), place(key)?)));
-            let keys: Option<Vec<(Tag, usize)>> = keys.collect();
+            let key = |key: &String| {
+                let (column, form) = Form::of(key);
+                KeyLayout {
+                    base: Tag::column(&name, key),
+                    form,
+                    place: place(column),
+                    is_in_identity: place(column).is_some_and(|place| columns[place].is_key()),
+                }
+            };
             Layout {
                 table: Tag::table(&name),
-                has_keys_in_identity: keys.iter().flatten().all(|(_, place)| columns[*place].is_key()),
-                keys,
+                keys: capture.keys.iter().map(key).collect(),
                 columns: capture.columns.iter().map(|column| (Aspect::column(column), place(column))).collect(),
             }
         };
@@ -56,11 +64,17 @@ impl Watched {
 /// Where a watched table's columns are in the rows of one of its members.
 pub struct Layout {
     pub table: Tag,
-    /// `None` if the stream lacks one.
-    keys: Option<Vec<(Tag, usize)>>,
+    keys: Vec<KeyLayout>,
     /// One that the stream lacks, as it does a generated one before Postgres 18, counts as changed.
     columns: Vec<(Aspect, Option<usize>)>,
-    has_keys_in_identity: bool,
+}
+
+struct KeyLayout {
+    base: Tag,
+    form: Form,
+    /// `None` if the stream lacks its column.
+    place: Option<usize>,
+    is_in_identity: bool,
 }
 
 /// A row before its change.
@@ -96,38 +110,39 @@ impl Layout {
             Row::Inserted(_) | Row::Updated(Old::Identity(_), _) => [Aspect::INSERT].into_iter().collect(),
             Row::Deleted(_) => [Aspect::DELETE].into_iter().collect(),
         };
-        match self.keys_of(row) {
-            Some(keys) => changes.add_row(self.table, &aspects, &keys),
-            None => changes.add_bulk(self.table),
-        }
-    }
-
-    /// `None` if a value is unknown.
-    fn keys_of(&self, row: Row<'_>) -> Option<SmallVec<[Tag; 8]>> {
         let (old, new) = match row {
             Row::Inserted(new) => (None, Some(new)),
-            Row::Updated(old, new) => (self.with_keys(old)?, Some(new)),
-            Row::Deleted(old) => (self.with_keys(old)?, None),
+            Row::Updated(old, new) => (Some(old), Some(new)),
+            Row::Deleted(old) => (Some(old), None),
         };
-        let mut tags = SmallVec::new();
-        for (base, place) in self.keys.as_ref()? {
-            let [old, new] = [old, new].map(|tuple| tuple.map(|tuple| tuple.get_column(*place)));
+        let mut keys: SmallVec<[_; 8]> = SmallVec::new();
+        for key in &self.keys {
+            let old = match old {
+                Some(Old::Whole(old) | Old::Identity(Some(old))) => Some(key.column_in(old)),
+                Some(Old::Identity(None)) | None => None,
+            };
+            let is_old_unknown = matches!(row, Row::Updated(Old::Identity(_), _) | Row::Deleted(Old::Identity(_)))
+                && !key.is_in_identity;
             // A long value that did not change is in the old row alone.
             let is_same = |new: &Option<&ColumnData>| {
                 old.is_some_and(|old| old == *new || new.is_some_and(ColumnData::is_unchanged))
             };
-            for value in [old, new.filter(|new| !is_same(new))].into_iter().flatten() {
-                let value = value.filter(|value| !value.is_unchanged())?;
-                tags.push(base.row(str::from_utf8(value.as_bytes()).ok()?));
-            }
+            let new = new.map(|new| key.column_in(new)).filter(|new| !is_same(new));
+            keys.extend([old, new].into_iter().flatten().map(|column| (key.base, key.value_of(column))));
+            keys.extend(is_old_unknown.then_some((key.base, None)));
         }
-        Some(tags)
+        changes.add_row(self.table, &aspects, &keys);
+    }
+}
+
+impl KeyLayout {
+    fn column_in<'a>(&self, tuple: &'a TupleData) -> Option<&'a ColumnData> {
+        tuple.get_column(self.place?)
     }
 
-    fn with_keys<'a>(&self, old: Old<'a>) -> Option<Option<&'a TupleData>> {
-        match old {
-            Old::Whole(old) => Some(Some(old)),
-            Old::Identity(old) => self.has_keys_in_identity.then_some(old),
-        }
+    /// `None` if it is unknown.
+    fn value_of<'a>(&self, column: Option<&'a ColumnData>) -> Option<Cow<'a, str>> {
+        let text = str::from_utf8(column.filter(|column| !column.is_unchanged())?.as_bytes()).ok()?;
+        Some(self.form.apply(text))
     }
 }

@@ -2,18 +2,17 @@
 
 use super::{Context, Seen, Walk};
 use crate::postgres::Error;
-use crate::route::RelationName;
-use crate::route::plan::Class;
 use crate::sql::parse;
 use crate::watch::catalog::blind_spots::Kind;
-use crate::watch::catalog::names;
+use crate::watch::catalog::built_ins::class_of;
 use crate::watch::catalog::objects::{Definition, FIRST_OWN_ID, Function, Objects, Operator};
-use crate::watch::catalog::probe::Probe;
-use crate::watch::catalog::references::{LateNames, References};
+use crate::watch::catalog::references::References;
 
 const RECORD: u32 = 2249;
 /// A function that sets one of these for itself is read otherwise than Levee reads it.
 const MISLEADING_SETTINGS: [&str; 3] = ["role", "session_authorization", "standard_conforming_strings"];
+/// With any other, a condition in its body may not mean what it would in a witness.
+const KNOWN_SETTINGS: [&str; 2] = ["row_security=", "search_path="];
 
 impl Walk<'_> {
     pub(super) async fn add_calls(
@@ -31,7 +30,10 @@ impl Walk<'_> {
             if function.gives_role_name() {
                 self.add_role_names(context);
             }
-            if context.function.is_none() {
+            self.called.entry(name.clone()).or_default().insert(function.id);
+            let is_compiled = function.own.as_ref().is_none_or(|own| !matches!(&*own.language, "sql" | "plpgsql"));
+            self.is_volatile |= is_compiled && function.volatility == 'v';
+            if context.function.is_none() || context.is_analysed {
                 self.found.facts.set_returning.extend(function.returns_set.then(|| name.clone()));
                 self.found.facts.volatile.extend((function.volatility == 'v').then(|| name.clone()));
             }
@@ -40,7 +42,18 @@ impl Walk<'_> {
             self.found.trusted.extend(trusted.cloned());
             let context = Context { is_trusted: context.is_trusted || trusted.is_some(), ..context.clone() };
             match &function.own {
-                Some(definition) => self.enter(function, definition, &context).await?,
+                Some(definition) => {
+                    let is_shown = references.called_by_name.contains(&function.id);
+                    let is_hidden = references.called_otherwise.contains(&function.id)
+                        || objects.operators.iter().any(|operator| operator.function == function.id);
+                    if is_shown {
+                        self.enter(function, definition, &context).await?;
+                    }
+                    if is_hidden || !is_shown {
+                        self.found.facts.has_hidden_calls |= !is_compiled;
+                        self.enter(function, definition, &Context { is_analysed: false, ..context }).await?;
+                    }
+                }
                 None if function.is_current_setting() && !references.settings.is_empty() => {}
                 None if function.is_harmless(is_certain) => {}
                 None if function.may_read_tables() => self.note_unfollowed(&context, name, "it runs SQL".into()),
@@ -62,17 +75,23 @@ impl Walk<'_> {
             *id < FIRST_OWN_ID || objects.types.iter().any(|part| part.id == *id && matches!(part.kind, 'e' | 'd'))
         };
         self.found.facts.has_own_equality |= *is_own && name == "=" && operands.iter().any(has_class);
+        let is_citexts = objects.functions.iter().any(|known| known.id == *function && known.name == "citext_eq");
+        self.found.facts.own_operators.extend((*is_own && !is_citexts).then(|| name.clone()));
         self.found.facts.compares_records |= operands.contains(&RECORD);
         let returns_set = objects.functions.iter().any(|known| known.id == *function && known.returns_set);
-        if context.function.is_none() && (returns_set || !parse::reads_operator(name)) {
-            self.distrust_analysis(format!("the SQL uses the operator {name}"));
+        if returns_set || !parse::reads_operator(name) {
+            match context.function {
+                None => self.distrust_analysis(format!("the SQL uses the operator {name}")),
+                Some(_) => self.found.has_unreadable_function |= context.is_analysed,
+            }
         }
     }
 
     async fn enter(&mut self, function: &Function, definition: &Definition, around: &Context) -> Result<(), Error> {
         let name = &function.name;
         // They are worked out before the call, on the caller's search path and as the caller.
-        let of_defaults = Context { function: Some(name.clone()), view_owner: None, ..around.clone() };
+        let of_defaults =
+            Context { function: Some(name.clone()), view_owner: None, is_analysed: false, ..around.clone() };
         if self.seen.insert((Seen::Defaults, function.id, of_defaults.clone())) {
             self.follow_trees(definition.defaults.as_slice(), of_defaults);
         }
@@ -83,6 +102,9 @@ impl Walk<'_> {
             view_owner: None,
             is_trusted: around.is_trusted,
             is_planned: around.is_planned || function.volatility == 'i',
+            is_analysed: around.is_analysed
+                && !around.is_trusted
+                && definition.settings.iter().all(|line| KNOWN_SETTINGS.iter().any(|known| line.starts_with(known))),
         };
         // This also ends a recursion.
         if !self.seen.insert((Seen::Function, function.id, context.clone())) {
@@ -90,7 +112,6 @@ impl Walk<'_> {
         }
         self.add_facts(function, definition);
         self.add_search_path(&context);
-        self.follow_trees(definition.tree.as_slice(), context.clone());
         let misleading = MISLEADING_SETTINGS.into_iter().find(|name| definition.setting(name).is_some());
         let why = match (definition.language.as_str(), misleading) {
             (_, Some(setting)) => format!("it sets `{setting}`"),
@@ -98,16 +119,9 @@ impl Walk<'_> {
                 self.follow(References { functions: definition.parts.clone(), ..References::default() }, context);
                 return Ok(());
             }
-            ("sql", _) if definition.tree.is_some() => {
-                self.overloaded.insert((context, None));
-                return Ok(());
-            }
-            ("sql" | "plpgsql", _) => match self.resolve_body(function, definition, &context).await? {
-                Some(references) => {
-                    self.follow(references, context);
-                    return Ok(());
-                }
-                None => "its body cannot be split into names".into(),
+            ("sql" | "plpgsql", _) => match self.add_body(function, definition, context.clone()).await? {
+                true => return Ok(()),
+                false => "its body cannot be split into names".into(),
             },
             ("c" | "internal", _) if function.is_harmless(true) => return Ok(()),
             ("c" | "internal", _) => "it is written in C and is not immutable".into(),
@@ -129,49 +143,8 @@ impl Walk<'_> {
         let is_compiled = matches!(&*definition.language, "c" | "internal") && definition.parts.is_empty();
         (if is_compiled { &mut definitions.calls } else { &mut definitions.functions }).insert(name.clone());
         facts.own_functions.insert(name.clone());
-        let class = match definition.types.first() {
-            Some(20 | 21 | 23) => Some(Class::Integer),
-            Some(25 | 1043) => Some(Class::Text),
-            Some(2950) => Some(Class::Uuid),
-            _ => None,
-        };
-        facts.plain_functions.extend(definition.plain_body.clone().zip(class).map(|plain| (name.clone(), plain)));
-    }
-
-    /// A body in quotes is resolved when it runs. Postgres passes over the schemas that a role may not use,
-    /// so Levee's role cannot resolve one for another.
-    async fn resolve_body(
-        &mut self,
-        function: &Function,
-        definition: &Definition,
-        context: &Context,
-    ) -> Result<Option<References>, Error> {
-        let schemas = self.schemas(context);
-        if definition.language == "sql" && context.definer.is_none() && self.found.statement.is_some() {
-            let parameters = definition.parameters.join(", ");
-            let search_path = context.search_path.as_deref();
-            let probe = Probe { name: &function.name, parameters: &parameters, body: &definition.source, search_path };
-            match probe.run(self.session).await? {
-                Ok((printed, references)) => {
-                    let in_schemas = |name: String| {
-                        schemas.iter().map(move |schema| RelationName { schema: schema.clone(), name: name.clone() })
-                    };
-                    let relations = names::unqualified_relations(&printed).flat_map(in_schemas).collect();
-                    let late = Some(LateNames { relations, ..LateNames::default() });
-                    return Ok(Some(References { late, ..references }));
-                }
-                // One of its tables is locked, so the route waits.
-                Err(error) if error.is_timeout() => return Err(error),
-                // Such as a polymorphic function.
-                Err(_) => {}
-            }
-        }
-        let found = names::look_up(self.session, &definition.source, &schemas).await?;
-        let own_types = definition.types.iter().copied().collect();
-        Ok(found.map(|references| References {
-            types: &references.types | &own_types,
-            made_types: &references.made_types | &own_types,
-            ..references
-        }))
+        let class = definition.types.first().and_then(|id| class_of(*id)).filter(|_| definition.is_plain);
+        let body = definition.printed.as_ref().unwrap_or(&definition.source);
+        facts.plain_functions.extend(class.map(|class| (name.clone(), (body.clone(), class))));
     }
 }

@@ -1,5 +1,6 @@
 //! Follows a route's SQL through its functions, operators, casts, views and policies, to the bottom.
 
+mod bodies;
 mod functions;
 mod types;
 
@@ -8,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use super::blind_spots::{BlindSpot, Kind};
 use super::objects::{Objects, Role, Rules};
 use super::overloads::{self, Overload};
-use super::probe::Probe;
+use super::probe::{Probe, Probed};
 use super::references::References;
 use super::{names, tree};
 use crate::postgres::{Error, Session};
@@ -31,6 +32,8 @@ pub struct Subject<'a> {
     pub trusted: &'a [String],
     pub role: &'a Role,
     pub search_path: &'a str,
+    /// Whether PL/pgSQL takes a name for a variable where SQL takes it for a column.
+    pub prefers_variables: bool,
     /// False in a read-only transaction.
     pub may_probe: bool,
 }
@@ -47,8 +50,11 @@ pub struct Resolution {
     pub has_unfollowed: bool,
     /// Those that the statement, its views and its policies name.
     pub columns: BTreeSet<(u32, i32)>,
-    /// The relations that functions read, each with one of those, and whether that is trusted.
-    pub read_by_functions: BTreeMap<u32, (String, bool)>,
+    /// Whether the analysis would misread one of the functions among the facts.
+    pub has_unreadable_function: bool,
+    /// Those that the functions among the facts name.
+    pub columns_in_functions: BTreeSet<(u32, i32)>,
+    pub read_by_functions: BTreeMap<u32, Use>,
     pub definitions: Definitions,
     pub overloads: Vec<Overload>,
     pub blind_spots: BTreeSet<BlindSpot>,
@@ -61,6 +67,17 @@ pub struct Resolution {
     pub settings_lacking: BTreeSet<String>,
     /// The names in `trust` that were met.
     pub trusted: BTreeSet<String>,
+}
+
+/// How functions read a relation.
+pub struct Use {
+    /// One of them, for messages.
+    pub function: String,
+    /// Whether all of them are.
+    pub is_trusted: bool,
+    /// Whether the analysis sees each such read, and whether it sees any.
+    pub is_always_analysed: bool,
+    pub is_ever_analysed: bool,
 }
 
 /// What decides the meaning of a body, and who answers for it.
@@ -76,6 +93,8 @@ struct Context {
     is_trusted: bool,
     /// Whether it is inside a function that claims to be immutable, which Postgres calls when it plans.
     is_planned: bool,
+    /// Whether the analysis walks this too. It does through calls that the text shows, of bodies that are resolved.
+    is_analysed: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -104,6 +123,10 @@ struct Walk<'a> {
     /// Those whose memberships decide about policies, if any table has row security.
     roles: BTreeSet<u32>,
     has_row_security: bool,
+    /// The ids of all the functions of each name.
+    called: BTreeMap<String, BTreeSet<u32>>,
+    /// Whether a function is volatile by more than its label.
+    is_volatile: bool,
 }
 
 pub async fn resolve(session: &mut Session, subject: &Subject<'_>) -> Result<Resolution, Error> {
@@ -119,6 +142,8 @@ pub async fn resolve(session: &mut Session, subject: &Subject<'_>) -> Result<Res
         classed_types: BTreeSet::new(),
         roles: [subject.role.id].into(),
         has_row_security: false,
+        called: BTreeMap::new(),
+        is_volatile: false,
     };
     walk.start().await?;
     walk.drain().await?;
@@ -138,18 +163,31 @@ pub async fn resolve(session: &mut Session, subject: &Subject<'_>) -> Result<Res
     if walk.has_row_security {
         walk.found.definitions.roles = walk.roles;
     }
+    let facts = &mut walk.found.facts;
+    facts.overloaded = walk.called.into_iter().filter(|(_, ids)| ids.len() > 1).map(|(name, _)| name).collect();
+    facts.reads_role_name = !walk.found.definitions.named_roles.is_empty();
+    if !walk.is_volatile {
+        facts.volatile.clear();
+    }
     Ok(walk.found)
 }
 
 impl Walk<'_> {
     async fn start(&mut self) -> Result<(), Error> {
-        let (Subject { sql, unchecked_types, .. }, context) = (self.subject, Context::default());
+        let (Subject { sql, unchecked_types, .. }, context) =
+            (self.subject, Context { is_analysed: true, ..Context::default() });
         let parameters = self.subject.parameter_types.join(", ");
-        let probe = Probe { name: "levee_probe", parameters: &parameters, body: sql, search_path: None };
+        let probe = Probe {
+            name: "levee_probe",
+            parameters: &parameters,
+            body: sql,
+            search_path: None,
+            sessions_path: self.subject.search_path,
+        };
         let probed = if self.subject.may_probe { Some(probe.run(self.session).await?) } else { None };
         let references = match probed {
-            Some(Ok((statement, references))) => {
-                self.found.statement = Some(statement);
+            Some(Ok(Probed { statements, references, .. })) => {
+                self.found.statement = Some(statements);
                 Some(references)
             }
             refused => {
@@ -203,7 +241,10 @@ impl Walk<'_> {
             self.add_calls(&references, &objects, &context).await?;
             if context.function.is_none() {
                 self.found.columns.extend(references.columns);
+            } else if context.is_analysed {
+                self.found.columns_in_functions.extend(references.columns);
             }
+            self.found.facts.has_inexact_collation |= objects.has_inexact_collation;
             if let Some(late) = references.late {
                 let definitions = &mut self.found.definitions;
                 definitions.has_text_search |= late.operators.as_ref().is_some_and(|names| names.contains("@@"));
@@ -283,14 +324,26 @@ impl Walk<'_> {
         self.found.outdates_plans |= context.is_planned;
         self.has_row_security |= rules.has_row_security;
         self.roles.extend(rules.roles.iter().copied().chain([self.user(context).id]));
+        // The analysis knows only the policies that bind Levee's role and views' owners.
+        let is_analysed = context.is_analysed && (context.definer.is_none() || rules.policies.is_empty());
         if let Some(function) = &context.function {
-            let reader = (function.clone(), context.is_trusted);
-            let known = self.found.read_by_functions.entry(rules.id).or_insert(reader.clone());
-            if known.1 && !context.is_trusted {
-                *known = reader;
+            let new = || Use {
+                function: function.clone(),
+                is_trusted: true,
+                is_always_analysed: true,
+                is_ever_analysed: false,
+            };
+            let known = self.found.read_by_functions.entry(rules.id).or_insert_with(new);
+            if (known.is_trusted && !context.is_trusted)
+                || (known.is_always_analysed && !is_analysed && !context.is_trusted)
+            {
+                known.function.clone_from(function);
             }
+            known.is_trusted &= context.is_trusted;
+            known.is_always_analysed &= is_analysed;
+            known.is_ever_analysed |= context.is_analysed;
         }
-        self.follow_trees(&rules.policies, context.clone());
+        self.follow_trees(&rules.policies, Context { is_analysed, ..context.clone() });
         self.follow_trees(rules.view.as_slice(), Context { view_owner: rules.view_owner, ..context.clone() });
     }
 }

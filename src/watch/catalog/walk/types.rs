@@ -38,7 +38,7 @@ impl Walk<'_> {
             self.found.definitions.type_names.extend((is_made && !part.is_built_in()).then(|| part.name.clone()));
             // Reading a column does not check its domain.
             if (is_made || !is_exact) && self.seen.insert((Seen::Domain, part.id, context.clone())) {
-                self.follow_trees(&part.checks, context.clone());
+                self.follow_trees(&part.checks, Context { is_analysed: false, ..context.clone() });
             }
         }
     }
