@@ -38,6 +38,8 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("wal-cuts", captures::strict_reads_across_cuts),
     ("wal-large", captures::a_large_transaction),
     ("precision", precision::all),
+    ("jobs", precision::routine_jobs),
+    ("slow-witness", precision::with_a_slow_witness),
     ("schemas", precision::strict_reads_at_scale),
     ("start", starts::of_500_routes),
     ("bloom", defences::bloom_size),

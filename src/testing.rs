@@ -33,6 +33,7 @@ pub fn route(policy: Policy) -> Route {
         query: Query::default(),
         relation_ids: Vec::new(),
         fingerprint: [0; 16],
+        lineage: Default::default(),
         former: None,
         tag_templates: vec![Template::parse("item:{id}").unwrap()],
         headers: ResponseHeaders::new(&policy, &[]),

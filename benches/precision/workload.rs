@@ -1,6 +1,6 @@
 //! A folder with `schema.sql`, `routes.toml` and `steps.txt`.
 //!
-//! Each line of the last is `read PATH` or `write SQL`, in which `{N}` is a number from 1 to N.
+//! Each line of the last is `read PATH` or `write SQL`, in which `{N}` is a number from 1 to N, and `{=}` is the one before.
 
 use std::path::Path;
 
@@ -40,10 +40,13 @@ impl Workload {
 /// Fills each `{N}` with what `draw` makes of N.
 fn fill(template: &str, mut draw: impl FnMut(usize) -> usize) -> String {
     let mut parts = template.split(['{', '}']);
-    let mut text = String::new();
+    let (mut text, mut number) = (String::new(), 0);
     while let Some(plain) = parts.next() {
         text += plain;
-        text.extend(parts.next().map(|most| draw(most.parse().unwrap()).to_string()));
+        if let Some(most) = parts.next() {
+            number = if most == "=" { number } else { draw(most.parse().unwrap()) };
+            text += &number.to_string();
+        }
     }
     text
 }

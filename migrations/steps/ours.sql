@@ -23,7 +23,8 @@ where pronamespace = (select oid from pg_namespace where nspname = 'levee') and 
         'is_readable(bigint[], integer)', 'lock_log()', 'merged_tags(pg_snapshot)', 'partition_versions(oid)', 'pending(pg_snapshot)',
         'plan_id(regclass[])', 'read(bigint, bigint)', 'review(oid)', 'rolled_back(levee.log, bigint, bigint)',
         'row_rules(oid[])', 'row_rules_as_planned(regclass[])', 'row_tag(bigint, text)', 'schema_version()',
-        'shape(name, name, text[])', 'shape_of(name, name, name)', 'skip_on_subscriber()', 'tree(oid)', 'trigger_version(oid, oid)', 'trim()',
+        'shape(name, name, text[])', 'shape_of(name, name, name)', 'shape_of(name, name, name, smallint[])',
+        'skip_on_subscriber()', 'tree(oid)', 'trigger_version(oid, oid)', 'trim()',
         'unseen_by(pg_snapshot)', 'announce(bigint[], boolean)', 'broadcast(bigint[], boolean)', 'publication_version(oid)'
     )
 )

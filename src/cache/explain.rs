@@ -123,7 +123,7 @@ fn describe_culprit(route: &Route, described: &[Described], culprit: Culprit) ->
 impl Cache {
     pub async fn explain(&self, route: &Route, key: &Key) -> Explanation {
         let shared = match &self.l2 {
-            Some(l2) => l2.get(key).await.ok(),
+            Some(l2) => l2.get(&route.shared_key(key)).await.ok(),
             None => None,
         };
         let (l2_asked, shared, in_l1) = (shared.is_some(), shared.flatten(), self.l1.peek(key));

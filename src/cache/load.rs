@@ -11,7 +11,7 @@ use super::pending::{LoadFailure, Need, Outcome, PendingLoad};
 use super::tiers::{Bid, L2, L2Down, Loaded, SharedEntry, Want};
 use super::{Cache, Content, Entry, Failure, Source, Timing};
 use crate::invalidation::{Culprit, Stamp, Standing};
-use crate::route::{Route, Witnesses};
+use crate::route::{Key, Route, Witnesses};
 
 /// The fleet lock outlives a killed holder by at most this. A live one renews it.
 const LEASE: Duration = Duration::from_secs(1);
@@ -33,6 +33,7 @@ pub struct Load {
     cache: Arc<Cache>,
     route: Arc<Route>,
     pending: Arc<PendingLoad>,
+    shared_key: Key,
     /// From L2, in case the database cannot be asked.
     expired: Option<Arc<Entry>>,
     /// The entry that this load replaces, from either tier.
@@ -48,7 +49,8 @@ enum Turn {
 impl Load {
     /// Runs in its own task, so that it outlives the caller who started it.
     pub fn spawn(cache: Arc<Cache>, route: Arc<Route>, pending: Arc<PendingLoad>) {
-        let mut load = Self { cache, route, pending, expired: None, previous: None };
+        let shared_key = route.shared_key(&pending.key);
+        let mut load = Self { cache, route, pending, shared_key, expired: None, previous: None };
         tokio::spawn(async move {
             let outcome = load.run().await;
             load.finish(outcome);
@@ -127,16 +129,16 @@ impl Load {
     async fn look_in_l2(&mut self, l2: &dyn L2) -> Result<Option<Outcome>, L2Down> {
         let copies = self.route.policy.l2_copies;
         if copies == 1 {
-            return Ok(self.adopt(self.entry_from_l2(l2.get(&self.pending.key).await?)));
+            return Ok(self.adopt(self.entry_from_l2(l2.get(&self.shared_key).await?)));
         }
-        let copy = l2.get_copy(&self.pending.key, copies).await.unwrap_or_default();
+        let copy = l2.get_copy(&self.shared_key, copies).await.unwrap_or_default();
         if let Some(outcome) = self.adopt(self.entry_from_l2(copy)) {
             return Ok(Some(outcome));
         }
-        let shared = l2.get(&self.pending.key).await?;
+        let shared = l2.get(&self.shared_key).await?;
         let outcome = self.adopt(self.entry_from_l2(shared.clone()));
         if let (Some(Outcome::Loaded(entry, _)), Some(shared)) = (&outcome, shared) {
-            l2.put_copies(&self.pending.key, copies, &shared, entry.useful_for(&self.route.policy)).await;
+            l2.put_copies(&self.shared_key, copies, &shared, entry.useful_for(&self.route.policy)).await;
         }
         Ok(outcome)
     }
@@ -162,10 +164,10 @@ impl Load {
         let give_up_at = Instant::now() + self.route.policy.timeout;
         let (mut pause, mut displaced, mut first_holder) = (FIRST_PAUSE, None, None);
         loop {
-            let (holder, shared) = l2.lock(&self.pending.key, bid, displaced, LEASE).await?;
+            let (holder, shared) = l2.lock(&self.shared_key, bid, displaced, LEASE).await?;
             if let Some(outcome) = self.adopt(self.entry_from_l2(shared)) {
                 if holder == bid {
-                    let _ = l2.finish(&self.pending.key, bid, None).await;
+                    let _ = l2.finish(&self.shared_key, bid, None).await;
                 }
                 return Ok(Turn::Done(outcome));
             }
@@ -192,7 +194,7 @@ impl Load {
     }
 
     async fn query_under_lock(&self, l2: &dyn L2, bid: Bid) -> Outcome {
-        let key = &self.pending.key;
+        let key = &self.shared_key;
         let mut held = bid;
         let renew = async {
             loop {

@@ -79,7 +79,8 @@ impl Cache {
 
         let mut loaded = self.load(route, &key, Need::Servable, Polled::NotYet).await;
         if loaded.as_ref().is_ok_and(|answer| may_hide_a_new_row(route, answer)) {
-            if !self.log.confirm().await {
+            // The poll may have put the entry out of reach.
+            if !self.log.confirm().await || !key.bytes().starts_with(route.key_prefix()) {
                 return self.ask_database(route, key).await.or(loaded.map_err(|failed| failed.cause));
             }
             loaded = self.load(route, &key, Need::Servable, Polled::SinceArrival).await;

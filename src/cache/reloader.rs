@@ -173,7 +173,7 @@ impl Cache {
         let is_wanted = |route: &Arc<Route>| {
             route.policy.on_change == OnChange::Reload
                 && route.policy.caches()
-                && key.bytes().starts_with(&route.fingerprint)
+                && key.bytes().starts_with(route.key_prefix())
         };
         let Some(route) = route.filter(is_wanted) else { return (key, Outcome::Failed(Failure::Unavailable.into())) };
         let outcome = match self.join_or_start(&route, key.clone(), route.tags(&key, None), Need::Reload) {

@@ -12,13 +12,68 @@ pub struct Former {
     pub checked_at: Instant,
 }
 
+/// What a route's keys begin with in this instance. That outlasts its fingerprint across a schema change
+/// which cannot alter its answers.
+#[derive(Debug, Default)]
+pub struct Lineage {
+    prefix: Fingerprint,
+    /// In its place while the route does not fit the schema, which puts its entries out of reach without dropping them.
+    interim_prefix: Fingerprint,
+    /// The fingerprint of its essentials alone.
+    essence: Option<Fingerprint>,
+}
+
 impl Route {
+    /// Call this once all else is compiled.
+    pub fn identify(&mut self, database_identity: &str) {
+        self.fingerprint = self.compute_fingerprint(database_identity);
+        let essence = self.watch.as_ref().and_then(|watch| watch.essentials.as_ref()).map(|essentials| {
+            let identity = format!("{database_identity} {}", essentials.meaning);
+            self.fingerprint_of_shapes(&identity, essentials.shapes.iter().copied())
+        });
+        self.lineage = Lineage { prefix: self.fingerprint, interim_prefix: fastrand::u128(..).to_be_bytes(), essence };
+    }
+
+    /// Takes over the entries in L1 of the route that it replaces, if only columns that neither reads have changed.
+    pub fn inherit_from(&mut self, old: &Route) {
+        let has_same_essence = self.lineage.essence.is_some() && self.lineage.essence == old.lineage.essence;
+        if has_same_essence && self.state.own_reason().0.is_captured() {
+            self.lineage.prefix = old.lineage.prefix;
+        }
+    }
+
+    /// Whether it was given the other's entries after a schema change. With the same fingerprint, the schema
+    /// may have changed and changed back.
+    pub fn is_heir_of(&self, old: &Route) -> bool {
+        self.lineage.prefix == old.lineage.prefix && self.fingerprint != old.fingerprint
+    }
+
+    pub fn key_prefix(&self) -> &Fingerprint {
+        let is_outdated = self.watch.is_some() && !self.state.get().fits_schema();
+        if is_outdated { &self.lineage.interim_prefix } else { &self.lineage.prefix }
+    }
+
+    /// The key under which instances share the entry.
+    pub fn shared_key(&self, key: &Key) -> Key {
+        match key.bytes().strip_prefix(&self.lineage.prefix) {
+            Some(values) if self.lineage.prefix != self.fingerprint => {
+                Key::from(&[&self.fingerprint, values].concat()[..])
+            }
+            _ => key.clone(),
+        }
+    }
+
+    fn compute_fingerprint(&self, database_identity: &str) -> Fingerprint {
+        let relations = self.watch.iter().flat_map(|watch| &watch.relations);
+        self.fingerprint_of_shapes(database_identity, relations.map(|relation| relation.shape.unwrap_or(0)))
+    }
+
     /// Covers what decides an entry's body and tags, and whether its changes were being captured.
     /// Changing what goes in makes every L2 entry of a released version a miss.
-    pub fn compute_fingerprint(&self, database_identity: &str) -> Fingerprint {
+    fn fingerprint_of_shapes(&self, database_identity: &str, shapes: impl Iterator<Item = i64>) -> Fingerprint {
         let relations = self.watch.iter().flat_map(|watch| &watch.relations);
         let mut watched: Vec<String> =
-            relations.flat_map(|relation| lines(relation, relation.shape.unwrap_or(0))).collect();
+            relations.zip(shapes).flat_map(|(relation, shape)| lines(relation, shape)).collect();
         watched.extend(
             self.watch
                 .iter()
@@ -58,7 +113,9 @@ impl Route {
 
     /// The last release's key for the same entry, while one of its entries can still be fresh.
     pub fn former_key(&self, key: &Key) -> Option<Key> {
-        let former = self.former.as_ref().filter(|former| former.checked_at.elapsed() < self.policy.ttl)?;
+        let former = self.former.as_ref().filter(|former| {
+            former.checked_at.elapsed() < self.policy.ttl && key.bytes().starts_with(&self.lineage.prefix)
+        })?;
         Some(Key::from(&[&former.fingerprint, &key.bytes()[size_of::<Fingerprint>()..]].concat()[..]))
     }
 

@@ -29,7 +29,7 @@ use http::HeaderMap;
 
 pub use claim::Claim;
 pub use dependencies::{Rows, Tracked, Witnesses};
-pub use fingerprint::Former;
+pub use fingerprint::{Former, Lineage};
 pub use form::{Form, PREFIX_LENGTHS};
 pub use headers::ResponseHeaders;
 pub use key::{Bound, Fingerprint, Key, KeyBuffer};
@@ -39,7 +39,7 @@ pub use state::{Reason, State, StateCell};
 pub use table::{RESERVED_PATHS, RouteTable};
 pub use template::{PathTemplate, Template};
 pub use value::Type;
-pub use watch::{Bloom, Definitions, Recording, RelationName, RowMatch, Watch, WatchedRelation};
+pub use watch::{Bloom, Definitions, Essentials, Recording, RelationName, RowMatch, Watch, WatchedRelation};
 pub use witness_use::WitnessUse;
 
 use crate::telemetry::RouteMetrics;
@@ -97,6 +97,7 @@ pub struct Route {
     /// The relations that it reads.
     pub relation_ids: Vec<u32>,
     pub fingerprint: Fingerprint,
+    pub lineage: Lineage,
     pub former: Option<Former>,
     pub tag_templates: Vec<Template>,
     pub policy: Policy,
@@ -178,7 +179,7 @@ impl Route {
         &self,
         bind: impl Fn(usize, &Param, &mut KeyBuffer) -> Result<(), BadParam>,
     ) -> Result<KeyBuffer, BadParam> {
-        let mut key = KeyBuffer::new(&self.fingerprint);
+        let mut key = KeyBuffer::new(self.key_prefix());
         self.params.iter().enumerate().try_for_each(|(index, param)| bind(index, param, &mut key))?;
         Ok(key)
     }

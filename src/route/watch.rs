@@ -129,6 +129,15 @@ pub struct WatchedRelation {
     pub shape: Option<i64>,
 }
 
+/// With the rest of its fingerprint, all that decides a route's answers.
+#[derive(Debug)]
+pub struct Essentials {
+    /// Those of its relations, without the columns that it does not read.
+    pub shapes: Vec<i64>,
+    /// Of its SQL as Postgres has resolved it.
+    pub meaning: blake3::Hash,
+}
+
 #[derive(Debug, Default)]
 pub struct Watch {
     pub relations: Vec<WatchedRelation>,
@@ -138,6 +147,8 @@ pub struct Watch {
     pub definitions: Definitions,
     /// Their number when the route was compiled. 0 if nothing of the user's is among them.
     pub definitions_value: i64,
+    /// `None` if the schema `levee` cannot tell them.
+    pub essentials: Option<Essentials>,
     /// Whether a poll has found one of its tables gone, or no longer captured.
     pub has_lost_capture: AtomicBool,
     pub witness_use: WitnessUse,

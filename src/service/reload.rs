@@ -108,12 +108,15 @@ fn beside_served(
     served: &RouteTable,
     is_unchanged: impl Fn(usize) -> bool,
 ) -> Vec<Arc<Route>> {
-    let choose = |(index, route): (usize, Route)| match served.named(&route.name) {
+    let choose = |(index, mut route): (usize, Route)| match served.named(&route.name) {
         Some(old) if !route.has_compiled && is_unchanged(index) => {
             old.state.request_check();
             old.clone()
         }
-        _ => Arc::new(route),
+        old => {
+            old.into_iter().for_each(|old| route.inherit_from(old));
+            Arc::new(route)
+        }
     };
     compilation.into_routes().enumerate().map(choose).collect()
 }

@@ -129,7 +129,7 @@ impl Service {
             // Only the first counts.
             let _ = self.late_mistakes.set(Findings(compiled.report(spec, |_| true)));
         }
-        let (new, before) = (compiled.route, route.state.own_reason());
+        let (mut new, before) = (compiled.route, route.state.own_reason());
         let after = new.state.own_reason();
         // A lock alone is no sign that the route is outdated.
         if state == State::Compiling && before.0.fits_schema() {
@@ -148,6 +148,7 @@ impl Service {
             return false;
         }
         tracing::info!(route = new.name, "the schema changed; the route was compiled again");
+        new.inherit_from(route);
         *route = Arc::new(new);
         true
     }
@@ -162,9 +163,10 @@ impl Service {
         let is_replaced = |old: &&Arc<Route>| table.named(&old.name).is_none_or(|new| !Arc::ptr_eq(old, new));
         let replaced = Vec::from_iter(served.all().iter().filter(is_replaced).filter(|old| old.watch.is_some()));
         // The new route may have the old one's fingerprint, and must not take what was loaded meanwhile.
-        let mut tags = Vec::from_iter(
-            replaced.iter().filter(|old| !old.state.own_reason().0.is_captured()).map(|old| Tag::route(&old.name)),
-        );
+        let is_spoilt = |old: &&&Arc<Route>| {
+            !old.state.own_reason().0.is_captured() && !table.named(&old.name).is_some_and(|new| new.is_heir_of(old))
+        };
+        let mut tags = Vec::from_iter(replaced.iter().filter(is_spoilt).map(|old| Tag::route(&old.name)));
         tags.extend(self.changes.iter().flat_map(|changes| changes.adopt(&table)));
         if !tags.is_empty() {
             self.cache.log.index().apply_here(&Invalidation { tags, soft: false });

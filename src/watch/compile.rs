@@ -7,7 +7,7 @@ use super::catalog::blind_spots::{self, BlindSpot, Kind};
 use super::catalog::relations::{self, Relation};
 use super::catalog::{Resolution, overloads};
 use super::list::{self, Declared};
-use super::{dependencies, witnesses};
+use super::{dependencies, essentials, witnesses};
 use crate::config::{Report, RouteSpec, WatchSpec, suggest};
 use crate::diagnosis::Diagnosis;
 use crate::postgres::compile::types::ParamType;
@@ -32,6 +32,8 @@ pub struct Prepared<'a> {
     pub cost: f64,
     /// Why the log cannot be kept in Postgres.
     pub obstacle: Option<&'a Diagnosis>,
+    /// Whether the schema `levee` is of an earlier release.
+    pub has_outdated_schema: bool,
     pub capture: &'a dyn Capture,
 }
 
@@ -64,12 +66,12 @@ pub async fn compile(
     }
     let mut spots = found.blind_spots.clone();
     spots.extend(all.iter().filter_map(|relation| blind_spot(route, relation, Kind::of(relation)?)));
-    let mut definitions_value = 0;
+    let (mut definitions_value, mut essentials) = (0, None);
     if let Some(Diagnosis { cause, help }) = route.obstacle {
         reasons.push((State::Unwatched, Diagnosis::new(format!("cannot be watched, because {cause}"), help)));
     } else {
         let readings = installed::read(session, &watched, &found.definitions).await?;
-        for ((index, relation), reading) in indexes.into_iter().zip(&mut watched).zip(readings.relations) {
+        for ((index, relation), reading) in indexes.iter().copied().zip(&mut watched).zip(readings.relations) {
             relation.shape = reading.shape;
             match relation.is_table.then(|| route.capture.fit(relation, all[index], reading)).flatten() {
                 Some((State::Unwatched, why)) if relation.is_optional => {
@@ -82,6 +84,10 @@ pub async fn compile(
         }
         query.for_entry = Some(entry_sql(query, &plan, &watched, readings.row_rules));
         definitions_value = readings.definitions ^ overloads::number(&found.overloads, &found.definitions);
+        if !route.has_outdated_schema {
+            let relations = Vec::from_iter(indexes.iter().map(|index| (*index, all[*index])).zip(&watched));
+            essentials = Some(essentials::read(session, route, &plan, &relations).await?);
+        }
     }
     query.forgets_plans = found.outdates_plans;
     reasons.extend(blind_spots::reasons(&spots, &route.spec.trust));
@@ -94,7 +100,16 @@ pub async fn compile(
     tracked.sort_by(|one, other| one.table.cmp(&other.table));
     let definitions = found.definitions.clone();
     Ok((
-        Watch { relations: watched, tracked, plan, witness_use, definitions, definitions_value, ..Watch::default() },
+        Watch {
+            relations: watched,
+            tracked,
+            plan,
+            witness_use,
+            definitions,
+            definitions_value,
+            essentials,
+            ..Watch::default()
+        },
         reasons,
     ))
 }
@@ -151,7 +166,11 @@ fn watched_relation(
         is_table,
         is_optional: route.relations.iter().all(|own| own.id != relation.id),
         is_refused: route.capture.refusal(relation).is_some(),
-        shape_sql: if is_table { route.capture.shape_sql(relation) } else { shapes::call(relation, "null") },
+        shape_sql: if is_table {
+            route.capture.shape_sql(relation, None)
+        } else {
+            shapes::call(relation, "null", None)
+        },
         can_be_hidden: relation.can_be_hidden,
         rows,
         named_keys,

@@ -7,6 +7,7 @@ pub mod capture;
 pub mod catalog;
 mod compile;
 mod dependencies;
+mod essentials;
 pub mod list;
 pub mod migrate;
 mod witnesses;

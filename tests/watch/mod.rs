@@ -1,6 +1,8 @@
 //! Invalidation by the database's own changes. All but `triggers` also runs with `LEVEE_TEST_CAPTURE=wal`.
 
 mod functions;
+mod jobs;
+mod kinds;
 mod partial;
 mod precision;
 mod resolved;

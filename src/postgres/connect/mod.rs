@@ -11,12 +11,14 @@ mod target;
 mod tls;
 mod wire;
 
+use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::thread::{self, ThreadId};
 use std::time::Duration;
 
 use prometheus::IntCounter;
+use sqlx::postgres::types::Oid;
 use sqlx::postgres::{PgConnectOptions, PgConnection, PgRow};
 use sqlx::{AssertSqlSafe, ConnectOptions, Executor, Row};
 use tokio::time::timeout;
@@ -287,6 +289,21 @@ impl Session {
     /// Like [`Session::run`], for one row.
     pub async fn row(&mut self, sql: impl Into<String>) -> Result<PgRow, Error> {
         Ok(self.run(sql).await?.pop().ok_or(sqlx::Error::RowNotFound)?)
+    }
+
+    /// Like [`Session::json`], for a query on the catalog that takes far longer to plan than to run. It must be in
+    /// a transaction. Each parameter is a list of ids, and any SQL that it prints has every name in quotes.
+    pub async fn look_up<T: serde::de::DeserializeOwned>(
+        &mut self,
+        sql: impl Into<String>,
+        lists: &[&BTreeSet<u32>],
+    ) -> Result<T, Error> {
+        self.run("set local plan_cache_mode = force_generic_plan; set local quote_all_identifiers = on").await?;
+        let query = sqlx::query(AssertSqlSafe(sql.into())).persistent(self.is_direct);
+        let query = lists.iter().fold(query, |query, ids| query.bind(Vec::from_iter(ids.iter().copied().map(Oid))));
+        let row = query.fetch_one(&mut self.connection).await?;
+        self.run("set local quote_all_identifiers = off").await?;
+        Ok(serde_json::from_str(row.try_get(0)?).map_err(|error| sqlx::Error::Decode(error.into()))?)
     }
 
     /// Like [`Session::row`], for one value that is JSON.

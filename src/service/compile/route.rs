@@ -12,7 +12,7 @@ use crate::postgres::compile::types::{self, ParamType};
 use crate::postgres::compile::versions::{self, Versions};
 use crate::postgres::compile::{params, plan};
 use crate::postgres::{Connector, Error, Purpose, Session};
-use crate::route::{Fingerprint, Query, Reason, ResponseHeaders, Returns, Route, State, StateCell, Type};
+use crate::route::{Fingerprint, Lineage, Query, Reason, ResponseHeaders, Returns, Route, State, StateCell, Type};
 use crate::telemetry::Metrics;
 use crate::watch::capture::Capture;
 use crate::watch::capture::installed::{self, Installation};
@@ -28,6 +28,8 @@ const MOST_LOCK_PAUSES: usize = 6;
 const LAST_LOCK_WAIT: Duration = Duration::from_millis(2);
 /// For a route whose schema changes while it is compiled.
 const MOST_TRIES: usize = 3;
+/// From here on, it pays to keep the session's temporary schema.
+const MANY_ROUTES: usize = 10;
 const DEADLINE: Duration = Duration::from_secs(15);
 
 pub struct Compiled {
@@ -49,6 +51,7 @@ pub struct Compiler {
     pub installation: Installation,
     capture: &'static dyn Capture,
     lock_pauses: usize,
+    watched_routes: usize,
 }
 
 impl Compiler {
@@ -77,13 +80,17 @@ impl Compiler {
             let begin = session.begin_reading();
             let search_path = session.row(format!("{begin}; show search_path; commit")).await?.try_get(0)?;
             let prefers_variables = row.try_get("prefers_variables")?;
-            Ok(Self { session, identity, role, search_path, prefers_variables, installation, capture, lock_pauses: 0 })
+            Ok(Self { session, identity, role, search_path, prefers_variables, installation, capture, lock_pauses: 0, watched_routes: 0 })
         })
         .await?
     }
 
     /// Fails only if Postgres cannot be asked.
     pub async fn compile(&mut self, spec: &RouteSpec, metrics: &Metrics) -> Result<Compiled, Error> {
+        self.watched_routes += usize::from(spec.watch.is_some());
+        if self.watched_routes == MANY_ROUTES && spec.watch.is_some() && self.session.is_direct {
+            timeout(DEADLINE, catalog::keep_temporary_schema(&mut self.session)).await??;
+        }
         let mut tries = 1..MOST_TRIES;
         let (route, report, result) = loop {
             let (mut route, mut report) = (uncompiled(spec, metrics), Report::new(&spec.sql_place));
@@ -162,7 +169,7 @@ impl Compiler {
         };
         // A watched entry may live for ever, so the settings that it was read under must be the same too.
         let settings = if route.watch.is_some() { &self.session.settings.kept } else { "" };
-        route.fingerprint = route.compute_fingerprint(&format!("{}{settings}", self.identity));
+        route.identify(&format!("{}{settings}", self.identity));
         if self.installation.has_version_1 && reasons.iter().all(|(state, _)| state.vouches()) {
             let checked_at = Instant::now();
             let shapes = installed::former_shapes(&mut self.session, route).await?;
@@ -270,6 +277,7 @@ impl Compiler {
             bloom: route.bloom.as_ref(),
             cost: plan.cost,
             obstacle: self.installation.obstacle.as_ref(),
+            has_outdated_schema: self.installation.is_outdated,
             capture: self.capture,
         };
         let (watch, shortfalls) = watch::compile(session, &prepared, watch_spec, &mut route.query, report).await?;
@@ -298,6 +306,7 @@ fn uncompiled(spec: &RouteSpec, metrics: &Metrics) -> Route {
         query: Query::default(),
         relation_ids: Vec::new(),
         fingerprint: Fingerprint::default(),
+        lineage: Lineage::default(),
         former: None,
         tag_templates: spec.tags.iter().map(|(template, _)| template.clone()).collect(),
         policy: spec.policy.clone(),

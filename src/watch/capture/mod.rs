@@ -38,7 +38,7 @@ pub trait Capture: Sync {
     }
 
     /// See [`shapes::call`].
-    fn shape_sql(&self, table: &Relation) -> String;
+    fn shape_sql(&self, table: &Relation, columns: Option<&BTreeSet<i32>>) -> String;
 
     /// Notes what is captured of the table now, and says why if that falls short.
     fn fit(&self, watched: &mut WatchedRelation, table: &Relation, reading: Reading) -> Option<Reason>;

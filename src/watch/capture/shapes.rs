@@ -27,8 +27,9 @@ pub const MOMENT: &str = "select pg_current_snapshot()::text || pg_postmaster_st
 const READ_EVERY: Duration = Duration::from_millis(250);
 
 /// SQL for the relation's shape, in a query on [`SUBSCRIPTIONS`]. It is NULL if the relation is gone, or its changes
-/// are not captured. `capture` is the last argument of `levee.shape_of`.
-pub fn call(Relation { name, id, kind, .. }: &Relation, capture: &str) -> String {
+/// are not captured. `capture` is as for `levee.shape_of`. With `columns`, by their numbers, no others count.
+pub fn call(Relation { name, id, kind, .. }: &Relation, capture: &str, columns: Option<&BTreeSet<i32>>) -> String {
+    let columns = columns.map_or(String::new(), |numbers| format!(", '{numbers:?}'"));
     let (schema, name) = (quote::literal(&name.schema), quote::literal(&name.name));
     // Either kind of refresh writes a materialized view's row anew.
     let refreshed = if *kind == 'm' {
@@ -37,7 +38,7 @@ pub fn call(Relation { name, id, kind, .. }: &Relation, capture: &str) -> String
         String::new()
     };
     format!(
-        "levee.shape_of({schema}, {name}, {capture}) # hashtext(concat(pg_table_is_visible({id}), current_schemas(false))){refreshed}"
+        "levee.shape_of({schema}, {name}, {capture}{columns}) # hashtext(concat(pg_table_is_visible({id}), current_schemas(false))){refreshed}"
     )
 }
 
@@ -236,7 +237,9 @@ impl Shapes {
             watch.has_lost_capture.store(is_lost, Ordering::Relaxed);
             if route.state.get().fits_schema() {
                 route.state.outdate();
-                tags.push(Tag::route(&route.name));
+                // Otherwise its entries are only out of reach, until compiling it shows whether they still hold.
+                let may_keep = definitions == Some(watch.definitions_value) && !is_lost;
+                tags.extend((!may_keep).then(|| Tag::route(&route.name)));
             }
         }
         tags

@@ -17,6 +17,7 @@ mod tree;
 mod walk;
 
 pub use objects::Role;
+pub use probe::keep_temporary_schema;
 pub use walk::{Resolution, Subject, Use, resolve};
 
 /// The names of Levee's tables, views and sequences, for an `in` list.

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use serde::Deserialize;
 
 use super::references::References;
-use crate::postgres::{Error, Session, quote};
+use crate::postgres::{Error, Session};
 
 /// Ids from here on are not built in.
 pub const FIRST_OWN_ID: u32 = 16384;
@@ -111,22 +111,9 @@ pub struct Rules {
 impl Objects {
     /// `reader` is the role whose row policies apply.
     pub async fn load(session: &mut Session, wanted: &References, reader: u32) -> Result<Self, Error> {
-        let [operators, functions, types, relations, collations] =
-            [&wanted.operators, &wanted.functions, &wanted.types, &wanted.relations, &wanted.collations]
-                .map(quote::ids);
-        let reader = reader.to_string();
-        let holes = [
-            ("operators", &*operators),
-            ("functions", &functions),
-            ("types", &types),
-            ("relations", &relations),
-            ("collations", &collations),
-            ("reader", &reader),
-        ];
-        let sql = quote::fill(include_str!("objects.sql"), &holes);
-        let found: Self = session
-            .json(format!("set local quote_all_identifiers = on; {sql}; set local quote_all_identifiers = off"))
-            .await?;
+        let References { operators, functions, types, relations, collations, .. } = wanted;
+        let lists = [operators, functions, types, relations, collations, &[reader].into()];
+        let found: Self = session.look_up(include_str!("objects.sql"), &lists).await?;
         // Postgres resolves names by the newest catalog, and this query saw the transaction's snapshot.
         let is_complete = wanted.functions.iter().all(|id| found.functions.iter().any(|function| function.id == *id))
             && wanted.types.iter().all(|id| found.types.iter().any(|part| part.id == *id))

@@ -74,3 +74,15 @@ pub fn statements_of(printed: &str) -> String {
         None => printed.trim_start_matches("BEGIN ATOMIC").trim_end_matches("END").trim().trim_end_matches(';').into(),
     }
 }
+
+/// Otherwise each probe makes that schema and takes it back, and each time Postgres forgets all the session's plans.
+/// It is the empty `pg_temp_N` that any session with a temporary table leaves.
+pub async fn keep_temporary_schema(session: &mut Session) -> Result<(), Error> {
+    let begin = session.begin("read committed read write");
+    let sql = format!("{begin}; set local search_path = pg_temp; select pg_catalog.current_schema(); commit");
+    match session.run(sql).await {
+        // The probes will meet the same refusal, and report it.
+        Err(error) if !error.is_outage() => session.run("rollback").await.map(drop),
+        other => other.map(drop),
+    }
+}

@@ -64,8 +64,7 @@ impl Relation {
 }
 
 pub async fn load(session: &mut Session, ids: &[u32]) -> Result<Vec<Relation>, Error> {
-    let holes = [("ids", &*quote::ids(ids)), ("our_relations", OUR_RELATIONS)];
     // With every name in quotes, none in a view or a policy can be taken for a keyword.
-    let sql = quote::fill(include_str!("relations.sql"), &holes);
-    session.json(format!("set local quote_all_identifiers = on; {sql}; set local quote_all_identifiers = off")).await
+    let sql = quote::fill(include_str!("relations.sql"), &[("our_relations", OUR_RELATIONS)]);
+    session.look_up(sql, &[&ids.iter().copied().collect()]).await
 }

@@ -24,13 +24,14 @@ use crate::route::{Recording, RelationName, Route, WatchedRelation};
 use notes::Circumstances;
 
 /// Released migrations are never edited. Version 2 needs none before it.
-const SCHEMA: [&str; 6] = [
+const SCHEMA: [&str; 7] = [
     include_str!("../../../migrations/0002/tables.sql"),
     include_str!("../../../migrations/0002/log.sql"),
     include_str!("../../../migrations/0002/shapes.sql"),
     include_str!("../../../migrations/0002/wal.sql"),
     include_str!("../../../migrations/0003/functions.sql"),
     include_str!("../../../migrations/0003/large.sql"),
+    include_str!("../../../migrations/0003/shapes.sql"),
 ];
 const TABLES_3: &str = include_str!("../../../migrations/0003/tables.sql");
 const BACKLOG: &str = include_str!("../../../migrations/steps/backlog.sql");

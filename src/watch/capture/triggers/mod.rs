@@ -20,8 +20,8 @@ use functions::{Function, Kind};
 pub struct Triggers;
 
 impl Capture for Triggers {
-    fn shape_sql(&self, table: &Relation) -> String {
-        shapes::call(table, &format!("'{}'", Function::of(&table.name, Kind::Rows))) + " # subscriptions"
+    fn shape_sql(&self, table: &Relation, columns: Option<&BTreeSet<i32>>) -> String {
+        shapes::call(table, &format!("'{}'", Function::of(&table.name, Kind::Rows)), columns) + " # subscriptions"
     }
 
     fn fit(&self, watched: &mut WatchedRelation, table: &Relation, reading: Reading) -> Option<Reason> {

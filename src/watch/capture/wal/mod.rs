@@ -98,8 +98,8 @@ impl Capture for Wal {
         has_unlogged_members.then(|| Diagnosis::new(cause, "run `alter table ... set logged`, or use the triggers"))
     }
 
-    fn shape_sql(&self, table: &Relation) -> String {
-        shapes::call(table, "'wal'")
+    fn shape_sql(&self, table: &Relation, columns: Option<&BTreeSet<i32>>) -> String {
+        shapes::call(table, "'wal'", columns)
     }
 
     /// A key that the stream lacks makes every change table-wide, so only the file can ask for one.
