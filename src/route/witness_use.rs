@@ -27,8 +27,10 @@ pub struct WitnessUse {
 
 #[derive(Debug, Default)]
 struct State {
-    sql: Option<Arc<str>>,
+    /// Those that its covers need, and those of them that neither rest nor hang on one that does.
+    wanted: BTreeSet<usize>,
     in_use: BTreeSet<usize>,
+    sql: Option<Arc<str>>,
     /// For each of the plan's witnesses.
     records: Vec<Record>,
     /// When the first of those that rest returns.
@@ -43,7 +45,8 @@ struct Record {
 
 impl WitnessUse {
     pub fn new(plan: &Plan, answer_sql: &str) -> Self {
-        let mut state = State { records: vec![Record::default(); plan.witnesses.len()], ..State::default() };
+        let records = vec![Record::default(); plan.witnesses.len()];
+        let mut state = State { wanted: plan.witnesses_in_use(), records, ..State::default() };
         state.review(plan, answer_sql);
         Self { answer_sql: answer_sql.into(), state: state.into() }
     }
@@ -104,7 +107,7 @@ impl State {
         let is_ready = |witness: &usize| {
             plan.with_needs([*witness]).iter().all(|needed| self.records[*needed].rests_until.is_none())
         };
-        self.in_use = plan.witnesses_in_use().into_iter().filter(is_ready).collect();
+        self.in_use = self.wanted.iter().copied().filter(is_ready).collect();
         self.sql = (!self.in_use.is_empty())
             .then(|| format!("{answer_sql} union all ({})", plan.timed_witness_sql(&self.in_use)).into());
     }

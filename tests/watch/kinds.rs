@@ -143,7 +143,7 @@ fn a_computed_value_that_fails_costs_no_answer_and_no_other_witness() {
     let levee = Config::new(&postgres).route("/r/{id}", sql, "watch = true").migrate().serve();
     assert_eq!(levee.get("/r/2").text(), r#"[{"value":"c1"}]"#);
     assert_eq!(levee.metric("levee_witness_failures_total"), 1.0);
-    assert!(!drops(&postgres, &levee, "/r/2", "update u set code = 'new' where id = 5"));
+    assert!(!drops(&postgres, &levee, "/r/2", "update u set code = 'new' where id = 5"), "{}", levee.explain("/r/2"));
 }
 
 #[test]

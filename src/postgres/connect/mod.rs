@@ -11,14 +11,12 @@ mod target;
 mod tls;
 mod wire;
 
-use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::thread::{self, ThreadId};
 use std::time::Duration;
 
 use prometheus::IntCounter;
-use sqlx::postgres::types::Oid;
 use sqlx::postgres::{PgConnectOptions, PgConnection, PgRow};
 use sqlx::{AssertSqlSafe, ConnectOptions, Executor, Row};
 use tokio::time::timeout;
@@ -28,6 +26,7 @@ pub use job::{JobConnection, Sql};
 pub use replication::{Payload, Replication};
 pub use settings::Settings;
 
+use super::quote;
 use crate::config::PostgresSettings;
 use crate::diagnosis::Diagnosis;
 use login::log_in;
@@ -76,6 +75,8 @@ pub struct Session {
     pub settings: Arc<Settings>,
     pub backend_pid: i32,
     host: usize,
+    /// The names of the statements of [`Session::look_up`].
+    prepared: Vec<String>,
     /// The thread that opened it, and watches its socket.
     pub home: ThreadId,
     /// The session's `statement_timeout`, once one is set.
@@ -256,6 +257,7 @@ impl Connector {
             connection,
             backend_pid: row.try_get(0)?,
             host: index,
+            prepared: Vec::new(),
             is_direct: row.try_get(1)?,
             settings: settings.clone(),
             home: thread::current().id(),
@@ -292,18 +294,34 @@ impl Session {
     }
 
     /// Like [`Session::json`], for a query on the catalog that takes far longer to plan than to run. It must be in
-    /// a transaction. Each parameter is a list of ids, and any SQL that it prints has every name in quotes.
+    /// a transaction. Each hole gets SQL that ends in a cast, and any SQL that it prints has every name in quotes.
     pub async fn look_up<T: serde::de::DeserializeOwned>(
         &mut self,
-        sql: impl Into<String>,
-        lists: &[&BTreeSet<u32>],
+        template: &str,
+        holes: &[(&str, String)],
     ) -> Result<T, Error> {
-        self.run("set local plan_cache_mode = force_generic_plan; set local quote_all_identifiers = on").await?;
-        let query = sqlx::query(AssertSqlSafe(sql.into())).persistent(self.is_direct);
-        let query = lists.iter().fold(query, |query, ids| query.bind(Vec::from_iter(ids.iter().copied().map(Oid))));
-        let row = query.fetch_one(&mut self.connection).await?;
-        self.run("set local quote_all_identifiers = off").await?;
-        Ok(serde_json::from_str(row.try_get(0)?).map_err(|error| sqlx::Error::Decode(error.into()))?)
+        let filled = |values: Vec<String>| {
+            quote::fill(
+                template,
+                &Vec::from_iter(holes.iter().zip(&values).map(|((hole, _), value)| (*hole, &**value))),
+            )
+        };
+        let values = Vec::from_iter(holes.iter().map(|(_, value)| value.clone()));
+        let query = if self.is_direct {
+            let name = format!("levee_{:016x}", xxhash_rust::xxh3::xxh3_64(template.as_bytes()));
+            if !self.prepared.contains(&name) {
+                let parameter = |(index, value): (usize, &String)| {
+                    format!("${}::{}", index + 1, value.rsplit("::").next().unwrap_or(value))
+                };
+                self.run(format!("prepare {name} as {}", filled(values.iter().enumerate().map(parameter).collect())))
+                    .await?;
+                self.prepared.push(name.clone());
+            }
+            format!("set local plan_cache_mode = force_generic_plan; execute {name}({})", values.join(", "))
+        } else {
+            filled(values)
+        };
+        self.json(format!("set local quote_all_identifiers = on; {query}; set local quote_all_identifiers = off")).await
     }
 
     /// Like [`Session::row`], for one value that is JSON.

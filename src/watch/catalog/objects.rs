@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use serde::Deserialize;
 
 use super::references::References;
-use crate::postgres::{Error, Session};
+use crate::postgres::{Error, Session, quote};
 
 /// Ids from here on are not built in.
 pub const FIRST_OWN_ID: u32 = 16384;
@@ -111,9 +111,15 @@ pub struct Rules {
 impl Objects {
     /// `reader` is the role whose row policies apply.
     pub async fn load(session: &mut Session, wanted: &References, reader: u32) -> Result<Self, Error> {
-        let References { operators, functions, types, relations, collations, .. } = wanted;
-        let lists = [operators, functions, types, relations, collations, &[reader].into()];
-        let found: Self = session.look_up(include_str!("objects.sql"), &lists).await?;
+        let holes = [
+            ("operators", quote::ids(&wanted.operators)),
+            ("functions", quote::ids(&wanted.functions)),
+            ("types", quote::ids(&wanted.types)),
+            ("relations", quote::ids(&wanted.relations)),
+            ("collations", quote::ids(&wanted.collations)),
+            ("reader", format!("{reader}::oid")),
+        ];
+        let found: Self = session.look_up(include_str!("objects.sql"), &holes).await?;
         // Postgres resolves names by the newest catalog, and this query saw the transaction's snapshot.
         let is_complete = wanted.functions.iter().all(|id| found.functions.iter().any(|function| function.id == *id))
             && wanted.types.iter().all(|id| found.types.iter().any(|part| part.id == *id))

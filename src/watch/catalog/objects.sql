@@ -1,12 +1,12 @@
--- The operators, functions, types, relations and collations of these ids. Row policies are those that bind the role in $6.
+-- The operators, functions, types, relations and collations of these ids. Row policies are those that bind one role, the reader.
 with recursive operators as (
-    select o.oid, oprname, oprcode::oid, oprleft, oprright from pg_operator o where o.oid = any ($1)
+    select o.oid, oprname, oprcode::oid, oprleft, oprright from pg_operator o where o.oid = any (@operators@)
 ), functions as (
-    select p.* from pg_proc p where p.oid = any ($2 || array(select oprcode from operators))
+    select p.* from pg_proc p where p.oid = any (@functions@ || array(select oprcode from operators))
 ), types(root, id) as (
     select id, id from unnest(
-        $3
-        || array(select atttypid from pg_attribute where attrelid = any ($4) and attnum > 0 and not attisdropped)
+        @types@
+        || array(select atttypid from pg_attribute where attrelid = any (@relations@) and attnum > 0 and not attisdropped)
         || array(select unnest(prorettype || proargtypes::oid[] || proallargtypes) from functions where oid >= 16384)
     ) id
     union
@@ -18,7 +18,7 @@ with recursive operators as (
     where part <> 0
 )
 select json_build_object(
-    'has_inexact_collation', exists (select from pg_collation where oid = any ($5) and not collisdeterministic),
+    'has_inexact_collation', exists (select from pg_collation where oid = any (@collations@) and not collisdeterministic),
     'operators', array(
         select json_build_object('name', oprname, 'function', oprcode::int8, 'is_own', oid >= 16384, 'operands', array[oprleft, oprright]::int8[])
         from operators
@@ -75,13 +75,13 @@ select json_build_object(
             ) then relowner::int8 end,
             'policies', array(
                 select polqual::text from pg_policy, pg_roles r
-                where relrowsecurity and polrelid = c.oid and polcmd in ('r', '*') and polqual is not null and r.oid = any ($6)
+                where relrowsecurity and polrelid = c.oid and polcmd in ('r', '*') and polqual is not null and r.oid = @reader@
                     and not (rolsuper or rolbypassrls or not relforcerowsecurity and pg_has_role(r.oid, relowner, 'usage'))
                     and exists (select from unnest(polroles) role where role = 0 or pg_has_role(r.oid, role, 'usage'))
             ),
             'has_row_security', relrowsecurity,
             'roles', (relowner || array(select unnest(array_remove(polroles, 0::oid)) from pg_policy where polrelid = c.oid))::int8[]
         )
-        from pg_class c where c.oid = any ($4)
+        from pg_class c where c.oid = any (@relations@)
     )
 )::text

@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use serde::Deserialize;
 
 use super::objects::FIRST_OWN_ID;
-use crate::postgres::quote;
+use crate::postgres::{Error, Session, quote};
 use crate::route::{Definitions, RelationName};
 
 #[derive(Deserialize)]
@@ -50,25 +50,37 @@ pub enum Kind {
     Role,
 }
 
-/// A query for those rows that can matter to the definitions.
-fn rows(definitions: &Definitions) -> String {
-    let holes = [
-        ("operators", &*quote::list(&definitions.operators)),
-        ("functions", &quote::list(definitions.functions.union(&definitions.calls))),
-        ("types", &quote::list(&definitions.type_names)),
-        ("schemas", &quote::list(definitions.searched_schemas.iter().map(|(schema, _)| schema))),
-        ("searchers", &quote::ids(definitions.searched_schemas.iter().map(|(_, role)| role))),
-        ("collation", &definitions.has_collation.to_string()),
-        ("relations", &quote::names(&definitions.late_relations)),
-        ("text_search", &definitions.has_text_search.to_string()),
-        ("roles", &quote::ids(&definitions.named_roles)),
-    ];
-    quote::fill(include_str!("overloads.sql"), &holes)
+const ROWS: &str = include_str!("overloads.sql");
+const AS_JSON: &str = "select coalesce(json_agg(found order by kind, id), '[]')::text";
+
+/// What picks the rows that can matter to the definitions.
+fn holes(definitions: &Definitions) -> [(&'static str, String); 10] {
+    let Definitions { late_relations, searched_schemas, .. } = definitions;
+    [
+        ("operators", quote::list(&definitions.operators)),
+        ("functions", quote::list(definitions.functions.union(&definitions.calls))),
+        ("types", quote::list(&definitions.type_names)),
+        ("schemas", quote::list(searched_schemas.iter().map(|(schema, _)| schema))),
+        ("searchers", quote::ids(searched_schemas.iter().map(|(_, role)| role))),
+        ("relation_schemas", quote::list(late_relations.iter().map(|relation| &relation.schema))),
+        ("relation_names", quote::list(late_relations.iter().map(|relation| &relation.name))),
+        ("collation", format!("{}::bool", definitions.has_collation)),
+        ("text_search", format!("{}::bool", definitions.has_text_search)),
+        ("roles", quote::ids(&definitions.named_roles)),
+    ]
 }
 
-/// A query for them as JSON.
+fn rows(definitions: &Definitions) -> String {
+    quote::fill(ROWS, &holes(definitions).each_ref().map(|(hole, value)| (*hole, value.as_str())))
+}
+
+pub async fn read(session: &mut Session, definitions: &Definitions) -> Result<Vec<Overload>, Error> {
+    session.look_up(&format!("{AS_JSON} from ({ROWS}) found"), &holes(definitions)).await
+}
+
+/// A query for the same, as JSON.
 pub fn sql(definitions: &Definitions) -> String {
-    format!("select coalesce(json_agg(found order by kind, id), '[]')::text from ({}) found", rows(definitions))
+    format!("{AS_JSON} from ({}) found", rows(definitions))
 }
 
 /// A cheaper query, for a value that changes with them.

@@ -22,7 +22,7 @@ select 'cast', oid::int8, xmin::text::int8, null, null, array[castsource, castta
 from pg_catalog.pg_cast where oid >= 16384
 union all
 select 'relation', c.oid::int8, hashtext(relname), schema, name, null, null, null
-from @relations@ listed(schema, name)
+from unnest(@relation_schemas@::name[], @relation_names@::name[]) listed(schema, name)
 join pg_catalog.pg_namespace n on nspname = schema join pg_catalog.pg_class c on relname = name and relnamespace = n.oid
 union all
 select 'text_search', oid::int8, xmin::text::int8, null, null, null, null, null

@@ -66,5 +66,5 @@ impl Relation {
 pub async fn load(session: &mut Session, ids: &[u32]) -> Result<Vec<Relation>, Error> {
     // With every name in quotes, none in a view or a policy can be taken for a keyword.
     let sql = quote::fill(include_str!("relations.sql"), &[("our_relations", OUR_RELATIONS)]);
-    session.look_up(sql, &[&ids.iter().copied().collect()]).await
+    session.look_up(&sql, &[("ids", quote::ids(ids))]).await
 }

@@ -4,7 +4,7 @@ with relations as (
         select from pg_options_to_table(reloptions) where case when option_name = 'security_invoker' then option_value::bool end
     ) as is_owners_view
     from pg_class c join pg_namespace n on n.oid = relnamespace
-    where c.oid = any ($1) and relkind in ('r', 'p', 'v', 'm', 'f', 'S')
+    where c.oid = any (@ids@) and relkind in ('r', 'p', 'v', 'm', 'f', 'S')
 )
 select coalesce(json_agg(json_build_object(
     'id', c.oid::int8,

@@ -109,9 +109,7 @@ impl Resolver<'_> {
         Ok(match premise {
             _ if premise.is_about_nulls() => premise,
             // An empty choice is never true.
-            _ if matches!(condition, Expr::Value(it) if matches!(it.value, Value::Boolean(false) | Value::Null)) => {
-                Premise::Any(Vec::new())
-            }
+            _ if is_never_true(condition) => Premise::Any(Vec::new()),
             _ if stands_alone && !matches!(condition, Expr::Value(_)) => {
                 self.value_of(condition, names).map_or(premise, Premise::Holds)
             }
@@ -200,6 +198,15 @@ impl Resolver<'_> {
     /// The parameter that is NULL just when this is.
     pub(super) fn param(&self, expr: &Expr) -> Option<usize> {
         if self.facts.has_own_casts { parse::param(expr) } else { parse::param_under_casts(expr) }
+    }
+}
+
+/// Postgres prints a CASE without ELSE as having `NULL::boolean` there.
+fn is_never_true(condition: &Expr) -> bool {
+    match condition {
+        Expr::Value(literal) => literal.value == Value::Boolean(false),
+        Expr::Cast { expr, .. } => matches!(&**expr, Expr::Value(literal) if literal.value == Value::Null),
+        _ => false,
     }
 }
 

@@ -1,8 +1,12 @@
 //! WITH, also where it is recursive.
 
+use std::ops::Range;
 use std::rc::Rc;
 
+use sqlparser::ast::{SelectItem, SetExpr};
+
 use super::scope::{Ctes, Reader, Rows, Value, column_names};
+use super::select::own_name;
 use super::{OpenCte, Reach, Resolver};
 use crate::watch::analysis::occurrence::{Standalone, Term};
 use crate::watch::analysis::{NotUnderstood, identifier, parse, print};
@@ -11,7 +15,10 @@ impl Resolver<'_> {
     /// Walks it anew for each use, since each has its own conditions.
     pub(super) fn cte(&mut self, ctes: &Rc<Ctes>, index: usize) -> Result<Rows, NotUnderstood> {
         let cte = &ctes.with.cte_tables[index];
-        let columns = column_names(&cte.alias);
+        let mut columns = column_names(&cte.alias);
+        if ctes.with.recursive && columns.is_empty() {
+            columns = names_of_first_branch(&cte.query.body).unwrap_or_default();
+        }
         self.reach.has_cte = true;
         if let Some(open) = self.open_ctes.iter_mut().find(|open| Rc::ptr_eq(&open.ctes, ctes) && open.index == index) {
             let queries = open.queries.get_or_insert_with(|| {
@@ -52,7 +59,22 @@ impl Resolver<'_> {
     }
 }
 
-fn queried(mut rows: Rows, mut queries: std::ops::Range<usize>) -> Rows {
+/// `None` unless each is plain to see.
+fn names_of_first_branch(body: &SetExpr) -> Option<Vec<String>> {
+    let name = |item: &SelectItem| match item {
+        SelectItem::UnnamedExpr(expr) => own_name(expr),
+        SelectItem::ExprWithAlias { alias, .. } => Some(parse::name(alias)),
+        _ => None,
+    };
+    match body {
+        SetExpr::SetOperation { left, .. } => names_of_first_branch(left),
+        SetExpr::Query(query) => names_of_first_branch(&query.body),
+        SetExpr::Select(select) => select.projection.iter().map(name).collect(),
+        _ => None,
+    }
+}
+
+fn queried(mut rows: Rows, mut queries: Range<usize>) -> Rows {
     for value in rows.values_mut() {
         let term = queries.next().map(|query| Term::Queried { query, class: None });
         *value = Value { term: term.unwrap_or_default(), reads: Vec::new() };

@@ -154,7 +154,7 @@ pub async fn resolve(session: &mut Session, subject: &Subject<'_>) -> Result<Res
     walk.follow(References { relations, ..References::default() }, Context::default());
     loop {
         walk.drain().await?;
-        walk.found.overloads = walk.session.json(overloads::sql(&walk.found.definitions)).await?;
+        walk.found.overloads = overloads::read(walk.session, &walk.found.definitions).await?;
         walk.follow_overloads();
         if walk.queue.is_empty() {
             break;
