@@ -75,16 +75,19 @@ fn a_generated_column_is_followed_whether_or_not_the_stream_has_it() {
 fn a_large_transaction_is_kept_on_no_disk_and_ends_as_one_change() {
     let postgres = Postgres::start_streaming("logical_decoding_work_mem = 64kB");
     let (levee, mut writer) = (items(&postgres).serve(), postgres.session());
-    let fill = "begin; insert into item select n, 'new' from generate_series(101, 50000) n";
+    let fill = "begin; insert into item select n, 'new' from generate_series(101, 51000) n";
     for (end, source) in [("rollback", "l1"), ("commit", "db")] {
         writer.run(fill);
         assert_follows(&levee, &postgres);
-        levee.get_strict("/items/1");
+        eventually("it is cached", || levee.get_strict("/items/1").source() == "l1");
         writer.run(end);
-        eventually("it has caught up", || levee.get_strict("/items/2").status == 200);
+        eventually("it has caught up", || levee.get_strict("/items/2").source() == "l1");
         assert_eq!(levee.get_strict("/items/1").source(), source);
     }
-    assert_eq!(levee.explain("/items/1")["last_dropped_by"], "bulk change to public.item");
+    assert_eq!(
+        levee.explain("/items/1")["last_dropped_by"],
+        "an insert in rows that are not named, or that it no longer depends on"
+    );
     let counts = "select concat(stream_txns > 0, ' ', spill_bytes) from pg_stat_replication_slots";
     eventually("the server has counted", || postgres.sql(counts).starts_with('t'));
     assert_eq!(postgres.sql(counts), "t 0");

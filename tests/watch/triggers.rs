@@ -6,7 +6,7 @@ use super::*;
 fn a_bulk_write_and_a_huge_key_take_little_room() {
     let postgres = Postgres::start_with("log_statement = none");
     postgres.sql(
-        "insert into item select n, 'old' from generate_series(101, 1000000) n; create table wide (key text, value \
+        "insert into item select n, 'old' from generate_series(101, 130000) n; create table wide (key text, value \
          text); insert into wide values (repeat('k', 9000), 'old')",
     );
     let config = Config::new(&postgres)
@@ -17,17 +17,27 @@ fn a_bulk_write_and_a_huge_key_take_little_room() {
     let pending = "select count(*) || ' ' || coalesce(max(length(old_values[1])), 0) from levee.changes where xid = \
                    pg_current_xact_id()";
     let mut writer = postgres.session();
-    assert_invalidates(&levee, "/items/999999", || {
+    assert_invalidates(&levee, "/items/129999", || {
         // Counting begins at one row in 64.
         writer.run("begin; update item set value = 'new'");
         let rows: u32 = writer.run(pending).split(' ').next().unwrap().parse().unwrap();
-        assert!((1002..4000).contains(&rows), "{rows}");
+        assert!((110_000..114_000).contains(&rows), "{rows}");
         writer.run("commit");
     });
     assert_invalidates(&levee, &format!("/wide?k={}", "k".repeat(250)), || {
         assert_eq!(writer.run(&format!("begin; update wide set value = 'new'; {pending}")), "1 200");
         writer.run("commit");
     });
+}
+
+#[test]
+fn with_no_instance_running_a_large_transaction_is_one_change() {
+    let postgres = Postgres::start();
+    Config::new(&postgres).item(BY_ROW).migrate();
+    postgres
+        .sql("select setval('levee.heartbeat', 1); insert into item select n, 'new' from generate_series(101, 9000) n");
+    let rows: u32 = postgres.sql("select count(*) from levee.changes").parse().unwrap();
+    assert!((1002..4000).contains(&rows), "{rows}");
 }
 
 #[test]

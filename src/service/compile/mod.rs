@@ -94,8 +94,9 @@ impl Compilation {
         for table in self.routes.iter().flat_map(|compiled| &compiled.route.watch).flat_map(|watch| watch.tables()) {
             tables.entry(table.id).or_insert((table, Recording::default())).1.add(&table.wanted);
         }
-        let mut unused =
-            capture_for(config.log.store).unused(&self.compiler.installation, &tables.keys().copied().collect());
+        // Partitions may be published one by one.
+        let watched = tables.values().flat_map(|(table, _)| table.members.iter().chain([&table.id])).copied().collect();
+        let mut unused = capture_for(config.log.store).unused(&self.compiler.installation, &watched);
         for (WatchedRelation { name, recorded, .. }, wanted) in tables.values() {
             let surplus = &(&recorded.keys - &wanted.keys) | &(&recorded.columns - &wanted.columns);
             let columns =
