@@ -39,7 +39,7 @@ pub const DEFINITIONS: &str = "
     insert into mine select n, n from generate_series(0, 4) n; insert into ours table mine;
 ";
 
-pub const ROUTES: [&str; 52] = [
+pub const ROUTES: [&str; 56] = [
     // Functions.
     "select id, v from q_of(:num::int)",
     "select id, v from q_of(1) where b = :num::int",
@@ -49,6 +49,7 @@ pub const ROUTES: [&str; 52] = [
     "select pair(:num::int), pair(:txt::text)",
     "select swap(y => :num::int, x => 2)",
     "select id, swap(b, v) from p where a = :num::int",
+    "select swap(count(*)::int, 9) from generate_series(1, :num::int)",
     "select plain(:num::int)",
     "select moved(:num::int)",
     "select taken(:num::int)",
@@ -61,6 +62,7 @@ pub const ROUTES: [&str; 52] = [
     "select id, v from p where case when b = 1 then a = :num::int else v > 2 end",
     "select id, v from p where a = (:num::int + 1) % 5",
     "select id, v from p where a = any (array[:num::int] || 2)",
+    "select id, v from p where s = any (array[array[:txt::text], array['y']])",
     "select id, v from p where a = (select max(b) from q where a = :num::int)",
     "select id, v from p where a = b + :num::int - 2",
     "select id, v from p where a = :num::int::text::int and s = lower(:txt::text)",
@@ -86,6 +88,8 @@ pub const ROUTES: [&str; 52] = [
     "select p.id, q.v from p left join q on q.id = p.a order by p.v, p.id limit 2",
     "select p.id, q.b from p left join q on q.id = p.a order by q.v, p.id limit 1",
     "select p.id, q.b from p left join q on q.id = p.a where q.v is null order by p.v, p.id limit 1",
+    "select p.id from p left join (select a, count(*) as n from q group by a) c on c.a = p.id order by c.n desc, p.id limit 1",
+    "select p.id from p left join (select a, true as has from q) c on c.a = p.id where c.has is null order by p.id limit 1",
     // Casts, and a table without a filter.
     "select q.v from p join q on q.s = p.a::text where p.id = :num::int",
     "select r.v from p join q on p.s = q.id::text join p r on r.id = q.b where p.a = :num::int",

@@ -69,6 +69,17 @@ fn replacing_any_of_them_is_a_schema_change() {
     );
 }
 
+#[test]
+fn one_arguments_collation_holds_for_all_of_a_functions_parameters() {
+    let postgres = Postgres::start();
+    postgres.sql(
+        r#"create table who (name text collate "en-x-icu"); insert into who values ('x');
+         create table word (id int primary key, w text, v text); insert into word values (1, 'C', 'old');
+         create function later(a text, b text) returns text language sql as 'select a || max(v) from word where w > b'"#,
+    );
+    assert_followed(&postgres, &[("select later(name, 'a') from who", "update word set v = 'new'")]);
+}
+
 const TEAMS: &str = "
     create schema private; grant usage on schema private to reader;
     create table private.member (team int, who text); revoke all on private.member from reader;

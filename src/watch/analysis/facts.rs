@@ -92,6 +92,8 @@ pub struct Facts {
     /// Names of functions that the SQL calls.
     pub set_returning: BTreeSet<String>,
     pub volatile: BTreeSet<String>,
+    /// With window functions.
+    pub aggregates: BTreeSet<String>,
     /// The user's own, which may have the name of a built-in one.
     pub own_functions: BTreeSet<String>,
     /// The names of the user's types that it uses, and whether all of a name are enums.
@@ -109,6 +111,8 @@ pub struct Facts {
     /// Whether a function's meaning depends on a search path that its caller has set.
     pub has_inherited_paths: bool,
     pub reads_role_name: bool,
+    /// Whether an argument of a user's function has a collation, which all its parameters then take.
+    pub passes_collation: bool,
     /// Whether it compares anything under a collation for which different texts can be equal.
     pub has_inexact_collation: bool,
     /// Whether it may use a user's `=` for types that have a class.

@@ -37,6 +37,7 @@ pub struct Function {
     /// `pg_proc.provolatile`.
     pub volatility: char,
     pub returns_set: bool,
+    pub is_aggregate: bool,
     /// `None` if it is built in.
     pub own: Option<Definition>,
 }

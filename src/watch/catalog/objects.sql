@@ -26,6 +26,7 @@ select json_build_object(
     'functions', array(
         select json_build_object(
             'id', p.oid::int8, 'schema', nspname, 'name', proname, 'volatility', provolatile, 'returns_set', proretset,
+            'is_aggregate', prokind in ('a', 'w'),
             'own', case when p.oid >= 16384 then json_build_object(
                 'language', lanname,
                 'source', prosrc,

@@ -30,6 +30,8 @@ pub struct References {
     pub settings: BTreeSet<Option<String>>,
     pub has_coalesce: bool,
     pub has_collation: bool,
+    /// Whether it calls a function of the user's under another than the default.
+    pub passes_collation: bool,
     /// Keywords whose effect can change with no write, such as `current_date`.
     pub changing: BTreeSet<String>,
     /// Keywords that run SQL which is not in the text, such as `execute`.

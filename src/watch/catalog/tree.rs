@@ -3,10 +3,12 @@
 //! It looks for a few fields and passes over all else, without recursion. A name that looks like one of
 //! those fields is not followed by a number, and so adds nothing.
 
+use super::objects::FIRST_OWN_ID;
 use super::references::References;
 
 /// `pg_proc`'s two `current_setting`.
 const CURRENT_SETTING: [u32; 2] = [2077, 3294];
+const DEFAULT_COLLATION: u32 = 100;
 /// In `:selectedCols`, column 1 is 8.
 const FIRST_BIT: i32 = 7;
 /// Smaller numbers in a field called `...type` are of an enum, such as a join's kind.
@@ -42,7 +44,11 @@ pub fn read(tree: &str, found: &mut References) {
             // 1 and 2 are casts.
             (":funcformat", Some(0 | 3)) => _ = found.called_by_name.insert(function),
             (":funcformat", Some(_)) => _ = found.called_otherwise.insert(function),
-            (":inputcollid", Some(id @ 1..)) => _ = found.collations.insert(id),
+            (":inputcollid", Some(id @ 1..)) => {
+                found.collations.insert(id);
+                found.passes_collation |=
+                    nodes.last() == Some(&"FUNCEXPR") && function >= FIRST_OWN_ID && id != DEFAULT_COLLATION;
+            }
             (":inputcollids", _) => found.collations.extend(list(rest)),
             (":aggfnoid" | ":winfnoid", Some(id)) => {
                 found.functions.insert(id);

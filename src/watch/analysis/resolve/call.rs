@@ -66,12 +66,12 @@ impl Resolver<'_> {
 
     /// Whether it means the same in the body, for any reader and any number of times.
     fn may_be_repeated(&self, argument: &Expr) -> bool {
-        let is_own = |name: &str| self.facts.own_functions.contains(name) || self.facts.volatile.contains(name);
-        self.setting(argument).is_some()
-            || parse::param(argument).is_some()
-            || !(self.facts.has_hidden_calls
-                || self.facts.reads_role_name
-                || parse::calls(argument, |name, _| is_own(name)))
+        let facts = self.facts;
+        let unfit = [&facts.own_functions, &facts.volatile, &facts.aggregates, &facts.set_returning];
+        let is_plain = !facts.has_hidden_calls
+            && !facts.reads_role_name
+            && !parse::calls(argument, |name, _| unfit.iter().any(|names| names.contains(name)));
+        !facts.passes_collation && (is_plain || self.setting(argument).is_some() || parse::param(argument).is_some())
     }
 
     fn body(

@@ -146,16 +146,22 @@ impl Resolver<'_> {
     /// `own = any (array)`.
     pub(super) fn one_of(&mut self, own: &Expr, array: &Expr, names: &Names) -> Result<Premise, NotUnderstood> {
         let own = self.term(own, names)?;
-        let Some((list, cast)) = self.listed(array) else {
-            let ((), stands_alone) = self.apart(names, |resolver| resolver.read_all(array, names))?;
-            let computed =
-                |resolver: &mut Self| queried(stands_alone.then(|| resolver.elements_of(array, names)).flatten());
-            let elements = self.array_param(array).unwrap_or_else(|| computed(self));
-            return Ok(self.equal_as_printed(own, elements));
-        };
-        let values = list.iter().map(|value| self.compared(value, names)).collect::<Result<Vec<Term>, _>>()?;
-        let cast = |value: Term| if cast.is_some() { self.cast(&value, cast) } else { value };
-        Ok(Premise::Any(values.into_iter().map(|value| self.equal_as_printed(own.clone(), cast(value))).collect()))
+        let (listed, stands_alone) = self.apart(names, |resolver| match resolver.listed(array) {
+            Some((list, cast)) => {
+                let terms = list.iter().map(|value| resolver.term(value, names)).collect::<Result<Vec<Term>, _>>()?;
+                let cast = |term: Term| if cast.is_some() { resolver.cast(&term, cast) } else { term };
+                // An element may be an array itself, so only a term that has its own class will do.
+                let is_known = |term: &Term| !matches!(term, Term::Computed | Term::Queried { .. });
+                Ok(terms.into_iter().map(cast).map(|term| is_known(&term).then_some(term)).collect())
+            }
+            None => {
+                resolver.read_all(array, names).map(|()| resolver.array_param(array).map(|elements| vec![elements]))
+            }
+        })?;
+        let values =
+            listed.unwrap_or_else(|| vec![queried(stands_alone.then(|| self.elements_of(array, names)).flatten())]);
+        let mut ways = Vec::from_iter(values.into_iter().map(|value| self.equal_as_printed(own.clone(), value)));
+        Ok(if ways.len() == 1 { ways.remove(0) } else { Premise::Any(ways) })
     }
 
     /// `own in (query)`. Only the query's rows that can equal `own` matter.

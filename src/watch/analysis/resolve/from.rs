@@ -54,11 +54,12 @@ impl Resolver<'_> {
                 Keeps::Right => first..middle,
                 Keeps::Both => first..first,
             };
-            let end = self.next();
+            let only_table = |side: &Scope| if let [item] = &side.items[..] { item.table } else { None };
+            let (end, left_table, right_table) = (self.next(), only_table(&left), only_table(&right));
             let (joined, premise) = self.join(left, right, keeps, constraint, &restricted, around)?;
             match keeps {
-                Keeps::Left => self.add_outer_join(premise, first..middle, middle..end),
-                Keeps::Right => self.add_outer_join(premise, middle..end, first..middle),
+                Keeps::Left => self.add_outer_join(premise, first..middle, middle..end, right_table),
+                Keeps::Right => self.add_outer_join(premise, middle..end, first..middle, left_table),
                 Keeps::Neither | Keeps::Both => {}
             }
             left = joined;

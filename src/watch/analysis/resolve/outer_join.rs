@@ -5,7 +5,6 @@ use std::ops::Range;
 
 use super::Resolver;
 use super::condition::Premise;
-use super::scope::Scope;
 
 pub struct OuterJoin {
     /// What its ON says.
@@ -13,14 +12,22 @@ pub struct OuterJoin {
     /// The occurrences of the side whose rows are all kept, and of the other.
     kept: Range<usize>,
     nullable: Range<usize>,
+    /// The occurrence of the table that is all of that other side, if one is.
+    only_table: Option<usize>,
     /// Counts all that were made, from 1.
     number: usize,
 }
 
 impl Resolver<'_> {
-    pub(super) fn add_outer_join(&mut self, premise: Premise, kept: Range<usize>, nullable: Range<usize>) {
+    pub(super) fn add_outer_join(
+        &mut self,
+        premise: Premise,
+        kept: Range<usize>,
+        nullable: Range<usize>,
+        only_table: Option<usize>,
+    ) {
         self.outer_joins_made += 1;
-        self.outer_joins.push(OuterJoin { premise, kept, nullable, number: self.outer_joins_made });
+        self.outer_joins.push(OuterJoin { premise, kept, nullable, only_table, number: self.outer_joins_made });
     }
 
     /// A later condition that rejects the rows in which nothing matched makes it an inner join.
@@ -36,11 +43,13 @@ impl Resolver<'_> {
 
     /// The occurrences on a nullable side that nothing has named since its join. Each row of the other side
     /// comes out at least once whatever they hold, so they have no say in which rows come first.
-    pub(super) fn only_adding_columns(&self, scope: &Scope) -> BTreeSet<usize> {
+    /// That is known only of a table, since a subquery's `count(*)` can be named without any column.
+    pub(super) fn only_adding_columns(&self) -> BTreeSet<usize> {
         let only_adds = |join: &&OuterJoin| {
-            let mut tables = scope.items.iter().filter_map(|item| item.table).filter(|it| join.nullable.contains(it));
-            self.last_named.range(join.nullable.clone()).all(|(_, joins_made)| *joins_made < join.number)
-                && tables.all(|table| join.premise.about(table).is_some_and(|constraint| constraint.is_plain()))
+            join.only_table.is_some_and(|table| {
+                self.last_named.get(&table).is_some_and(|joins_made| *joins_made < join.number)
+                    && join.premise.about(table).is_some_and(|constraint| constraint.is_plain())
+            })
         };
         self.outer_joins.iter().filter(only_adds).flat_map(|join| join.nullable.clone()).collect()
     }

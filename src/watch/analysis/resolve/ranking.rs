@@ -37,7 +37,7 @@ impl Resolver<'_> {
         self.read_all(&keys, names)?;
         self.read_all(&count, names)?;
         let mut scope = Scope::clone(scope);
-        let added = self.only_adding_columns(&scope);
+        let added = self.only_adding_columns();
         let tables = scope.items.iter().filter_map(|item| self.key_of(item));
         let tables: Vec<(usize, String)> = tables.filter(|(occurrence, _)| !added.contains(occurrence)).collect();
         let stands_alone = self.reach.outermost_level >= names.scopes.len() - 1 && !self.reach.has_cte;

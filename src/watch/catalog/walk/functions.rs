@@ -34,6 +34,7 @@ impl Walk<'_> {
             let is_compiled = function.own.as_ref().is_none_or(|own| !matches!(&*own.language, "sql" | "plpgsql"));
             self.is_volatile |= is_compiled && function.volatility == 'v';
             if context.function.is_none() || context.is_analysed {
+                self.found.facts.aggregates.extend(function.is_aggregate.then(|| name.clone()));
                 self.found.facts.set_returning.extend(function.returns_set.then(|| name.clone()));
                 self.found.facts.volatile.extend((function.volatility == 'v').then(|| name.clone()));
             }

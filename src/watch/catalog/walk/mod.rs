@@ -244,6 +244,7 @@ impl Walk<'_> {
             } else if context.is_analysed {
                 self.found.columns_in_functions.extend(references.columns);
             }
+            self.found.facts.passes_collation |= references.passes_collation;
             self.found.facts.has_inexact_collation |= objects.has_inexact_collation;
             if let Some(late) = references.late {
                 let definitions = &mut self.found.definitions;
