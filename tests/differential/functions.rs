@@ -111,7 +111,7 @@ pub fn schema_change(random: &mut Rng, kind: usize) -> String {
         2 => "do $$ declare other text := (select case oprcode::text when 'by_cfg' then 'by_member' else 'by_cfg' end from pg_operator where oprname = '<+>');
               begin drop operator <+> (int, int); execute format('create operator <+> (function = %s, leftarg = int, rightarg = int)', other); end $$"
             .into(),
-        3 => "alter table p add extra int default 1; alter table q alter b type int using (b + 1) % 5; alter table t1 add extra int".into(),
+        3 => "alter table q add extra int default 1; alter table p alter v type int using (v + 1) % 5; alter table t1 add extra int".into(),
         _ => pick(random, &[
             "alter table t0 add extra int default 1",
             "alter table t2 alter v type int using (v + 1) % 5",

@@ -6,8 +6,7 @@ use fastrand::Rng;
 use super::schema::{number, pick};
 
 const TABLES: [&str; 2] = ["p", "q"];
-/// With the letters that other scripts' capitals become.
-const TEXTS: [&str; 10] = ["x", "X", "y", "zz", "zzK", "zzk", "zz\u{212a}", "1", "2", "01"];
+const TEXTS: [&str; 10] = ["x", "X", "y", "zz", "zzK", "zzk", "%", "1", "2", "01"];
 
 pub const DEFINITIONS: &str = "
     create table p (id int primary key, a int, b int, v int, s text, ci citext);
@@ -39,7 +38,7 @@ pub const DEFINITIONS: &str = "
     insert into mine select n, n from generate_series(0, 4) n; insert into ours table mine;
 ";
 
-pub const ROUTES: [&str; 56] = [
+pub const ROUTES: [&str; 57] = [
     // Functions.
     "select id, v from q_of(:num::int)",
     "select id, v from q_of(1) where b = :num::int",
@@ -76,7 +75,7 @@ pub const ROUTES: [&str; 56] = [
     "select id, v from p where lower(s) = 'zzk'",
     "select q.v from p join q on q.ci = p.ci where p.id = :num::int",
     "select id, v from p where s like :txt::text || '%'",
-    "select id, v from p where s like '_' || :txt::text or s like 'z_k'",
+    "select id, v from p where s like '_z%' or s like :txt::text",
     "select id, v from p where :txt::text like s",
     "select id, v from p where s ilike :txt::text",
     // Outer joins.
@@ -99,6 +98,7 @@ pub const ROUTES: [&str; 56] = [
     "with recursive tree as (select id, v from p where id = :num::int union select c.id, c.v from p c join tree on c.a = tree.id) table tree",
     "with recursive up as (select a from p where id = :num::int union select p.a from p, up where p.id = up.a) select q.v from up join q on q.id = up.a",
     "with recursive up(n) as (select :num::int union select (p.a + 1) % 5 from p, up where p.id = up.n) select count(*) from up where n = 1",
+    "with recursive tree as (select id, v from p where id < 2 union select c.id, c.v from p c join tree on c.a = tree.id) select id from tree where v = :num::int",
     // One NULL anywhere in the subquery empties the answer, and a row that it lacks is in the answer.
     "select 1 from p where id = :num::int and id not in (select b from q)",
     "select id, v from p where id not in (select id from q where a = :num::int)",

@@ -4,7 +4,7 @@ use super::*;
 
 const TABLES: &str = "
     create type status as enum ('open', 'done');
-    create table t (id int primary key, tenant int, no int, kind int, login text, name citext, path text, s status, v int, unique (tenant, no));
+    create table t (id int primary key, tenant int, no int, kind int, login text collate \"en-x-icu\", name citext, path text, s status, v int, unique (tenant, no));
     insert into t select n, n % 2, n / 2, 0, 'u' || n, 'N' || n, lpad(n::text, 3, '0') || '001', 'open', 0 from generate_series(0, 9) n;
     create table u (id int primary key, t int, about text, code text, verb int, run int, v int); create index on u (verb);
     insert into u select n, n, n, 'c' || n, 0, n, 0 from generate_series(0, 9) n;
@@ -41,6 +41,8 @@ fn filters_that_depend_on_their_parameters() {
             ("select v from t where :x = 0 or id = :x", NEW_T, OWN_T),
             ("select v from t where case when :x > 0 then id = :x else true end", NEW_T, OWN_T),
             ("select v from t where login = lower(:s)", NEW_T, OWN_T),
+            // The Kelvin sign.
+            ("select v from t where lower(login) = 'k'", NEW_T, "insert into t (id, login) values (-4, '\u{212a}')"),
             ("select v from t where id = :x + 0", NEW_T, OWN_T),
             ("select v from t where s = cast(replace(:s, 'u1', 'open') as status)", NEW_T, OWN_T),
             ("select v from t where lower(login) = lower(:s)", NEW_T, "insert into t (id, login) values (-1, 'U1')"),
