@@ -116,9 +116,9 @@ fn migrations_for_two_files_can_run_at_once() {
             scope.spawn(|| {
                 let first = config.run(&["migrate"]);
                 assert!(first.code == 0 || first.stderr.contains("run this again"), "{}", first.stderr);
-                config.run(&["migrate"]).succeeded();
             });
         }
     });
+    configs.iter().for_each(|config| _ = config.run(&["migrate"]).succeeded());
     assert!(configs.iter().all(|config| config.run(&["check"]).stdout.contains("  serving\n")));
 }
