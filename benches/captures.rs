@@ -158,10 +158,11 @@ pub fn a_large_transaction() {
     postgres.sql("insert into item select n, 'new' from generate_series(101, 10000100) n");
     let committed = Instant::now();
     // The server decodes more slowly than it inserts.
-    while levee.get_strict("/items/1").summary() != "old from db" {
+    while levee.get_strict("/items/2").source() != "l1" {
         assert!(committed.elapsed() < Duration::from_secs(600), "the instance never caught up");
         std::thread::sleep(Duration::from_millis(100));
     }
+    levee.get_strict("/items/1");
     table(
         "A transaction of 10,000,000 rows",
         &["It took, s", "Applied after, s", "As", "Peak memory before and after, MiB", "Spilled, bytes", "Streams"],
