@@ -115,7 +115,7 @@ fn strict_reads_beside_writes() {
     }
 }
 
-/// A read is refused while its instance has no stream. Those are counted apart, and more are sent for them.
+/// A read is a query while its instance has no stream. Any that are refused are counted apart, and more are sent.
 pub fn strict_reads_across_cuts() {
     let ((postgres, config), valkey) = (server(true), Valkey::start());
     let config = config.valkey(&valkey).item(BY_ROW).migrate();
