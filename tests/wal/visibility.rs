@@ -148,6 +148,34 @@ fn a_new_route_does_not_miss_a_large_transaction_that_is_being_streamed() {
 }
 
 #[test]
+fn a_new_route_does_not_miss_updates_that_were_streamed_without_its_column() {
+    let (postgres, valkey) = (Postgres::start_streaming("logical_decoding_work_mem = 64kB"), Valkey::start());
+    let route = |config: Config, column: &str| {
+        let sql = format!("select {column}::text as value from item where id = :id");
+        config.one(&format!("/{column}/{{id}}"), &sql, "watch = true")
+    };
+    let earlier = route(streaming(&postgres).valkey(&valkey), "id");
+    let later = route(earlier.clone(), "value").migrate();
+    let (levee, mut writer) = (earlier.serve(), postgres.session());
+
+    // An entry in L2 with an update that the instance has applied, and an update that is still open.
+    later.serve().get_strict("/value/1");
+    postgres.sql("update item set value = 'applied' where id = 1");
+    writer.run("begin; update item set value = 'open' where id = 2");
+    writer.run("select pg_logical_emit_message(true, 'other', repeat('x', 1000)) from generate_series(1, 500)");
+    // Its commit flushes the WAL, and the strict read waits until the stream has brought it.
+    postgres.sql("update item set value = 'last' where id = 4");
+    eventually("it is cached", || levee.get_strict("/id/3").source() == "l1");
+
+    assert_eq!(levee.reload(&later).status, 200);
+    assert_eq!(levee.get("/value/1").value(), "applied");
+    eventually("it is cached", || levee.get_strict("/value/2").source() == "l1");
+    writer.run("commit");
+    assert_eq!(levee.get_strict("/value/2").value(), "open");
+    assert_eq!(levee.get_strict("/id/3").source(), "l1");
+}
+
+#[test]
 fn an_asynchronous_commit_is_seen_although_nothing_flushes_it() {
     let postgres = Postgres::start_streaming("synchronous_commit = off\nautovacuum = off");
     let config = items(&postgres);

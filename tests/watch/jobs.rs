@@ -77,9 +77,9 @@ fn a_migration_keeps_the_entries_whose_answers_it_cannot_change() {
     assert_eq!(levee.get_strict("/named").text(), r#"[{"max":5}]"#);
 
     // Writes still reach what was kept, and L2 is shared with an instance that starts now.
+    let later = config.serve();
     postgres.sql("update orders set total = 3 where id = 1");
     assert_eq!(levee.get_strict("/row/1").summary(), "3 from db");
-    let later = config.serve();
-    assert_eq!(later.get("/row/1").summary(), "3 from l2");
+    assert_eq!(later.get_strict("/row/1").summary(), "3 from l2");
     assert_eq!(kept("alter table orders alter total type int using 4"), [false, false, true]);
 }

@@ -144,14 +144,14 @@ impl Backlog {
         if self.weight > MOST_WEIGHT { Err(Broken::Overfull) } else { Ok(()) }
     }
 
-    /// All that was streamed so far lacks the tags that these tables need now.
-    pub fn outdate(&mut self, tables: &[Tag]) {
-        if tables.is_empty() {
+    /// All that was streamed so far may lack these tags.
+    pub fn outdate(&mut self, missed: &[Tag]) {
+        if missed.is_empty() {
             return;
         }
         self.waiting.push(Transaction { xid: None, end: self.streamed, changes: Changes::default() });
         for transaction in &mut self.waiting {
-            tables.iter().for_each(|table| transaction.changes.add_bulk(*table));
+            transaction.changes.add_purge(Invalidation { tags: missed.to_vec(), soft: false });
         }
     }
 

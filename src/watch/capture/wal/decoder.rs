@@ -42,14 +42,14 @@ impl Decoder {
         Self { parser, watched, relations: HashMap::default(), current: None, open: HashMap::default() }
     }
 
-    /// What it has read of open transactions lacks the tags that `grown` tables need now.
-    pub fn watch(&mut self, watched: Arc<Watched>, grown: &[Tag]) {
+    /// What it has read of open transactions may lack the `missed` tags.
+    pub fn watch(&mut self, watched: Arc<Watched>, missed: &[Tag]) {
         for (id, relation) in &mut self.relations {
             relation.layouts = watched.layouts(*id, &relation.columns);
         }
         self.watched = watched;
         for changes in self.open.values_mut() {
-            grown.iter().for_each(|table| changes.add_bulk(*table));
+            changes.add_purge(Invalidation { tags: missed.to_vec(), soft: false });
         }
     }
 

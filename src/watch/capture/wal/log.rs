@@ -223,13 +223,13 @@ impl ChangeLog for WalLog {
     fn adopt(&self, routes: &RouteTable) -> Vec<Tag> {
         let mut watched = self.watched.lock();
         let earlier = std::mem::replace(&mut *watched, Arc::new(Watched::by(routes)));
-        let grown = watched.grown_since(&earlier);
+        let missed = watched.missed_by(&earlier);
         if let Ok(inbox) = &*self.inbox.borrow() {
             let (decoder, backlog) = &mut *inbox.contents.lock();
-            decoder.watch(watched.clone(), &grown);
-            backlog.outdate(&grown);
+            decoder.watch(watched.clone(), &missed);
+            backlog.outdate(&missed);
         }
-        grown.into_iter().flat_map(|table| [table, table.in_bulk()]).collect()
+        missed
     }
 
     fn stream_status(&self) -> Option<StreamStatus> {

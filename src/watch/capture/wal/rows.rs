@@ -1,6 +1,7 @@
 //! From a row of the stream to its keys and its changed columns.
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 
 use foldhash::HashMap;
 use pg_walstream::{ColumnData, ColumnInfo, TupleData};
@@ -25,17 +26,16 @@ impl Watched {
         watched
     }
 
-    /// The tables of which this needs something that `earlier` did not.
-    pub fn grown_since(&self, earlier: &Self) -> Vec<Tag> {
-        let mut grown = Vec::new();
+    /// Tags for any change that matters now, and that a stream read for `earlier` would not have named.
+    pub fn missed_by(&self, earlier: &Self) -> Vec<Tag> {
+        let mut missed = BTreeSet::new();
         for (member, tables) in &self.0 {
-            let had = |name: &RelationName| earlier.0.get(member)?.get(name);
-            let is_new = |(name, now): &(&RelationName, &Recording)| had(name).is_none_or(|had| !had.includes(now));
-            grown.extend(tables.iter().filter(is_new).map(|(name, _)| Tag::table(&name.to_string())));
+            for (name, now) in tables {
+                let had = earlier.0.get(member).and_then(|tables| tables.get(name));
+                missed.extend(missed_of_table(&name.to_string(), had, now));
+            }
         }
-        grown.sort();
-        grown.dedup();
-        grown
+        Vec::from_iter(missed)
     }
 
     pub fn layouts(&self, member: u32, columns: &[ColumnInfo]) -> Vec<Layout> {
@@ -59,6 +59,17 @@ impl Watched {
         };
         self.0.get(&member).into_iter().flatten().map(layout).collect()
     }
+}
+
+/// Where only columns are new, it is an update of those in any row. Otherwise it is a table-wide change.
+fn missed_of_table(name: &str, had: Option<&Recording>, now: &Recording) -> Vec<Tag> {
+    let table = Tag::table(name);
+    let Some(had) = had.filter(|had| had.keys.is_superset(&now.keys) && had.tells_aspects >= now.tells_aspects) else {
+        return vec![table, table.in_bulk()];
+    };
+    let any_row = || now.keys.iter().map(|key| Tag::column(name, key)).chain([table]);
+    let updates = now.columns.difference(&had.columns).map(|column| Aspect::column(column));
+    updates.flat_map(|update| any_row().flat_map(move |tag| [tag, tag.with(update)])).collect()
 }
 
 /// Where a watched table's columns are in the rows of one of its members.
