@@ -38,7 +38,7 @@ pub const DEFINITIONS: &str = "
     insert into mine select n, n from generate_series(0, 4) n; insert into ours table mine;
 ";
 
-pub const ROUTES: [&str; 57] = [
+pub const ROUTES: [&str; 61] = [
     // Functions.
     "select id, v from q_of(:num::int)",
     "select id, v from q_of(1) where b = :num::int",
@@ -48,6 +48,10 @@ pub const ROUTES: [&str; 57] = [
     "select pair(:num::int), pair(:txt::text)",
     "select swap(y => :num::int, x => 2)",
     "select id, swap(b, v) from p where a = :num::int",
+    "select id, v from p where swap(b, 9) = 2",
+    "select id, v from p where a = :num::int and swap(b, 9) = 2",
+    "select id, s from p where swap(b, 9) = 2 order by v, id limit 1",
+    "select q.v from p join q on q.id = p.a and swap(q.b, 9) = 2 where swap(p.b, 9) > 1",
     "select swap(count(*)::int, 9) from generate_series(1, :num::int)",
     "select plain(:num::int)",
     "select moved(:num::int)",

@@ -127,6 +127,13 @@ fn functions_and_policies_with_helpers() {
             ("select id, v from of_tenant(:x) where id = 1", "update t set v = v + 1 where id = 3", OWN_T),
             ("select total(:x)", OTHER_T, OWN_T),
             ("select wrapped(t) from u where id = :x", OTHER_T, OWN_T),
+            // A write to the function's table lets a row pass that did not.
+            ("select code from u where run = :x and total(t) = 100", OTHER_T, "update t set v = 100 where id = 1"),
+            (
+                "select code from u where total(t) = 200",
+                "update u set code = 'new' where id = 8",
+                "update t set v = 200 where id = 4",
+            ),
             (
                 "select count(*) from doc where team in (select teams_of(:s))",
                 "insert into member values (2, 'u3'); insert into doc values (2)",

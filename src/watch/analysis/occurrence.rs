@@ -1,6 +1,7 @@
 //! What resolving a statement finds out about each place where it reads a table.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 
 use super::{Class, Match};
 
@@ -83,6 +84,9 @@ pub struct Filter {
     pub columns: BTreeSet<usize>,
     /// Whether it says no more than one of the constraints.
     pub is_plain: bool,
+    /// The occurrences in the functions that it calls. A witness that it filters cannot cover those,
+    /// since a write to a row outside that cover could let another row pass.
+    pub called: Range<usize>,
 }
 
 #[derive(Debug, Clone, Default)]

@@ -166,10 +166,8 @@ impl Chooser<'_> {
             (values, rank)
         } else {
             let Term::Column(Passed { origins, may_be_witnessed: true, .. }) = value else { return None };
-            let settled = |origin: &Origin| {
-                self.settled[origin.occurrence].filter(|_| self.occurrences.all[origin.occurrence].may_be_witnessed)
-            };
-            let source = origins.iter().map(settled).collect::<Option<Vec<Rank>>>()?.into_iter().max()?;
+            let ranks = origins.iter().map(|origin| self.rank_as_witness(origin.occurrence, own.occurrence));
+            let source = ranks.collect::<Option<Vec<Rank>>>()?.into_iter().max()?;
             let rank = match source {
                 _ if is_flag => return None,
                 Rank::Whole if !column.is_distinctive => return None,
@@ -189,6 +187,14 @@ impl Chooser<'_> {
         let rows = values.into_iter().map(|from| (own.column, by, from)).collect();
         let rank = if by == Match::Equal { rank } else { rank.max(Rank::ByForm) };
         Some(Choice { rows, index_place: column.index_place, ..Choice::empty(rank) })
+    }
+
+    /// `None` if the source can give no witness for that occurrence.
+    fn rank_as_witness(&self, source: usize, covered: usize) -> Option<Rank> {
+        let (rank, source) = (self.settled[source]?, &self.occurrences.all[source]);
+        let is_circular =
+            rank == Rank::Filtered && source.filters.iter().any(|filter| filter.called.contains(&covered));
+        (source.may_be_witnessed && !is_circular).then_some(rank)
     }
 
     /// `chain` holds the columns that were followed to get here, or in vain.

@@ -88,7 +88,9 @@ impl Writer<'_> {
     /// The occurrence's rows, by its own conditions alone. A row that joins nothing yet is among them.
     fn rows_of(&mut self, index: usize) -> WitnessQuery {
         let (occurrence, relation, settled) = self.parts_of(index);
-        let mut conditions: Vec<String> = occurrence.filters.iter().map(|filter| format!("({})", filter.sql)).collect();
+        // Without a filter that calls a function, the witness can cover that function's tables.
+        let filters = occurrence.filters.iter().filter(|filter| settled.is_filtered || filter.called.is_empty());
+        let mut conditions: Vec<String> = filters.map(|filter| format!("({})", filter.sql)).collect();
         let mut needs = BTreeSet::new();
         let others = settled.others.iter().filter(|choice| !choice.needs_witness());
         // The filters say the rest.

@@ -82,13 +82,15 @@ impl Resolver<'_> {
     ) -> Result<Premise, NotUnderstood> {
         let mut premises = Vec::new();
         for conjunct in conjuncts(condition) {
+            let first = self.next();
             let premise = self.premise(conjunct, names)?;
+            let called = first..self.next();
             self.apply(&premise, restricted);
             if let Some((occurrence, columns, sql)) =
                 self.filter(conjunct, names).filter(|(at, ..)| restricted.contains(at))
             {
                 let is_plain = premise.about(occurrence).is_some_and(|constraint| constraint.is_plain());
-                self.found.all[occurrence].filters.push(Filter { sql, columns, is_plain });
+                self.found.all[occurrence].filters.push(Filter { sql, columns, is_plain, called });
             }
             premises.push(premise);
         }
