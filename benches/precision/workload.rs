@@ -21,6 +21,8 @@ impl Workload {
         let file =
             |name: &str| std::fs::read_to_string(folder.join(name)).unwrap_or_else(|error| panic!("{name}: {error}"));
         let (postgres, steps) = (Postgres::start_for_load(""), file("steps.txt"));
+        // The workload may have a table of that name.
+        postgres.sql("drop table item");
         postgres.sql(&file("schema.sql"));
         postgres.as_superuser("vacuum analyze");
         let lines = |start: &str| steps.lines().filter_map(|line| line.strip_prefix(start)).map(String::from).collect();
