@@ -64,7 +64,8 @@ impl Watched {
 /// Where only columns are new, it is an update of those in any row. Otherwise it is a table-wide change.
 fn missed_of_table(name: &str, had: Option<&Recording>, now: &Recording) -> Vec<Tag> {
     let table = Tag::table(name);
-    let Some(had) = had.filter(|had| had.keys.is_superset(&now.keys) && had.tells_aspects >= now.tells_aspects) else {
+    let without_columns = Recording { columns: BTreeSet::new(), ..now.clone() };
+    let Some(had) = had.filter(|had| had.includes(&without_columns)) else {
         return vec![table, table.in_bulk()];
     };
     let any_row = || now.keys.iter().map(|key| Tag::column(name, key)).chain([table]);
