@@ -115,7 +115,9 @@ fn strict_reads_of_a_partial_route_share_only_a_query_that_is_sent_after_they_ca
     assert_eq!(first.reply().value(), "old");
     assert!(later.iter_mut().all(|client| client.reply().summary() == "new from db"));
     assert_eq!(postgres.queries(), 2);
-    assert_eq!([(); 2].map(|()| levee.get("/items/1").summary()), ["new from db", "new from l1"]);
+    assert_eq!(levee.get("/items/1").summary(), "new from db");
+    // No strict read has waited for a poll, so the update may still be on its way.
+    eventually("a plain read is cached", || levee.get("/items/1").summary() == "new from l1");
 }
 
 #[test]
