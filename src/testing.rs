@@ -45,6 +45,7 @@ pub fn route(policy: Policy) -> Route {
         metrics: Metrics::new().unwrap().route("item"),
         state: StateCell::default(),
         has_compiled: true,
+        compiled_at: tokio::time::Instant::now(),
         catalog_version: 0.into(),
     }
 }

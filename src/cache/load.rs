@@ -241,7 +241,7 @@ impl Load {
             sent = Sent { at: Instant::now(), stamp: cache.index().applied() };
             pending.set_stamp(sent.stamp);
         };
-        let Loaded { body, witnesses, may_be_kept } =
+        let Loaded { body, witnesses, may_be_kept, age } =
             match cache.origin.query(route, &pending.key, Want::Entry, &pending.urgency, &mut sending).await {
                 Ok(loaded) => loaded,
                 Err(cause) => {
@@ -249,7 +249,8 @@ impl Load {
                 }
             };
         let life = freshness::life(route.present_policy(), body.is_some(), fastrand::f64());
-        let timing = Timing { read_at: sent.at, life, load_time: sent.at.elapsed() };
+        let timing =
+            Timing { read_at: sent.at.checked_sub(age).unwrap_or(sent.at), life, load_time: sent.at.elapsed() };
         let entry = Arc::new(self.entry(finish_body(body).await, witnesses, timing, sent.stamp));
         self.count_replacement(&entry);
         let stored = may_be_kept && entry.standing(cache.index()) != Standing::Dropped;

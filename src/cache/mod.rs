@@ -11,6 +11,7 @@ mod pending;
 mod queries;
 mod read;
 mod reloader;
+mod restamp;
 #[cfg(test)]
 mod simulation;
 mod tiers;

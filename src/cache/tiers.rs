@@ -69,6 +69,8 @@ pub struct Loaded {
     pub witnesses: Witnesses,
     /// False if it was read under another schema than the route was compiled for.
     pub may_be_kept: bool,
+    /// How much older than the query its rows may be, in ways that the log does not bring.
+    pub age: Duration,
 }
 
 #[async_trait]
@@ -131,6 +133,9 @@ pub struct L2Down;
 pub trait L2: Send + Sync {
     /// An unreadable entry is `None`.
     async fn get(&self, key: &Key) -> Result<Option<SharedEntry>, L2Down>;
+
+    /// The entry's stamp alone. Nothing has checked it, so it must decide nothing but whether to store anew.
+    async fn position(&self, key: &Key) -> Result<Option<Position>, L2Down>;
 
     /// Reads one of the entry's copies at random. It may be older than the entry, or missing.
     async fn get_copy(&self, key: &Key, copies: u8) -> Result<Option<SharedEntry>, L2Down>;

@@ -8,16 +8,19 @@ use super::{Fatal, print};
 use crate::config::Scope;
 use crate::diagnosis::Diagnosis;
 use crate::http::{admin_document, public_document};
-use crate::postgres::Connector;
+use crate::invalidation::{Log, MemoryLog, TagIndex};
+use crate::postgres::{Connector, StandbyStatus, Standbys};
 use crate::route::{Route, State};
 use crate::service::{cannot_stream, require_stream, unreachable_database};
-use crate::valkey::Purpose;
+use crate::valkey::{Purpose, ValkeyRelay};
+use crate::workers::Workers;
 
 pub async fn check(path: PathBuf, offline: bool) -> Result<(), Fatal> {
     let mut project = Project::open(path, Scope::All)?;
     let (connector, valkey, key_ring) = (project.connector(None), project.valkey(), project.key_ring());
+    let (standbys, connector) = (project.standbys(connector.as_ref()), connector.map(Arc::new));
     if !offline {
-        if let Some(compilation) = project.compile(connector.as_ref()).await {
+        if let Some(compilation) = project.compile(connector.as_deref()).await {
             // Otherwise a route that could not be read may be the one that needs a capture.
             let has_all_routes = project.findings.errors() == 0;
             compilation.report(&project.config, &mut project.findings, |_, _| false);
@@ -27,6 +30,7 @@ pub async fn check(path: PathBuf, offline: bool) -> Result<(), Fatal> {
             print(&compilation.into_routes().map(|route| describe(&route)).collect::<String>())?;
             if let Some(connector) = &connector {
                 check_stream(&mut project, connector).await?;
+                check_standbys(&mut project, connector, standbys).await?;
             }
         }
         if let Some((ring, jwt)) = key_ring.as_ref().zip(project.config.jwt.as_ref())
@@ -35,8 +39,12 @@ pub async fn check(path: PathBuf, offline: bool) -> Result<(), Fatal> {
             let help = "check the URL; until Levee has the keys, a request with a token gets 503";
             project.findings.warn(jwt.place, format!("the keys for tokens cannot be fetched: {error}"), help);
         }
-        if let Some(valkey) = valkey {
-            for Diagnosis { cause, help } in valkey.checkup(Purpose::Check).await {
+        if let Some(valkey) = valkey.map(Arc::new) {
+            let mut troubles = valkey.checkup(Purpose::Check).await;
+            if troubles.is_empty() && project.config.log.share {
+                troubles.extend(ValkeyRelay::new(valkey.clone()).checkup().await);
+            }
+            for Diagnosis { cause, help } in troubles {
                 project.findings.warn(project.config.valkey_place, cause, help);
             }
             if let Some(server) = valkey.log_home() {
@@ -55,6 +63,28 @@ pub async fn check(path: PathBuf, offline: bool) -> Result<(), Fatal> {
     let (plural, scope) =
         (if count == 1 { "" } else { "s" }, if offline { ", not checked against the database" } else { "" });
     print(&format!("ok: {count} route{plural}{scope}\n"))
+}
+
+/// An instance serves without them, so their trouble is only warned of.
+async fn check_standbys(
+    project: &mut Project,
+    primary: &Arc<Connector>,
+    standbys: Vec<Connector>,
+) -> Result<(), Fatal> {
+    let (log, workers) = (Arc::new(Log::new(Arc::new(MemoryLog::new(0)), TagIndex::new(1))), Workers::start(1)?);
+    let standbys =
+        Standbys::new(primary.clone(), standbys, project.config.postgres.breaker, log, &workers, &project.metrics);
+    standbys.survey_each().await;
+    for StandbyStatus { address, reason, remedy, lag_bytes, .. } in standbys.status() {
+        match reason.zip(remedy) {
+            Some((reason, remedy)) => {
+                let cause = format!("the standby at {address} would take no loads: {reason}");
+                project.findings.warn(project.config.replicas_place, cause, remedy);
+            }
+            None => print(&format!("standby: {address} takes loads, and is {lag_bytes} bytes behind\n"))?,
+        }
+    }
+    Ok(())
 }
 
 async fn check_stream(project: &mut Project, connector: &Connector) -> Result<(), Fatal> {

@@ -39,13 +39,42 @@ impl Project {
             return None;
         }
         let (place, opened) = (self.config.postgres_url_place, self.metrics.connections_opened("postgres"));
-        let connector = Connector::new(&settings, self.config.log.store.is_in_postgres(), opened)
+        let needs_primary = self.config.log.store.is_in_postgres() || !settings.replicas.is_empty();
+        let connector = Connector::new(&settings, needs_primary, opened)
             .map_err(|cause| self.findings.error(place, format!("the database's URL is not valid: {cause}"), URL_HELP))
             .ok()?;
         for Diagnosis { cause, help } in connector.notes() {
             self.findings.warn(place, format!("the database's URL {cause}"), help);
         }
         Some(connector)
+    }
+
+    /// For those of `postgres.replicas` that are valid.
+    pub fn standbys(&mut self, primary: Option<&Connector>) -> Vec<Connector> {
+        let (place, mut standbys) = (self.config.replicas_place, Vec::<Connector>::new());
+        for (number, url) in (1..).zip(&self.config.postgres.replicas) {
+            let settings = PostgresSettings { url: url.clone(), ..self.config.postgres.clone() };
+            let mut refuse =
+                |cause: &str, help: &str| self.findings.error(place, format!("replica {number} {cause}"), help);
+            match Connector::new(&settings, false, self.metrics.connections_opened("postgres")) {
+                Err(cause) => refuse(&format!("has a URL that is not valid: {cause}"), URL_HELP),
+                Ok(standby)
+                    if primary.is_some_and(|primary| primary.session_options() != standby.session_options()) =>
+                {
+                    refuse("has other `options` than `postgres.url`, which can change an answer", "give both the same");
+                }
+                Ok(standby) if standbys.iter().any(|other| other.address() == standby.address()) => {
+                    refuse("has the address of an earlier one", "list each once");
+                }
+                Ok(standby) => {
+                    for Diagnosis { cause, help } in standby.notes() {
+                        self.findings.warn(place, format!("the URL of replica {number} {cause}"), help);
+                    }
+                    standbys.push(standby);
+                }
+            }
+        }
+        standbys
     }
 
     pub fn valkey(&mut self) -> Option<Valkey> {

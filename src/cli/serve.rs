@@ -12,7 +12,7 @@ use super::Fatal;
 use super::project::Project;
 use crate::config::{Findings, Scope, ServerSettings};
 use crate::http::{Listener, serve_admin, serve_public};
-use crate::service::Service;
+use crate::service::{Backends, Service};
 use crate::workers::{Workers, single_thread_runtime};
 
 const MAX_ADMIN_CONNECTIONS: usize = 256;
@@ -30,6 +30,7 @@ async fn serve(mut project: Project) -> Result<(), Fatal> {
     let (mut terminate, mut interrupt, mut hangup) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?, signal(SignalKind::hangup())?);
     let (connector, valkey, key_ring) = (project.connector(None), project.valkey(), project.key_ring());
+    let standbys = project.standbys(connector.as_ref());
     let connector = match connector {
         Some(connector) if project.findings.errors() == 0 => connector,
         // The database may know of more mistakes, and the user should hear of all at once.
@@ -43,7 +44,7 @@ async fn serve(mut project: Project) -> Result<(), Fatal> {
     let Project { path, config, findings, metrics } = project;
     let ServerSettings { listen, threads, max_connections, idle_timeout, drain_delay, drain_timeout, .. } =
         config.server;
-    let max_connections = fit_to_file_limit(max_connections, config.postgres.max_connections);
+    let max_connections = fit_to_file_limit(max_connections, config.postgres.max_connections * (1 + standbys.len()));
     let workers =
         Workers::start(threads.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from)))?;
     let counters = [metrics.connections_opened("client"), metrics.refused("connection_limit")];
@@ -55,7 +56,8 @@ async fn serve(mut project: Project) -> Result<(), Fatal> {
         .map_err(cannot_listen("admin", listen))?;
     tracing::info!(public = %public.address, admin = %admin.address, version = env!("CARGO_PKG_VERSION"), "listening");
 
-    let service = Service::new(config, path.clone(), metrics, connector, valkey, key_ring, workers);
+    let service =
+        Service::new(config, path.clone(), metrics, Backends { connector, standbys, valkey }, key_ring, workers);
     tokio::spawn(async move { serve_admin(&admin, public, service).await });
     let accepting = tokio::spawn(serve_public(public, service));
     let run = async {

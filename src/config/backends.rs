@@ -21,6 +21,7 @@ pub struct BreakerSettings {
 pub struct PostgresSettings {
     /// Empty if the file's URL was refused.
     pub url: Secret,
+    pub replicas: Vec<Secret>,
     pub max_connections: usize,
     pub queries_per_second: u32,
     pub max_wait: Duration,
@@ -79,12 +80,15 @@ pub struct LogSettings {
     pub store: LogStoreKind,
     pub poll_every: Duration,
     pub max_retained_wal: u64,
+    /// Whether one instance reads the database's changes for all. Never without a Valkey and such a store.
+    pub share: bool,
 }
 
 impl PostgresSettings {
     pub fn at(url: Secret) -> Self {
         Self {
             url,
+            replicas: Vec::new(),
             max_connections: 16,
             queries_per_second: 1000,
             max_wait: Duration::from_secs(1),
@@ -93,16 +97,17 @@ impl PostgresSettings {
         }
     }
 
-    /// Also returns the place of the URL.
-    pub fn read(table: &mut Table<'_>) -> (Self, Place) {
-        let url = table.require("url", "\"${DATABASE_URL}\"");
-        let text = url.as_ref().and_then(|url| match url.string()? {
+    /// Also returns the places of the URL and of the replicas.
+    pub fn read(table: &mut Table<'_>) -> (Self, [Place; 2]) {
+        let (url, replicas) = (table.require("url", "\"${DATABASE_URL}\""), table.get("replicas"));
+        let text = |url: &Value<'_>| match url.string()? {
             text if text.trim().is_empty() => {
                 url.reject("is empty", "write it like postgres://user:password@host:port/database")
             }
             text => Some(Secret(text)),
-        });
-        let mut settings = Self::at(text.unwrap_or_default());
+        };
+        let mut settings = Self::at(url.as_ref().and_then(text).unwrap_or_default());
+        settings.replicas = replicas.iter().flat_map(Value::list).filter_map(|url| text(&url)).collect();
         table.set("max_connections", &mut settings.max_connections, |value| value.number(1..=10_000));
         table.set("queries_per_second", &mut settings.queries_per_second, |value| value.number(0..=100_000_000));
         table.set("max_wait", &mut settings.max_wait, |value| value.duration_within(Duration::ZERO..=MINUTE * 10));
@@ -110,7 +115,7 @@ impl PostgresSettings {
             value.duration_within(MILLISECOND..=MINUTE).map(Some)
         });
         settings.breaker.read(table);
-        (settings, url.map_or(Place::START, |url| url.place()))
+        (settings, [url, replicas].map(|value| value.map_or(Place::START, |value| value.place())))
     }
 }
 
@@ -193,7 +198,7 @@ impl LogSettings {
             (false, true) => LogStoreKind::Valkey,
             (false, false) => LogStoreKind::Memory,
         };
-        Self { store, poll_every: Duration::from_millis(25), max_retained_wal: 4 << 30 }
+        Self { store, poll_every: Duration::from_millis(25), max_retained_wal: 4 << 30, share: has_watch && has_valkey }
     }
 
     pub fn read(&mut self, table: &mut Table<'_>, has_watch: bool, has_valkey: bool) {
@@ -225,6 +230,15 @@ impl LogSettings {
                 );
             }
             Some(store)
+        });
+        let can_share = has_valkey && self.store.is_in_postgres();
+        self.share = can_share;
+        table.set("share", &mut self.share, |value| match value.flag()? {
+            true if !has_valkey => {
+                value.reject("needs a `[valkey]` to pass changes on", "add that table, or remove the key")
+            }
+            // A file may say it before its first `watch`.
+            share => Some(share && can_share),
         });
         let streams = self.store == LogStoreKind::Wal;
         table.set("max_retained_wal", &mut self.max_retained_wal, |value| match value.size()? {

@@ -52,6 +52,7 @@ pub struct Config {
     pub jwt: Option<JwtSettings>,
     pub postgres: PostgresSettings,
     pub postgres_url_place: Place,
+    pub replicas_place: Place,
     pub l1: L1Settings,
     pub valkey: Option<ValkeySettings>,
     pub valkey_place: Place,
@@ -121,14 +122,15 @@ impl Config {
             });
             (valkey, root.section("traces", TraceSettings::read).flatten())
         });
-        let (postgres, postgres_url_place) = root.section("postgres", PostgresSettings::read).unwrap_or_else(|| {
-            file.findings.borrow_mut().error(
-                Place::START,
-                "there is no `[postgres]` table",
-                "add one with `url = \"${DATABASE_URL}\"`",
-            );
-            (PostgresSettings::at(Secret::default()), Place::START)
-        });
+        let (postgres, [postgres_url_place, replicas_place]) =
+            root.section("postgres", PostgresSettings::read).unwrap_or_else(|| {
+                file.findings.borrow_mut().error(
+                    Place::START,
+                    "there is no `[postgres]` table",
+                    "add one with `url = \"${DATABASE_URL}\"`",
+                );
+                (PostgresSettings::at(Secret::default()), [Place::START; 2])
+            });
         let routes = file.part_of(Scope::Routes, || routes::read_all(&mut root, callers, folder));
         let has_watch = routes.iter().any(|route| route.watch.is_some());
         let mut log = LogSettings::default_for(has_watch, valkey.is_some());
@@ -148,6 +150,7 @@ impl Config {
             jwt: jwt.flatten(),
             postgres,
             postgres_url_place,
+            replicas_place,
             l1,
             valkey: valkey.flatten(),
             valkey_place,

@@ -1,7 +1,8 @@
 //! Follows the log into the tag index, and lets callers wait until it has caught up.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use std::thread::ThreadId;
 use std::time::Duration;
 
@@ -10,7 +11,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, SetOnce, watch};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use super::{FineTimer, Invalidation, LogError, LogStore, Position, TagIndex};
+use super::{FineTimer, Invalidation, LogError, LogStore, Position, Replayed, TagIndex, WalPoint};
 
 /// However many callers wait, polls keep this far apart on average: 4,000 a second.
 const POLL_SPACING: Duration = Duration::from_micros(250);
@@ -20,6 +21,7 @@ const SPACING_WINDOW: Duration = Duration::from_millis(10);
 const EARLY_BY: Duration = Duration::from_millis(25);
 const RETRY_EVERY: Duration = Duration::from_millis(100);
 const LONGEST_WAIT: Duration = Duration::from_secs(3);
+const KEPT_WAL_POINTS: usize = 4096;
 
 /// Hears of each record before the poll that brought it is reported done.
 pub trait Listener: Send + Sync {
@@ -46,11 +48,14 @@ pub struct Log {
     polls_begun: AtomicU64,
     /// The highest poll that a caller waits for.
     poll_wanted: AtomicU64,
+    /// How many callers have asked for a poll since the last began.
+    waiting: AtomicU32,
     has_caught_up: AtomicBool,
     wake: Notify,
     /// For each thread, its latest group and the poll that this waits for. Callers join until that begins.
     gathering: Mutex<HashMap<ThreadId, (u64, Group)>>,
     progress: watch::Sender<Progress>,
+    wal_points: Mutex<VecDeque<(Position, WalPoint)>>,
 }
 
 impl Log {
@@ -61,10 +66,12 @@ impl Log {
             index,
             polls_begun: AtomicU64::new(0),
             poll_wanted: AtomicU64::new(0),
+            waiting: AtomicU32::new(0),
             has_caught_up: false.into(),
             wake: Notify::new(),
             gathering: Mutex::default(),
             progress: watch::Sender::new(progress),
+            wal_points: Mutex::default(),
         }
     }
 
@@ -78,6 +85,20 @@ impl Log {
 
     pub fn is_reachable(&self) -> bool {
         !self.progress.borrow().failed
+    }
+
+    pub fn has_caught_up(&self) -> bool {
+        self.has_caught_up.load(Ordering::Relaxed)
+    }
+
+    /// See [`LogStore::turnover`].
+    pub fn turnover(&self) -> f64 {
+        self.store.turnover()
+    }
+
+    /// The newest position whose writes a standby has, as far as recent polls tell.
+    pub fn position_on(&self, standby: Replayed) -> Option<Position> {
+        self.wal_points.lock().iter().rfind(|(_, point)| standby.has_reached(*point)).map(|(position, _)| *position)
     }
 
     /// The age of the newest invalidation that this instance could have missed.
@@ -104,6 +125,7 @@ impl Log {
         if !self.is_reachable() {
             return false;
         }
+        self.waiting.fetch_add(1, Ordering::Relaxed);
         let wanted = self.polls_begun.load(Ordering::SeqCst) + 1;
         let group = match self.gathering.lock().entry(std::thread::current().id()).or_default() {
             (poll, group) if *poll == wanted && group.get().is_none() => group.clone(),
@@ -153,6 +175,7 @@ impl Log {
                 tokio::select! {
                     () = self.wake.notified() => {}
                     () = news => break,
+                    () = self.store.due() => break,
                     () = sleep_until(began + poll_every) => {}
                 }
             }
@@ -172,31 +195,35 @@ impl Log {
         // only polls that somebody asked for take a new number.
         let is_awaited = self.is_poll_wanted();
         let number = self.polls_begun.fetch_add(is_awaited.into(), Ordering::SeqCst) + 1;
-        let outcome = self.catch_up(&mut progress.cursor, is_awaited, listener).await;
+        let waiting = if is_awaited { self.waiting.swap(0, Ordering::Relaxed).max(1) } else { 0 };
+        let outcome = self.catch_up(&mut progress.cursor, waiting, listener).await;
         match (&outcome, progress.failed) {
             (Err(error), false) => tracing::warn!(%error, "the log is unreachable; no invalidation arrives"),
-            (Ok(()), true) => tracing::info!("the log is reachable again"),
+            (Ok(_), true) => tracing::info!("the log is reachable again"),
             _ => {}
         }
         progress.failed = outcome.is_err();
-        if outcome.is_ok() {
-            progress.current_as_of = began;
+        if let Ok(age) = outcome {
+            progress.current_as_of = began.checked_sub(age).unwrap_or(began);
             progress.poll = if is_awaited { number } else { progress.poll };
         }
         self.progress.send_replace(progress);
         outcome.is_ok()
     }
 
+    /// Returns the last page's age.
     async fn catch_up(
         &self,
         cursor: &mut Option<Position>,
-        is_awaited: bool,
+        waiting: u32,
         listener: &dyn Listener,
-    ) -> Result<(), LogError> {
+    ) -> Result<Duration, LogError> {
         // The history that the first poll brings may span many epochs, and nothing is cached yet.
-        let (began, has_caught_up_before) = (self.index.applied(), self.has_caught_up.load(Ordering::Relaxed));
+        let (began, has_caught_up_before) = (self.index.applied(), self.has_caught_up());
+        // What was applied here so far counts as read back after this poll, so it must bring all there is.
+        let waiting = waiting.max(self.index.has_unread().into());
         loop {
-            let page = self.store.read_after(*cursor, is_awaited).await?;
+            let page = self.store.read_after(*cursor, waiting).await?;
             if page.has_gap && page.records.is_empty() {
                 return Err(LogError("the log was emptied while it was read".into()));
             }
@@ -215,15 +242,23 @@ impl Log {
             if !page.local.is_empty() {
                 self.index.apply_here(&Invalidation { tags: page.local, soft: false });
             }
-            if page.is_behind {
-                return Err(LogError("it has more than could be read in time".into()));
+            self.keep_wal_points(page.wal_points);
+            if let Some(failure) = page.failure {
+                return Err(failure);
             }
             if !page.has_more {
                 self.index.set_caught_up(began);
                 self.has_caught_up.store(true, Ordering::Relaxed);
-                return Ok(());
+                return Ok(page.age);
             }
         }
+    }
+
+    fn keep_wal_points(&self, points: Vec<(Position, WalPoint)>) {
+        let mut kept = self.wal_points.lock();
+        kept.extend(points);
+        let surplus = kept.len().saturating_sub(KEPT_WAL_POINTS);
+        kept.drain(..surplus);
     }
 }
 
@@ -243,8 +278,8 @@ mod tests {
             Ok(())
         }
 
-        async fn read_after(&self, cursor: Option<Position>, is_awaited: bool) -> Result<Page, LogError> {
-            self.0.read_after(cursor, is_awaited).await
+        async fn read_after(&self, cursor: Option<Position>, waiting: u32) -> Result<Page, LogError> {
+            self.0.read_after(cursor, waiting).await
         }
     }
 

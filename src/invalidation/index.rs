@@ -165,6 +165,10 @@ impl TagIndex {
         stamp
     }
 
+    pub fn has_unread(&self) -> bool {
+        self.history.read().unread.is_some()
+    }
+
     /// Says that the newest record includes what was applied here at `stamp`. Without that:
     ///   A: appends a purge, reads it in a poll, and only then applies it here, at a later stamp
     ///   B: loads the entry at the purge's position, and A takes it for older than the purge

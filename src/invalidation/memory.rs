@@ -33,7 +33,7 @@ impl LogStore for MemoryLog {
         Ok(())
     }
 
-    async fn read_after(&self, cursor: Option<Position>, _thorough: bool) -> Result<Page, LogError> {
+    async fn read_after(&self, cursor: Option<Position>, _: u32) -> Result<Page, LogError> {
         let records = self.records.lock();
         let found = records.iter().rposition(|record| Some(record.position) == cursor);
         let records = records.range(found.map_or(0, |index| index + 1)..).cloned().collect();

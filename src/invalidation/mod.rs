@@ -5,7 +5,11 @@ mod follower;
 mod index;
 mod marks;
 mod memory;
+pub mod sharing;
 mod tag;
+mod wal_point;
+
+use std::time::Duration;
 
 use async_trait::async_trait;
 
@@ -14,6 +18,7 @@ pub use follower::{Listener, Log};
 pub use index::{Culprit, Stamp, Standing, TagIndex};
 pub use memory::MemoryLog;
 pub use tag::{Aspect, ROW_VALUE_CHARS, TableTags, Tag, Tags};
+pub use wal_point::{Replayed, WalPoint};
 
 /// A place in the log. Numbers rise within an epoch, with gaps.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -22,13 +27,13 @@ pub struct Position {
     pub number: u64,
 }
 
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, PartialEq)]
 pub struct Invalidation {
     pub tags: Vec<Tag>,
     pub soft: bool,
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 pub struct Record {
     /// All of the log up to here is in this record or an earlier one.
     pub position: Position,
@@ -50,10 +55,14 @@ pub struct Page {
     /// The cursor's record is gone, so some that followed it may be too.
     pub has_gap: bool,
     pub has_more: bool,
-    /// The store could not get to the log's end in time. The records hold, and the poll has failed.
-    pub is_behind: bool,
+    /// Why the store did not get to the log's end. The records hold, and the poll has failed.
+    pub failure: Option<LogError>,
     /// To invalidate on this instance alone.
     pub local: Vec<Tag>,
+    /// How long ago the log ended here, if the store did not ask just now.
+    pub age: Duration,
+    /// A standby that has reached such a point has every write behind the records up to its position.
+    pub wal_points: Vec<(Position, WalPoint)>,
 }
 
 #[derive(Debug, Clone, thiserror::Error)]
@@ -66,11 +75,21 @@ pub trait LogStore: Send + Sync {
     async fn append(&self, invalidation: &Invalidation) -> Result<(), LogError>;
 
     /// A log is never empty: a store that finds itself lost or rolled back first appends a
-    /// record of a new epoch. `is_awaited` says that a strict read waits for the answer.
-    async fn read_after(&self, cursor: Option<Position>, is_awaited: bool) -> Result<Page, LogError>;
+    /// record of a new epoch. If any callers are `waiting`, the answer must include all that has committed.
+    async fn read_after(&self, cursor: Option<Position>, waiting: u32) -> Result<Page, LogError>;
 
     /// Returns when a poll would bring something, if the store can tell.
     async fn news(&self) {
         std::future::pending().await
+    }
+
+    /// Returns when the store needs a poll at once, whatever `log.poll_every` says.
+    async fn due(&self) {
+        std::future::pending().await
+    }
+
+    /// How often the history that a new instance gets has been replaced. Only differences mean anything.
+    fn turnover(&self) -> f64 {
+        0.0
     }
 }

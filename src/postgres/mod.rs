@@ -4,6 +4,7 @@ pub mod compile;
 mod connect;
 mod query;
 pub mod quote;
+pub mod wal;
 
 pub use connect::{Connector, Error, JobConnection, Payload, Purpose, Replication, Session, Sql};
-pub use query::{BudgetStatus, Database, count_instances};
+pub use query::{BudgetStatus, Database, StandbyState, StandbyStatus, Standbys, count_instances};

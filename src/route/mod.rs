@@ -26,6 +26,7 @@ use std::sync::atomic::AtomicI64;
 
 use bytes::Bytes;
 use http::HeaderMap;
+use tokio::time::Instant;
 
 pub use claim::Claim;
 pub use dependencies::{Rows, Tracked, Witnesses};
@@ -109,6 +110,8 @@ pub struct Route {
     pub state: StateCell,
     /// False while it only keeps its path, and has no parameters, columns or query.
     pub has_compiled: bool,
+    /// The schema that it was compiled for had been committed by then.
+    pub compiled_at: Instant,
     /// The sum of its relations' versions when it was last found to fit them.
     pub catalog_version: AtomicI64,
     /// In place of `policy` while its changes are not captured.

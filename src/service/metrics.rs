@@ -6,6 +6,8 @@ use super::Service;
 use super::status::{RouteStatus, Status};
 use crate::cache::FilterStatus;
 use crate::diagnosis::summary;
+use crate::invalidation::sharing::Role;
+use crate::postgres::{StandbyState, StandbyStatus};
 use crate::route::State;
 use crate::telemetry::Readings;
 use crate::valkey::{NodeInfo, NodeStatus};
@@ -29,10 +31,17 @@ const INSTANCE: &[Metric<Status>] = &[
 #[rustfmt::skip]
 const STREAM: &[Metric<StreamStatus>] = &[
     ("levee_wal_streams_total", "Streams of the WAL that were started.", |it| it.starts as f64),
-    ("levee_wal_streaming", "1 while a stream runs.", |it| it.streaming.into()),
+    ("levee_wal_streaming", "1 while a stream runs here, or this instance follows the reader's.", |it| it.streaming.into()),
     ("levee_wal_lag_bytes", "Flushed WAL that the stream has not brought.", |it| it.lag_bytes as f64),
     ("levee_wal_retained_bytes", "WAL that the server keeps for this instance's slot.", |it| it.retained_bytes as f64),
     ("levee_wal_max_retained_bytes", "The setting log.max_retained_wal.", |it| it.max_retained_bytes as f64),
+];
+#[rustfmt::skip]
+const STANDBY: &[Metric<StandbyStatus>] = &[
+    ("levee_standby_serving", "1 while the standby takes loads.", |it| (it.state == StandbyState::Serving && !it.breaker_open).into()),
+    ("levee_standby_breaker_open", "1 while the standby's breaker is open.", |it| it.breaker_open.into()),
+    ("levee_standby_lag_seconds", "Age of the oldest write that the standby has not replayed.", |it| it.lag_seconds),
+    ("levee_standby_lag_bytes", "WAL that the primary has flushed and the standby has not replayed.", |it| it.lag_bytes as f64),
 ];
 const ROUTE: &[Metric<RouteStatus>] =
     &[("levee_route_ttl_seconds", "The route's ttl; 0 if it is not cached.", |it| it.ttl_seconds)];
@@ -74,6 +83,18 @@ impl Service {
             add_states(out, &status.routes)?;
             add(out, INSTANCE, [], [([], &status)].into_iter())?;
             add(out, STREAM, [], status.log.stream.iter().map(|stream| ([], stream)))?;
+            let roles = status
+                .log
+                .sharing
+                .iter()
+                .flat_map(|it| Role::ALL.map(|role| ([role.name()], (it.role == role).into())));
+            out.gauges(
+                "levee_log_role",
+                "1 for this instance's part in reading the database's changes.",
+                ["role"],
+                roles,
+            )?;
+            add(out, STANDBY, ["standby"], status.standbys.iter().map(|standby| ([&*standby.address], standby)))?;
             add(out, ROUTE, ["route"], routes.clone())?;
             add(out, WATCHED_ROUTE, ["route"], routes.clone().filter(|(_, route)| !route.watches.is_empty()))?;
             add(out, FILTER, ["route"], routes.filter_map(|(label, route)| Some((label, route.bloom.as_ref()?))))?;

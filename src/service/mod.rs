@@ -30,16 +30,25 @@ use crate::cache::{Cache, L1, L2};
 use crate::config::{BrokenRoutes, Config, Findings, LogStoreKind};
 use crate::diagnosis::Diagnosis;
 use crate::identity::KeyRing;
+use crate::invalidation::sharing::{Counters, Role, SharedLog};
 use crate::invalidation::{Log, LogStore, MemoryLog, TagIndex};
-use crate::postgres::{Connector, Database, Error};
-use crate::route::{RouteTable, State};
+use crate::postgres::{Connector, Database, Error, Standbys};
+use crate::route::{Route, RouteTable, State};
 use crate::telemetry::{Metrics, Tracer};
-use crate::valkey::{NodeStatus, Purpose, Valkey, ValkeyLog};
+use crate::valkey::{NodeStatus, Purpose, Valkey, ValkeyLog, ValkeyRelay};
 use crate::watch::capture::ChangeLog;
 use crate::watch::capture_for;
 use crate::workers::Workers;
 
 const RETRY_START_EVERY: Duration = Duration::from_millis(500);
+/// An instance that shares the log serves without it after this, with its watched routes `unwatched`.
+const LONGEST_JOIN: Duration = Duration::from_secs(4);
+
+pub struct Backends {
+    pub connector: Connector,
+    pub standbys: Vec<Connector>,
+    pub valkey: Option<Valkey>,
+}
 
 pub struct Service {
     /// The settings that this process started with. Routes and credentials may have been reloaded.
@@ -56,6 +65,8 @@ pub struct Service {
     database: Arc<Database>,
     /// The log, if it is in Postgres.
     changes: Option<Arc<dyn ChangeLog>>,
+    /// The same, if the fleet shares its reading.
+    shared_log: Option<Arc<SharedLog>>,
     valkey: Option<Arc<Valkey>>,
     valkey_nodes: ArcSwap<Vec<NodeStatus>>,
     instance: String,
@@ -76,22 +87,37 @@ impl Service {
         config: Config,
         config_path: PathBuf,
         metrics: Metrics,
-        connector: Connector,
-        valkey: Option<Valkey>,
+        Backends { connector, standbys, valkey }: Backends,
         key_ring: Option<Arc<KeyRing>>,
         workers: Arc<Workers>,
     ) -> &'static Self {
         let (connector, valkey) = (Arc::new(connector), valkey.map(Arc::new));
-        let database = Database::new(connector.clone(), &config.postgres, workers);
         let routes = Arc::new(ArcSwap::default());
         let store = config.log.store;
-        let changes = store.is_in_postgres().then(|| capture_for(store).log(connector, routes.clone(), &config.log));
-        let store: Arc<dyn LogStore> = match (&changes, &valkey) {
-            (Some(changes), _) => changes.clone(),
-            (_, Some(valkey)) if store == LogStoreKind::Valkey => Arc::new(ValkeyLog::new(valkey.clone())),
+        let changes =
+            store.is_in_postgres().then(|| capture_for(store).log(connector.clone(), routes.clone(), &config.log));
+        let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
+        let instance = format!("{host}/{:016x}", fastrand::u64(..));
+        let shared_log = changes.clone().zip(valkey.clone()).filter(|_| config.log.share).map(|(changes, valkey)| {
+            let counters = Counters { holes: metrics.relay_holes(), unreadable: metrics.relay_unreadable() };
+            Arc::new(SharedLog::new(
+                changes,
+                Arc::new(ValkeyRelay::new(valkey)),
+                &instance,
+                config.log.poll_every,
+                counters,
+            ))
+        });
+        let store: Arc<dyn LogStore> = match (&shared_log, &changes, &valkey) {
+            (Some(shared), ..) => shared.clone(),
+            (_, Some(changes), _) => changes.clone(),
+            (.., Some(valkey)) if store == LogStoreKind::Valkey => Arc::new(ValkeyLog::new(valkey.clone())),
             _ => Arc::new(MemoryLog::new(fastrand::u64(..))),
         };
         let log = Arc::new(Log::new(store, TagIndex::new(TagIndex::BUCKETS)));
+        let standbys =
+            Standbys::new(connector.clone(), standbys, config.postgres.breaker, log.clone(), &workers, &metrics);
+        let database = Database::new(connector, standbys, &config.postgres, workers);
         let l1 = L1::new(config.l1, metrics.l1_evictions());
         let cache = Cache::new(l1, valkey.clone().map(|valkey| valkey as Arc<dyn L2>), database.clone(), log);
         Box::leak(Box::new(Self {
@@ -105,9 +131,10 @@ impl Service {
             specs: config.routes.clone().into(),
             database,
             changes,
+            shared_log,
             valkey,
             valkey_nodes: ArcSwap::default(),
-            instance: format!("{:016x}", fastrand::u64(..)),
+            instance,
             started_at: Instant::now(),
             log_trouble: None.into(),
             failed_reload: None.into(),
@@ -152,20 +179,42 @@ impl Service {
         if let Some(verifier) = &self.credentials.load_full().verifier {
             verifier.ring.start().await;
         }
-        // An instance that has never had the log could not tell when its entries are wrong.
-        if let Some(changes) = self.changes.clone() {
-            changes.start().await;
-        }
-        // With the history loaded, the first request can already use a warm L2.
-        self.cache.log.poll(&self.cache.guards).await;
+        let routes = Vec::from_iter(compilation.into_routes().map(Arc::new));
+        self.join_log(&routes).await;
         self.note_log_trouble(false);
-        self.install(compilation.into_routes().map(Arc::new).collect());
+        self.install(routes);
         drop(specs);
         // This one brings what happened to the routes' partitions while no instance ran.
-        self.cache.log.poll(&self.cache.guards).await;
+        if self.cache.log.has_caught_up() {
+            self.cache.log.poll(&self.cache.guards).await;
+        }
         self.start_upkeep().await;
+        if let Some(changes) = self.changes.as_ref().filter(|_| self.follows())
+            && let Err(error) = changes.until_safe_to_replace().await
+        {
+            tracing::warn!(%error, "the fleet's slots could not be counted");
+        }
         self.has_started.store(true, Ordering::Release);
         Ok(())
+    }
+
+    /// Loads the log's history, so that the first request can already use a warm L2.
+    async fn join_log(&self, routes: &[Arc<Route>]) {
+        if let Some(changes) = &self.changes {
+            // Nothing is cached yet, so no change has been missed. `install` reports paths that clash.
+            changes.adopt(&RouteTable::new(routes.into()).unwrap_or_default());
+            changes.clone().start();
+            if self.shared_log.is_none() {
+                changes.started().await;
+            }
+        }
+        let (log, began) = (&self.cache.log, Instant::now());
+        log.poll(&self.cache.guards).await;
+        let Some(changes) = self.changes.as_ref().filter(|_| self.shared_log.is_some()) else { return };
+        while !log.has_caught_up() && changes.delay().is_none() && began.elapsed() < LONGEST_JOIN {
+            tokio::time::sleep(RETRY_START_EVERY / 10).await;
+            log.poll(&self.cache.guards).await;
+        }
     }
 
     async fn compile_at_start(&self, findings: &mut Findings) -> Result<Compilation, Error> {
@@ -173,6 +222,10 @@ impl Service {
         require_stream(&self.config, &self.database.connector, findings).await?;
         compilation.report(&self.config, findings, |_, state| self.isolates() || state == State::Compiling);
         Ok(compilation)
+    }
+
+    fn follows(&self) -> bool {
+        self.shared_log.as_ref().is_some_and(|shared| shared.role() == Role::Follower)
     }
 
     fn isolates(&self) -> bool {
@@ -195,12 +248,19 @@ impl Service {
 
     pub fn begin_draining(&self) {
         self.is_draining.store(true, Ordering::Release);
+        self.shared_log.iter().for_each(|shared| shared.give_up_roles());
     }
 
     pub async fn leave_fleet(&self) {
-        if let Some(valkey) = &self.valkey {
-            let _ = tokio::time::timeout(Duration::from_millis(200), valkey.leave_fleet(&self.instance)).await;
-        }
+        let leave = async {
+            if let Some(shared) = &self.shared_log {
+                shared.leave().await;
+            }
+            if let Some(valkey) = &self.valkey {
+                valkey.leave_fleet(&self.instance).await;
+            }
+        };
+        let _ = tokio::time::timeout(Duration::from_millis(200), leave).await;
     }
 
     fn log_findings(&self, findings: &Findings) {

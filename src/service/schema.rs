@@ -79,8 +79,10 @@ impl Service {
     pub(super) fn note_log_trouble(&self, is_log_lost: bool) {
         let Some(changes) = &self.changes else { return };
         let help = "the instance's log has the cause after \"the log is unreachable\", and `levee check` the remedy";
-        let lost = || is_log_lost.then(|| Diagnosis::new("hears of no change, because the log cannot be read", help));
-        let (trouble, mut known) = (changes.delay().or_else(lost), self.log_trouble.lock());
+        let has_had_log = self.cache.log.has_caught_up();
+        let lost = Diagnosis::new("hears of no change, because the log cannot be read", help);
+        let trouble = changes.delay().filter(|_| !has_had_log).or((is_log_lost || !has_had_log).then_some(lost));
+        let mut known = self.log_trouble.lock();
         if trouble != *known {
             tell_of_log(self.routes.load().all(), &trouble);
             *known = trouble;

@@ -9,7 +9,8 @@ use super::advice::{Advice, advise};
 use super::{FailedReload, Service};
 use crate::cache::{FilterStatus, Origin};
 use crate::config::LogStoreKind;
-use crate::postgres::BudgetStatus;
+use crate::invalidation::sharing::SharingStatus;
+use crate::postgres::{BudgetStatus, StandbyStatus};
 use crate::route::{Route, RouteTable, State, Watch};
 use crate::telemetry::{LATENCY_BOUNDS, RouteFigures};
 use crate::valkey::NodeStatus;
@@ -25,6 +26,8 @@ pub struct Status {
     pub l1: L1Status,
     /// Each Valkey primary, as of two seconds ago at most. Missing if there is no `[valkey]`.
     pub l2: Option<Vec<NodeStatus>>,
+    /// One for each of `postgres.replicas`.
+    pub standbys: Vec<StandbyStatus>,
     pub breakers: Breakers,
     pub budget: BudgetStatus,
     pub log: LogStatus,
@@ -58,6 +61,8 @@ pub struct LogStatus {
     pub lag_seconds: f64,
     /// Only with the store `wal`.
     pub stream: Option<StreamStatus>,
+    /// Only while `log.share` is in effect.
+    pub sharing: Option<SharingStatus>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -86,6 +91,7 @@ impl Service {
     pub fn status(&self) -> Status {
         let routes = Vec::from_iter(self.routes.load().all().iter().map(|route| self.status_of(route)));
         let ((entries, bytes), log) = (self.cache.l1.usage(), &self.cache.log);
+        let stream = self.changes.as_ref().and_then(|changes| changes.stream_status());
         Status {
             version: env!("CARGO_PKG_VERSION").into(),
             failed_reload: self.failed_reload.lock().clone(),
@@ -93,6 +99,7 @@ impl Service {
             uptime_seconds: self.started_at.elapsed().as_secs_f64(),
             l1: L1Status { entries, bytes, max_bytes: self.config.l1.size },
             l2: self.valkey.as_ref().map(|_| self.valkey_nodes.load().to_vec()),
+            standbys: self.database.standbys.status(),
             breakers: Breakers {
                 postgres_open: !self.database.is_available(),
                 valkey_open: self.valkey.as_ref().is_some_and(|valkey| valkey.has_open_breaker()),
@@ -104,7 +111,8 @@ impl Service {
                 epoch: log.position().map(|position| format!("{:016x}", position.epoch)),
                 position: log.position().map(|position| position.number.to_string()),
                 lag_seconds: log.lag().as_secs_f64(),
-                stream: self.changes.as_ref().and_then(|changes| changes.stream_status()),
+                stream: stream.map(|stream| StreamStatus { streaming: stream.streaming || self.follows(), ..stream }),
+                sharing: self.shared_log.as_ref().map(|shared| shared.status()),
             },
             latency_bounds: LATENCY_BOUNDS.into(),
             routes,

@@ -34,6 +34,7 @@ impl Service {
         tokio::spawn(self.cache.keep_reloading(&self.routes));
         if let Some(changes) = &self.changes {
             tokio::spawn(self.look_after_the_log(&**changes));
+            tokio::spawn(self.cache.keep_restamping(&self.routes));
         }
         if let Some(valkey) = &self.valkey {
             tokio::spawn(valkey.follow_topology());
@@ -44,6 +45,8 @@ impl Service {
                 }
             });
         }
+        self.database.standbys.start().await;
+        tokio::spawn(self.database.standbys.keep_surveying());
         if self.config.postgres.queries_per_second > 0 {
             let (counted, first_count) = oneshot::channel();
             tokio::spawn(self.take_census(counted));
@@ -86,6 +89,10 @@ impl Service {
     async fn look_after_the_log(&self, changes: &dyn ChangeLog) {
         let (mut connection, mut is_failing, mut reported) = (JobConnection::new(SECOND * 60), false, Vec::new());
         loop {
+            while self.follows() {
+                connection = JobConnection::new(SECOND * 60);
+                sleep(TRIM_EVERY).await;
+            }
             let result = match changes.trim(&mut connection).await {
                 Ok(()) => replication::publications(&mut connection, &self.database.connector).await,
                 Err(error) => Err(error),
@@ -107,8 +114,11 @@ impl Service {
     }
 
     async fn tidy(&self) {
-        loop {
+        for second in (0..60).cycle() {
             sleep(SECOND).await;
+            if second == 59 {
+                self.cache.l1.end_round();
+            }
             self.hot_keys.tick();
             self.cache.l1.usage();
             self.database.close_idle_connections();

@@ -101,6 +101,19 @@ impl Metrics {
         self.family("levee_valkey_errors_total", &["reason"], "Calls to Valkey that failed or were refused.")
     }
 
+    pub fn standby_loads(&self, standby: &str, outcome: &str) -> IntCounter {
+        let help = "Loads that were offered to a standby. The primary takes those that it was behind for, or failed.";
+        self.counter("levee_standby_loads_total", [("standby", standby), ("outcome", outcome)], help)
+    }
+
+    pub fn relay_holes(&self) -> IntCounter {
+        self.counter("levee_relay_holes_total", [], "Times that a message of the reader's came without the one before.")
+    }
+
+    pub fn relay_unreadable(&self) -> IntCounter {
+        self.counter("levee_relay_unreadable_total", [], "Items of the relay that were damaged or of another version.")
+    }
+
     pub fn l1_evictions(&self) -> IntCounter {
         self.counter("levee_l1_evictions_total", [], "Entries that L1 dropped or declined for lack of room.")
     }

@@ -20,6 +20,7 @@ pub struct RouteMetrics {
     /// unchanged, changed, invalidated.
     pub replacements: [IntCounter; 3],
     pub reloads_forgone: IntCounter,
+    pub restamps: IntCounter,
     pub needless_drops: IntCounter,
     pub witness_failures: IntCounter,
     pub witnesses_dropped: IntCounter,
@@ -76,6 +77,7 @@ impl Metrics {
                 self.counter("levee_reloads_total", [("route", name), ("reason", reason)], help)
             }),
             reloads_forgone: counter("levee_reloads_forgone_total", "Uses of a key with no room to remember them."),
+            restamps: counter("levee_l2_restamps_total", "Entries in use that were stored again with a newer stamp."),
             needless_drops: counter("levee_needless_drops_total", "Entries that a write dropped, and came back alike."),
             witness_failures: counter("levee_witness_failures_total", "Loads that failed with their witnesses."),
             witnesses_dropped: counter("levee_witnesses_dropped_total", "Witnesses given up for a while as too slow."),

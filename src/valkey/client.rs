@@ -176,7 +176,7 @@ impl Valkey {
     }
 
     pub(super) fn node_for(&self, lane: Lane, key: &str) -> Result<Arc<Node>, Error> {
-        if self.is_ring() && matches!(lane, Lane::Entries | Lane::Control) {
+        if self.is_ring() && !matches!(lane, Lane::Follow | Lane::Append) {
             return ring::living(&self.seeds, key).first().map(|node| Arc::clone(node)).ok_or(Error::BreakerOpen);
         }
         owner(&self.owners.load(), key).ok_or_else(|| self.no_primary("no Valkey primary is known for the key".into()))

@@ -16,6 +16,8 @@ const VERSION_WITH_WITNESSES: u8 = 2;
 const NOT_FOUND: u8 = 0;
 const PLAIN: u8 = 1;
 const COMPRESSED: u8 = 2;
+/// The position follows the version and the kind.
+pub const POSITION_END: usize = 18;
 
 /// An entry from further in the future than this comes from a broken clock.
 const LARGEST_SKEW: Duration = Duration::from_secs(60);
@@ -93,6 +95,12 @@ pub fn decode(key: &[u8], mut bytes: Bytes, now: Now) -> Option<SharedEntry> {
     Some(SharedEntry { content: Some(Content { digest, plain: bytes, compressed }), witnesses, timing, position })
 }
 
+/// From an entry's first bytes.
+pub fn position(start: &[u8]) -> Option<Position> {
+    let mut bytes = start.get(2..POSITION_END)?;
+    Some(Position { epoch: bytes.get_u64(), number: bytes.get_u64() })
+}
+
 fn part(bytes: &mut Bytes) -> Option<Bytes> {
     let length = bytes.try_get_u32().ok()? as usize;
     (length <= bytes.len()).then(|| bytes.split_to(length))
@@ -156,6 +164,7 @@ mod tests {
             let now = now();
             let entry = SharedEntry { witnesses: Witnesses(witnesses.into()), ..entry(body, now) };
             let mut bytes = encode(b"key", &entry, now);
+            prop_assert_eq!(position(&bytes[..POSITION_END]), Some(entry.position));
             prop_assert_eq!(decode(b"key", bytes.clone().into(), now), Some(entry));
             prop_assert_eq!(decode(b"other", bytes.clone().into(), now), None);
             let at = damage.index(bytes.len());

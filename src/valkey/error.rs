@@ -7,6 +7,8 @@ use parking_lot::Mutex;
 use prometheus::IntCounterVec;
 use redis::RedisError;
 
+use crate::invalidation::LogError;
+
 const LOG_EACH_REASON_EVERY: Duration = Duration::from_secs(60);
 /// The codes that tell an operator what to change, and their labels.
 const REASONS: [(&str, &str); 6] = [
@@ -84,6 +86,12 @@ impl Error {
 impl From<RedisError> for Error {
     fn from(error: RedisError) -> Self {
         if error.code().is_some() { Self::Refused(error) } else { Self::Unreachable(error.to_string()) }
+    }
+}
+
+impl From<Error> for LogError {
+    fn from(error: Error) -> Self {
+        Self(error.to_string())
     }
 }
 

@@ -76,6 +76,16 @@ impl L2 for Valkey {
         self.get_at(key, Place { node, name }).await
     }
 
+    async fn position(&self, key: &Key) -> Result<Option<Position>, L2Down> {
+        let (name, mut command) = (self.entry_name(key), redis::cmd("GETRANGE"));
+        command.arg(&name).arg(0).arg(entry_format::POSITION_END - 1);
+        match self.call(Lane::Entries, &name, &command).await {
+            Ok((Value::BulkString(start), _)) => Ok(entry_format::position(&start)),
+            Err(error) if error.code() != "WRONGTYPE" => Err(L2Down),
+            _ => Ok(None),
+        }
+    }
+
     async fn get_copy(&self, key: &Key, copies: u8) -> Result<Option<SharedEntry>, L2Down> {
         let mut places = self.places(&self.entry_name(key), copies);
         places.retain(|place| !place.node.breaker().is_open());

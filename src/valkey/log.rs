@@ -69,10 +69,10 @@ impl LogStore for ValkeyLog {
         if result.as_ref().is_err_and(Error::is_fault) && began.elapsed().as_millis() < REPLICA_WAIT_MS.into() {
             result = self.try_append(invalidation).await;
         }
-        result.map_err(|error| LogError(error.to_string()))
+        Ok(result?)
     }
 
-    async fn read_after(&self, cursor: Option<Position>, _thorough: bool) -> Result<Page, LogError> {
+    async fn read_after(&self, cursor: Option<Position>, _: u32) -> Result<Page, LogError> {
         let (epoch, id) = cursor
             .map(|at| {
                 (
@@ -82,8 +82,7 @@ impl LogStore for ValkeyLog {
             })
             .unwrap_or_default();
         let arguments = ["read".into(), epoch, id, PAGE_RECORDS.to_string()];
-        let reply = self.run(Lane::Follow, &arguments.each_ref().map(String::as_bytes)).await;
-        let (reply, _) = reply.map_err(|error| LogError(error.to_string()))?;
+        let (reply, _) = self.run(Lane::Follow, &arguments.each_ref().map(String::as_bytes)).await?;
         read_page(reply).ok_or_else(|| LogError(format!("{} holds a record that is not Levee's", self.name)))
     }
 }

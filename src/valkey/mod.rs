@@ -1,4 +1,4 @@
-//! All that speaks to Valkey: its topologies, L2 with the fleet lock, and the log store.
+//! All that speaks to Valkey: its topologies, L2 with the fleet lock, the log store and the relay.
 
 mod access;
 mod census;
@@ -14,9 +14,11 @@ mod log;
 mod majority;
 mod names;
 mod node;
+mod relay;
 mod ring;
 mod sentinel;
 
 pub use client::{Purpose, Valkey};
 pub use info::{NodeInfo, NodeStatus};
 pub use log::ValkeyLog;
+pub use relay::ValkeyRelay;

@@ -32,6 +32,10 @@ pub enum Lane {
     Follow,
     /// `WAIT` blocks its connection.
     Append,
+    Relay,
+    /// `XREAD` blocks these two.
+    Messages,
+    Tickets,
     Control,
 }
 
@@ -100,7 +104,7 @@ pub struct Node {
     breaker: Breaker,
     timeout: Duration,
     shared: Arc<Shared>,
-    no_info_until: Mutex<Instant>,
+    no_info_until: Mutex<Option<Instant>>,
 }
 
 impl Node {
@@ -136,7 +140,7 @@ impl Node {
             breaker: Breaker::new(settings.breaker),
             timeout: settings.timeout,
             shared: shared.clone(),
-            no_info_until: Mutex::new(Instant::now()),
+            no_info_until: Mutex::default(),
         }))
     }
 
@@ -159,9 +163,14 @@ impl Node {
         })
     }
 
+    /// Whether it has hung up on `INFO`, as it would on any command that blocks.
+    pub fn is_proxy(&self) -> bool {
+        self.no_info_until.lock().is_some()
+    }
+
     /// A proxy may hang up on `INFO`, and is then left alone for a while.
     pub async fn info(self: &Arc<Self>) -> Option<InfoDict> {
-        if Instant::now() < *self.no_info_until.lock() {
+        if Some(Instant::now()) < *self.no_info_until.lock() {
             return None;
         }
         let ask =
@@ -170,10 +179,11 @@ impl Node {
         if matches!(reply, Err(Error::Unreachable(_))) && ask("PING").await.is_ok() {
             reply = ask("INFO").await;
             if matches!(reply, Err(Error::Unreachable(_))) {
-                *self.no_info_until.lock() = Instant::now() + RETRY_INFO_AFTER;
+                *self.no_info_until.lock() = Some(Instant::now() + RETRY_INFO_AFTER);
                 return None;
             }
         }
+        self.no_info_until.lock().take_if(|_| reply.is_ok());
         redis::from_redis_value(reply.inspect_err(|error| self.shared.failures.count(&self.address, error)).ok()?).ok()
     }
 

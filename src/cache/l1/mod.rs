@@ -3,8 +3,8 @@
 mod shortcuts;
 
 use std::hash::BuildHasher;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use foldhash::quality::RandomState;
@@ -27,8 +27,11 @@ const ENTRY_OVERHEAD: usize = 760;
 const HOT_AFTER_HITS: u8 = 16;
 /// One hit in this many still goes through moka, which would otherwise think the entry unused.
 const SAMPLE_ONE_IN: u8 = 32;
-/// So does an entry's first hit in each round. A round lasts until about this part of L1 is filled anew.
+/// So does an entry's first hit in each round. A round lasts until about this part of L1 is filled anew,
+/// or until `end_round`.
 const ROUNDS_PER_FILL: u64 = 8;
+/// An entry is in use for this many rounds after a hit.
+const ROUNDS_IN_USE: u8 = 10;
 
 #[derive(Clone)]
 struct Slot {
@@ -55,7 +58,8 @@ pub struct L1 {
     /// `None` when L1 is off.
     cache: Option<moka::sync::Cache<Key, Slot, RandomState>>,
     hasher: RandomState,
-    bytes_ever_put: AtomicU64,
+    /// Counts the bytes that were put, and a round's worth for each that was ended.
+    clock: AtomicU64,
     /// A round is two to this power in bytes.
     round_bits: u32,
 }
@@ -79,7 +83,7 @@ impl L1 {
         Self {
             cache: (bytes > 0).then(|| builder.build_with_hasher(RandomState::default())),
             hasher: RandomState::default(),
-            bytes_ever_put: AtomicU64::new(0),
+            clock: AtomicU64::new(0),
             round_bits: (bytes / ROUNDS_PER_FILL).max(1).ilog2(),
         }
     }
@@ -92,7 +96,7 @@ impl L1 {
     pub fn get(&self, key: &[u8], hint: Hint) -> Option<Arc<Entry>> {
         let cache = self.cache.as_ref()?;
         let is_sampled = fastrand::u8(..SAMPLE_ONE_IN) == 0;
-        let round = (self.bytes_ever_put.load(Ordering::Relaxed) >> self.round_bits) as u8;
+        let round = self.round();
         if !is_sampled
             && let Some(entry) = hint.get(key)
             && entry.l1_round.load(Ordering::Relaxed) == round
@@ -122,12 +126,38 @@ impl L1 {
         {
             return;
         }
-        self.bytes_ever_put.fetch_add(weight(key, entry).into(), Ordering::Relaxed);
+        self.clock.fetch_add(weight(key, entry).into(), Ordering::Relaxed);
+        entry.l1_round.store(self.round(), Ordering::Relaxed);
         match entry.useful_for(policy).min(policy.l1_ttl.unwrap_or(Duration::MAX)) {
             Duration::ZERO => cache.invalidate(key),
             stay => cache
                 .insert(key.clone(), Slot { entry: entry.clone(), stay, may_have_shortcut: policy.l1_ttl.is_none() }),
         }
+    }
+
+    fn round(&self) -> u8 {
+        (self.clock.load(Ordering::Relaxed) >> self.round_bits) as u8
+    }
+
+    pub fn end_round(&self) {
+        self.clock.fetch_add(1 << self.round_bits, Ordering::Relaxed);
+    }
+
+    /// Up to `most` entries, the most recently used first. It reads all of L1, and counts as no use.
+    pub fn in_use(&self, most: usize) -> Vec<(Key, Weak<Entry>)> {
+        let (round, mut by_age) = (self.round(), vec![Vec::new(); ROUNDS_IN_USE.into()]);
+        let mut count = 0;
+        for (key, Slot { entry, .. }) in self.cache.iter().flatten() {
+            // An entry that is used meanwhile can be a round ahead.
+            let age = round.wrapping_add(1).wrapping_sub(entry.l1_round.load(Ordering::Relaxed)).saturating_sub(1);
+            let Some(same_age) = by_age.get_mut(usize::from(age)) else { continue };
+            same_age.push((Key::clone(&key), Arc::downgrade(&entry)));
+            count += 1;
+            if count > most {
+                by_age.iter_mut().rev().find_map(Vec::pop);
+            }
+        }
+        by_age.concat()
     }
 
     /// Entries and bytes. Also lets moka free what has expired while no request came.
@@ -186,6 +216,21 @@ mod tests {
             l1.usage();
             assert!(l1.get(hot.bytes(), hint).is_some(), "{round}");
         }
+    }
+
+    #[test]
+    fn the_entries_in_use_are_those_with_a_recent_hit_and_the_latest_come_first() {
+        let (l1, keys) = (empty(), [1, 2, 3].map(|byte| Key::from(&[byte; 20][..])));
+        let hit = |key: &Key| (0..1000).for_each(|_| _ = l1.get(key.bytes(), l1.hint(key.bytes())));
+        let in_use = |most| Vec::from_iter(l1.in_use(most).into_iter().map(|(key, _)| key.bytes()[0]));
+        keys.iter().for_each(|key| l1.put(key, &entry(60), &Policy::default()));
+        hit(&keys[2]);
+        (1..ROUNDS_IN_USE).for_each(|_| l1.end_round());
+        hit(&keys[1]);
+        assert_eq!((in_use(3).len(), in_use(1)), (3, vec![2]));
+        l1.end_round();
+        l1.get(keys[2].bytes(), l1.hint(keys[2].bytes()));
+        assert_eq!(in_use(3), [3, 2]);
     }
 
     /// As after a reload that changes a route's SQL.

@@ -88,6 +88,7 @@ impl Origin for Database {
             body: Some(version.to_string().into()),
             witnesses: Witnesses(owner.bytes().to_vec().into()),
             may_be_kept: true,
+            age: Duration::ZERO,
         };
         self.queries.wait().await.then_some(loaded).ok_or(Failure::Unavailable)
     }
@@ -124,6 +125,10 @@ impl SharedTier {
 impl L2 for SharedTier {
     async fn get(&self, key: &Key) -> Result<Option<SharedEntry>, L2Down> {
         Ok(self.entries.lock().get(key).cloned())
+    }
+
+    async fn position(&self, key: &Key) -> Result<Option<Position>, L2Down> {
+        Ok(self.entries.lock().get(key).map(|entry| entry.position))
     }
 
     /// The worst that a copy can be: the oldest entry of the key.
@@ -171,9 +176,9 @@ impl LogStore for SlowLog {
         log.append(invalidation).await
     }
 
-    async fn read_after(&self, cursor: Option<Position>, is_awaited: bool) -> Result<Page, LogError> {
+    async fn read_after(&self, cursor: Option<Position>, waiting: u32) -> Result<Page, LogError> {
         let log = self.log.lock().clone();
-        let page = log.read_after(cursor, is_awaited).await?;
+        let page = log.read_after(cursor, waiting).await?;
         self.polls.wait().await.then_some(page).ok_or(LogError("cut off".into()))
     }
 }

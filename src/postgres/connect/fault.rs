@@ -8,7 +8,7 @@ pub enum Error {
     Sqlx(#[from] sqlx::Error),
     #[error("Postgres did not answer in time")]
     NoAnswer,
-    #[error("this server is a standby, and a log in Postgres needs the primary")]
+    #[error("this server is a standby, and a log in Postgres needs the primary, as do `replicas`")]
     Standby,
     #[error("this server is not of the kind that `target_session_attrs` asks for")]
     OtherKind,

@@ -35,6 +35,11 @@ impl JobConnection {
         self.session.as_ref().is_some_and(|session| session.is_direct)
     }
 
+    /// Whether the connection is open, and leads to the host in use.
+    pub fn is_current(&self, connector: &Connector) -> bool {
+        self.session.as_ref().is_some_and(|session| connector.is_current(session))
+    }
+
     /// Ends the transaction that the last call left open. Another connection would not have it.
     pub async fn commit(&mut self) -> Result<(), Error> {
         let session = self.session.take().ok_or(Error::NoAnswer)?;

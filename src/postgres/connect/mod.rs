@@ -82,6 +82,8 @@ pub struct Session {
     /// The session's `statement_timeout`, once one is set.
     pub timeout: Option<Duration>,
     pub plan_era: u64,
+    /// Behind a pooler, whether the transaction for the next query is open already.
+    pub has_begun: bool,
 }
 
 impl Connector {
@@ -125,6 +127,11 @@ impl Connector {
     /// Settings from the URL, which can change what a query returns.
     pub fn session_options(&self) -> String {
         [self.host_in_use().options.get_options(), self.target.search_path.as_deref()].into_iter().flatten().collect()
+    }
+
+    /// For a standby, whose own defaults must not shape an answer. False until the primary has been asked.
+    pub fn take_settings_of(&self, primary: &Connector) -> bool {
+        primary.settings.get().map(|settings| self.settings.get_or_init(|| Arc::new(settings.for_standby()))).is_some()
     }
 
     fn host_in_use(&self) -> &Host {
@@ -263,6 +270,7 @@ impl Connector {
             home: thread::current().id(),
             timeout: None,
             plan_era: self.plan_era(),
+            has_begun: false,
         };
         if session.is_direct {
             session.run(&settings.for_session).await?;
@@ -281,6 +289,14 @@ impl Session {
     pub fn begin(&self, mode: &str) -> String {
         let settings = if self.is_direct { "" } else { &self.settings.for_transaction };
         format!("begin isolation level {mode}; {settings}")
+    }
+
+    /// For a transaction that was begun for a query which is not sent after all.
+    pub async fn end_reading(&mut self) -> Result<(), Error> {
+        if std::mem::take(&mut self.has_begun) {
+            self.run("rollback").await?;
+        }
+        Ok(())
     }
 
     /// Runs statements that Levee wrote, in one round trip, and returns the rows of all of them.

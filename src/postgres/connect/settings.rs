@@ -82,6 +82,15 @@ impl Settings {
         };
         Ok(Self { for_session: apply(false), for_transaction: apply(true), ..settings })
     }
+
+    /// Replay can hold a lock for as long as it is behind, and the primary can be asked instead.
+    pub fn for_standby(&self) -> Self {
+        let with_limit =
+            |sql: &str, is_local: bool| format!("{sql}, pg_catalog.set_config('lock_timeout', '100ms', {is_local})");
+        let (for_session, for_transaction) =
+            (with_limit(&self.for_session, false), with_limit(&self.for_transaction, true));
+        Self { for_session, for_transaction, ..Self::default() }
+    }
 }
 
 /// So that Levee's own tables hide none of the user's.

@@ -1,13 +1,12 @@
 //! The cache's way to Postgres: breaker, budget, connections.
-//!
-//! sqlx's own pool pings before and after each query, and retries a refused connection until its
-//! timeout. The budget already decides who gets a connection, so a stack of idle ones is enough.
 
 mod admission;
 mod blame;
 mod census;
+mod pool;
 mod run;
 mod scan;
+mod standby;
 
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -20,9 +19,11 @@ use tokio::time::{Instant, timeout};
 pub use admission::BudgetStatus;
 use admission::{Admission, Permit};
 pub use census::count_instances;
+use pool::Pool;
 use run::Reply;
+pub use standby::{StandbyState, StandbyStatus, Standbys};
 
-use super::{Connector, Error, Purpose, Session};
+use super::{Connector, Error};
 use crate::breaker::{Breaker, Guarded};
 use crate::cache::{Failure, Loaded, Origin, Urgency, Want};
 use crate::config::PostgresSettings;
@@ -31,33 +32,34 @@ use crate::workers::Workers;
 
 /// How long past a route's `timeout` we wait for Postgres to report that it was reached.
 const GRACE: Duration = Duration::from_millis(500);
-const TRIAL_TIMEOUT: Duration = Duration::from_millis(500);
-/// Shorter than the time after which load balancers commonly drop a connection in silence.
-const LONGEST_IDLE: Duration = Duration::from_secs(180);
 
 pub struct Database {
     pub connector: Arc<Connector>,
     pub admission: Arc<Admission>,
     breaker: Breaker,
-    /// The most recently used is last.
-    idle: Mutex<Vec<(Session, Instant)>>,
+    pool: Pool,
+    pub standbys: Standbys,
     /// When a route last wanted a query, or else when the instance started.
     wanted_at: Mutex<Instant>,
     wanted: Notify,
-    workers: Arc<Workers>,
     this: Weak<Self>,
 }
 
 impl Database {
-    pub fn new(connector: Arc<Connector>, settings: &PostgresSettings, workers: Arc<Workers>) -> Arc<Self> {
+    pub fn new(
+        connector: Arc<Connector>,
+        standbys: Standbys,
+        settings: &PostgresSettings,
+        workers: Arc<Workers>,
+    ) -> Arc<Self> {
         Arc::new_cyclic(|this| Self {
+            pool: Pool::new(connector.clone(), workers),
             connector,
+            standbys,
             admission: Admission::new(settings),
             breaker: Breaker::new(settings.breaker),
-            idle: Mutex::default(),
             wanted_at: Mutex::new(Instant::now()),
             wanted: Notify::new(),
-            workers,
             this: this.clone(),
         })
     }
@@ -72,25 +74,8 @@ impl Database {
     }
 
     pub fn close_idle_connections(&self) {
-        self.idle.lock().retain(|(_, since)| since.elapsed() < LONGEST_IDLE);
-    }
-
-    /// Connections are spread evenly over the threads, whichever asks first.
-    async fn open(&self) -> Result<Session, Error> {
-        let connector = self.connector.clone();
-        self.workers
-            .next()
-            .spawn(async move { connector.connect(Purpose::Recurring).await })
-            .await
-            .unwrap_or(Err(Error::NoAnswer))
-    }
-
-    /// One of this thread's own, if there is one.
-    fn take_idle(&self) -> Option<Session> {
-        let (here, mut idle) = (std::thread::current().id(), self.idle.lock());
-        idle.retain(|(session, _)| self.connector.is_current(session));
-        let index = idle.iter().rposition(|(session, _)| session.home == here).or(idle.len().checked_sub(1))?;
-        Some(idle.remove(index).0)
+        self.pool.close_long_idle();
+        self.standbys.close_idle_connections();
     }
 
     fn report(&self, route: &Route, fault: Option<&Error>) {
@@ -110,12 +95,12 @@ impl Database {
         mut permit: Permit,
         sending: &mut (dyn FnMut() + Send),
     ) -> Result<Result<Loaded, Failure>, Error> {
-        let (mut idle, mut has_met_conflict) = (self.take_idle(), false);
+        let (mut idle, mut has_met_conflict) = (self.pool.take_idle(), false);
         loop {
             let was_idle = idle.is_some();
             let mut session = match idle.take() {
                 Some(session) => session,
-                None => Box::pin(self.open()).await?,
+                None => Box::pin(self.pool.open()).await?,
             };
             permit.home = Some(session.home);
             sending();
@@ -141,46 +126,26 @@ impl Database {
                 Ok(Ok(Reply { result, reusable })) => {
                     route.metrics.query_seconds.observe(began.elapsed().as_secs_f64());
                     if reusable {
-                        self.idle.lock().push((session, Instant::now()));
+                        self.pool.put_back(session);
                     } else {
-                        self.abandon(session, permit, began + route.policy.timeout);
+                        self.pool.abandon(session, permit, began + route.policy.timeout);
                     }
                     return Ok(result);
                 }
                 Ok(Err(error)) => error,
                 Err(_) => {
-                    self.idle.lock().clear();
-                    self.abandon(session, permit, began + route.policy.timeout);
+                    self.pool.clear();
+                    self.pool.abandon(session, permit, began + route.policy.timeout);
                     self.report(route, Some(&Error::NoAnswer));
                     return Ok(Err(Failure::TimedOut));
                 }
             };
-            self.idle.lock().clear();
+            self.pool.clear();
             // A connection that died while idle fails at once, and never delivered the query.
             if !was_idle || began.elapsed() > GRACE {
                 return Err(error);
             }
         }
-    }
-
-    /// Closing a connection does not stop its query, so its backend is ended from another one.
-    /// The permit is kept until then. Behind a pooler the backend is unknown, and times out instead.
-    fn abandon(&self, session: Session, permit: Permit, times_out_at: Instant) {
-        let (connector, pid) = (self.connector.clone(), session.backend_pid);
-        tokio::spawn(async move {
-            let is_direct = session.is_direct;
-            drop(session);
-            if !is_direct {
-                tokio::time::sleep_until(times_out_at).await;
-            } else if let Ok(mut other) = connector.connect(Purpose::Other).await {
-                let sql = format!(
-                    "select pg_terminate_backend(pid) from pg_stat_activity where pid = {pid} and pid <> \
-                     pg_backend_pid() and usename = session_user and query like '%levee_row%'"
-                );
-                let _ = timeout(TRIAL_TIMEOUT, other.run(sql)).await;
-            }
-            drop(permit);
-        });
     }
 }
 
@@ -194,18 +159,7 @@ impl Guarded for Database {
     }
 
     async fn trial(&self) -> bool {
-        // When the server is out of connections, those that we hold still work.
-        let idle = self.idle.lock().pop();
-        if let Some((mut session, _)) = idle {
-            if matches!(timeout(TRIAL_TIMEOUT, session.run("select")).await, Ok(Ok(_))) {
-                self.idle.lock().push((session, Instant::now()));
-                return true;
-            }
-            self.idle.lock().clear();
-        }
-        let Ok(session) = self.open().await else { return false };
-        self.idle.lock().push((session, Instant::now()));
-        true
+        self.pool.trial().await
     }
 }
 
@@ -238,6 +192,13 @@ impl Origin for Database {
         if !self.is_available() {
             return Err(Failure::Unavailable);
         }
+        let [ok, error, timed_out, unavailable, bad_parameter] = &route.metrics.queries;
+        if want == Want::Entry
+            && let Some(loaded) = self.standbys.load(route, key, &self.admission, sending).await
+        {
+            ok.inc();
+            return Ok(loaded);
+        }
         let result = match self.execute(route, key, want, permit, sending).await {
             // Whether Postgres reported it or fell silent, a timeout is no sign of health.
             Ok(Err(Failure::TimedOut)) => Err(Failure::TimedOut),
@@ -253,7 +214,6 @@ impl Origin for Database {
         if matches!(result, Err(Failure::BadParam(_) | Failure::QueryFailed)) {
             self.admission.charge(route.most_probes() + usize::from(route.query.for_entry.is_some()));
         }
-        let [ok, error, timed_out, unavailable, bad_parameter] = &route.metrics.queries;
         match &result {
             Ok(_) => ok.inc(),
             Err(Failure::TimedOut) => timed_out.inc(),

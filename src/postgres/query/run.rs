@@ -2,8 +2,9 @@
 
 use std::borrow::Cow;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use futures_util::TryStreamExt;
 use sqlx::postgres::PgArguments;
 use sqlx::query::Query;
@@ -41,12 +42,8 @@ pub enum Statement<'a> {
 
 /// `Err` is a fault of the backend. A fault of the route or the caller is in the reply.
 pub async fn run(session: &mut Session, route: &Route, key: &Key, want: Want, plan_era: u64) -> Result<Reply, Error> {
-    if session.is_direct && session.plan_era != plan_era {
-        insist(session, "discard plans").await?;
-        session.plan_era = plan_era;
-    }
-    let values: Vec<Option<Cow<'_, str>>> =
-        route.params.iter().zip(key.values()).map(|(param, bound)| as_text(param, bound)).collect();
+    enter_era(session, plan_era).await?;
+    let values = values_of(route, key);
     let reply = match route.query.for_entry.as_ref().filter(|_| want == Want::Entry) {
         Some(sql) => fetch_entry(session, route, sql, &values).await,
         None => send(session, route, Statement::Answer(&route.query.sql), &values).await,
@@ -78,6 +75,26 @@ pub async fn run(session: &mut Session, route: &Route, key: &Key, want: Want, pl
         },
     };
     Ok(Reply { result: Err(failure), reusable: true })
+}
+
+/// For a standby, whose errors blame nothing.
+pub async fn try_entry(session: &mut Session, route: &Route, key: &Key, plan_era: u64) -> Result<Reply, Error> {
+    enter_era(session, plan_era).await?;
+    let checked = route.query.for_entry.as_ref().map_or(&route.query.sql, |sql| &sql.checked);
+    send(session, route, Statement::Answer(route.witnessed_sql().as_ref().unwrap_or(checked)), &values_of(route, key))
+        .await
+}
+
+async fn enter_era(session: &mut Session, plan_era: u64) -> Result<(), Error> {
+    if session.is_direct && session.plan_era != plan_era {
+        insist(session, "discard plans").await?;
+        session.plan_era = plan_era;
+    }
+    Ok(())
+}
+
+fn values_of<'a>(route: &Route, key: &'a Key) -> Vec<Option<Cow<'a, str>>> {
+    route.params.iter().zip(key.values()).map(|(param, bound)| as_text(param, bound)).collect()
 }
 
 /// What Levee adds to a statement must never be the reason that it fails. So after an error the route's
@@ -140,7 +157,7 @@ pub async fn send(
     // Whatever is set in this transaction ends with it, or with its connection.
     let forget_plans = if settings_sql.is_some() || route.query.forgets_plans { FORGET_PLANS } else { "" };
     let in_transaction = async {
-        let begin = session.begin_reading();
+        let begin = if std::mem::take(&mut session.has_begun) { String::new() } else { session.begin_reading() };
         session.run(format!("{begin}; set local statement_timeout = {}{forget_plans}", limit.as_millis())).await?;
         if let Some(settings_sql) = settings_sql {
             with_values(session, settings_sql, values).execute(&mut session.connection).await?;
@@ -234,11 +251,12 @@ async fn collect(
     if is_list {
         body.extend_from_slice(if count == 0 { b"[]" } else { b"]" });
     }
+    let loaded = |body: Option<Bytes>| Ok(Loaded { body, witnesses, may_be_kept, age: Duration::ZERO });
     let result = match count {
-        0 if !is_list => Ok(Loaded { body: None, witnesses, may_be_kept }),
+        0 if !is_list => loaded(None),
         2.. if !is_list => Err(Failure::SeveralRows),
-        _ if body == b"null" => Ok(Loaded { body: None, witnesses, may_be_kept }),
-        _ => Ok(Loaded { body: Some(body.into_boxed_slice().into()), witnesses, may_be_kept }),
+        _ if body == b"null" => loaded(None),
+        _ => loaded(Some(body.into_boxed_slice().into())),
     };
     Ok(Reply { result, reusable: true })
 }

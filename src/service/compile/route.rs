@@ -175,7 +175,7 @@ impl Compiler {
             let shapes = installed::former_shapes(&mut self.session, route).await?;
             route.former = shapes.map(|shapes| route.compute_former(&self.identity, &shapes, checked_at));
         }
-        route.has_compiled = true;
+        (route.has_compiled, route.compiled_at) = (true, Instant::now());
         Ok(reasons)
     }
 
@@ -318,6 +318,7 @@ fn uncompiled(spec: &RouteSpec, metrics: &Metrics) -> Route {
         metrics: metrics.route(&spec.name),
         state: StateCell::default(),
         has_compiled: false,
+        compiled_at: Instant::now(),
         catalog_version: 0.into(),
     }
 }

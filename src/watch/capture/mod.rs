@@ -20,7 +20,8 @@ pub use wal::{StreamStatus, Wal, WalReadiness};
 use super::catalog::relations::Relation;
 use crate::config::LogSettings;
 use crate::diagnosis::Diagnosis;
-use crate::invalidation::{LogStore, Tag};
+use crate::invalidation::Tag;
+use crate::invalidation::sharing::Source;
 use crate::postgres::{Connector, Error, JobConnection};
 use crate::route::{Reason, RouteTable, WatchedRelation};
 
@@ -56,9 +57,17 @@ pub trait Capture: Sync {
 
 /// A log that also carries the database's changes.
 #[async_trait]
-pub trait ChangeLog: LogStore {
+pub trait ChangeLog: Source {
+    /// Starts its background work, which waits for a duty.
+    fn start(self: Arc<Self>) {}
+
     /// Returns once it can be read, or has only the user's open transactions to wait for.
-    async fn start(self: Arc<Self>) {}
+    async fn started(&self) {}
+
+    /// Returns once the fleet could lose its reader without a gap, or has had time enough for that.
+    async fn until_safe_to_replace(&self) -> Result<(), Error> {
+        Ok(())
+    }
 
     /// Why it has brought no changes so far, worded to follow a route's name.
     fn delay(&self) -> Option<Diagnosis> {

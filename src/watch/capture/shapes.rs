@@ -13,9 +13,11 @@ use arc_swap::ArcSwap;
 use sqlx::Row;
 use sqlx::postgres::PgRow;
 use tokio::time::Instant;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::replication::SUBSCRIPTIONS;
 use crate::invalidation::Tag;
+use crate::invalidation::sharing::View;
 use crate::postgres::{Connector, Error, JobConnection, Sql, quote};
 use crate::route::{Definitions, Route, RouteTable};
 use crate::watch::catalog::overloads::{self, Overload};
@@ -55,6 +57,7 @@ pub fn definitions_call(Definitions { types, functions, calls, roles, has_text_s
 #[derive(Clone, PartialEq)]
 pub struct Indicators {
     pub moment: String,
+    server: String,
     /// Differs when the statement was planned again. `None` behind a pooler, which keeps no plan.
     plan_id: Option<String>,
     definitions: Option<String>,
@@ -65,14 +68,22 @@ pub struct Look {
     pub indicators: Indicators,
     /// With all the columns of the opening statement.
     pub row: PgRow,
-    shapes: Option<(Vec<Option<i64>>, Vec<Overload>)>,
+    shapes: Option<Found>,
     /// The partitioned tables whose partitions the log should review.
     pub to_review: Vec<u32>,
 }
 
+/// What a reading of the shapes gave.
+struct Found {
+    shapes: Vec<Option<i64>>,
+    overloads: Vec<Overload>,
+    /// Of all that, with the questions and the routes.
+    digest: u64,
+}
+
 pub struct Shapes {
     routes: Arc<RouteTable>,
-    /// What each poll begins with: [`MOMENT`], and whatever else the store selects.
+    /// What each poll begins with: [`MOMENT`], a `server`, and whatever else the store selects.
     opening_sql: Arc<str>,
     /// A query for one more value whose change calls for a reading.
     own_indicator: Option<&'static str>,
@@ -85,6 +96,8 @@ pub struct Shapes {
     /// The indicators at the last poll, and at the last reading of the shapes.
     latest: Option<Indicators>,
     read: Option<(Indicators, Instant)>,
+    /// That of the last reading.
+    digest: u64,
     /// Whether a table was found without its capture, whose return need not make Postgres plan anew.
     awaits_capture: bool,
 }
@@ -136,6 +149,7 @@ impl Shapes {
             definitions_sql,
             latest: None,
             read: None,
+            digest: 0,
             awaits_capture: false,
         }
     }
@@ -145,6 +159,13 @@ impl Shapes {
         if !Arc::ptr_eq(&self.routes, &routes.load()) {
             *self = Self::of(routes.load_full(), self.opening_sql.clone(), self.own_indicator);
         }
+    }
+
+    /// Equal views mean that a look by either instance would find what the other's did.
+    pub fn view(&self, routes: &ArcSwap<RouteTable>) -> Option<View> {
+        let Indicators { server, definitions, .. } = self.latest.as_ref()?;
+        let schema = xxh3_64_with_seed(definitions.as_deref().unwrap_or_default().as_bytes(), self.digest);
+        Arc::ptr_eq(&self.routes, &routes.load()).then(|| View { server: xxh3_64(server.as_bytes()), schema })
     }
 
     /// `is_awaited` says that a strict read waits.
@@ -168,14 +189,13 @@ impl Shapes {
         let ids = |name: &str| Ok::<_, Error>(found.try_get::<Vec<i64>, _>(name)?.into_iter().map(|id| id as u32));
         // With other members it is another statement, so the next poll reads the shapes once more.
         self.indicators_sql = indicators_sql(&self.opening_sql, &ids("members")?.collect());
-        let overloads =
-            serde_json::from_str(found.try_get("overloads")?).map_err(|error| sqlx::Error::Decode(error.into()))?;
-        Ok(Look {
-            indicators,
-            row,
-            shapes: Some((found.try_get("shapes")?, overloads)),
-            to_review: ids("partitioned")?.collect(),
-        })
+        let (shapes, overloads): (Vec<Option<i64>>, &str) = (found.try_get("shapes")?, found.try_get("overloads")?);
+        // Fingerprints include the role and the settings, on which the answers depend.
+        let fingerprints = Vec::from_iter(self.expected.iter().map(|(route, ..)| route.fingerprint));
+        let digest = xxh3_64(format!("{} {fingerprints:?} {shapes:?} {overloads}", self.shapes_sql).as_bytes());
+        let overloads = serde_json::from_str(overloads).map_err(|error| sqlx::Error::Decode(error.into()))?;
+        let (shapes, to_review) = (Some(Found { shapes, overloads, digest }), ids("partitioned")?.collect());
+        Ok(Look { indicators, row, shapes, to_review })
     }
 
     async fn indicators(
@@ -186,7 +206,8 @@ impl Shapes {
         let keeps_plans = connection.was_direct() && !self.expected.is_empty();
         let sql = if keeps_plans { &self.indicators_sql } else { &self.opening_sql };
         let row = connection.send(connector, Sql::Frequent(sql)).await?.pop().ok_or(sqlx::Error::RowNotFound)?;
-        let mut indicators = Indicators { moment: row.try_get("moment")?, plan_id: None, definitions: None };
+        let (moment, server) = (row.try_get("moment")?, row.try_get("server")?);
+        let mut indicators = Indicators { moment, server, plan_id: None, definitions: None };
         if !keeps_plans {
             return Ok((indicators, row));
         }
@@ -221,7 +242,8 @@ impl Shapes {
     /// Marks the routes that no longer fit the schema, and returns their tags.
     pub fn conclude(&mut self, look: Look) -> Vec<Tag> {
         self.latest = Some(look.indicators.clone());
-        let Some((found, overloads)) = look.shapes else { return Vec::new() };
+        let Some(Found { shapes: found, overloads, digest }) = look.shapes else { return Vec::new() };
+        self.digest = digest;
         (self.read, self.awaits_capture) = (Some((look.indicators, Instant::now())), found.contains(&None));
         let mut tags = Vec::new();
         let number_at = |index: &usize| found.get(*index).copied().flatten();

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use arc_swap::ArcSwap;
 use async_trait::async_trait;
@@ -9,8 +10,9 @@ use sqlx::Row;
 use sqlx::postgres::PgRow;
 use tokio::sync::Mutex;
 
+use crate::invalidation::sharing::{Duty, Source, View};
 use crate::invalidation::{Aspect, Invalidation, LogError, LogStore, Page, Position, Record, Tag};
-use crate::postgres::{Connector, Error, JobConnection};
+use crate::postgres::{Connector, Error, JobConnection, wal};
 use crate::route::RouteTable;
 use crate::watch::capture::ChangeLog;
 use crate::watch::capture::appender::{Appender, BEGIN, DEADLINE, tag_list};
@@ -19,8 +21,12 @@ use crate::watch::capture::shapes::{MOMENT, Shapes};
 
 /// A crash begins a new epoch, so only a purge needs to wait for the disk.
 const NO_WAIT: &str = "set local synchronous_commit = off";
+const SERVER: &str =
+    "concat('triggers ', extract(epoch from pg_postmaster_start_time()), current_database()) as server";
+/// What `levee.trim` keeps.
+const KEPT_POSITIONS: f64 = 500_000.0;
 
-struct Follower {
+struct Poller {
     connection: JobConnection,
     /// A moment up to which every change is behind this cursor.
     read_up_to: Option<(String, Option<Position>)>,
@@ -38,22 +44,24 @@ struct Cut {
 pub struct PostgresLog {
     connector: Arc<Connector>,
     routes: Arc<ArcSwap<RouteTable>>,
-    follower: Mutex<Follower>,
+    poller: Mutex<Poller>,
     appender: Appender,
+    /// The last position that this instance has come to, by any way.
+    reached: AtomicU64,
 }
 
 impl PostgresLog {
     pub fn new(connector: Arc<Connector>, routes: Arc<ArcSwap<RouteTable>>) -> Self {
-        let follower = Follower {
+        let poller = Poller {
             connection: JobConnection::new(DEADLINE),
             read_up_to: None,
-            shapes: Shapes::of(routes.load_full(), MOMENT, Some(SUBSCRIPTIONS)),
+            shapes: Shapes::of(routes.load_full(), format!("{MOMENT}, {SERVER}"), Some(SUBSCRIPTIONS)),
         };
-        Self { connector, routes, follower: Mutex::new(follower), appender: Appender::new() }
+        Self { connector, routes, poller: Mutex::new(poller), appender: Appender::new(), reached: 0.into() }
     }
 
     async fn poll(&self, cursor: Option<Position>, is_awaited: bool) -> Result<Page, Error> {
-        let Follower { connection, read_up_to, shapes } = &mut *self.follower.lock().await;
+        let Poller { connection, read_up_to, shapes } = &mut *self.poller.lock().await;
         shapes.follow(&self.routes);
         let look = shapes.look(connection, &self.connector, is_awaited).await?;
         let is_read =
@@ -63,10 +71,15 @@ impl PostgresLog {
             let cut = Cut::of(&connection.run(&self.connector, &cut_sql(cursor, is_awaited, &look.to_review)).await?)?;
             page = cut.page;
             let last = page.records.last().map(|record| record.position).or(cursor);
+            self.note_position(last);
             *read_up_to = (cut.was_made && !page.has_more).then_some((cut.moment, last));
         }
         page.local = shapes.conclude(look);
         Ok(page)
+    }
+
+    fn note_position(&self, position: Option<Position>) {
+        position.inspect(|position| self.reached.store(position.number, Ordering::Relaxed));
     }
 
     /// The record commits without waiting for a synchronous standby, since it holds the log's lock.
@@ -101,8 +114,9 @@ fn cut_sql(cursor: Option<Position>, is_awaited: bool, to_review: &[u32]) -> Str
     let at = cursor.map_or("null, null".into(), |at| format!("'{}', {}", at.epoch.cast_signed(), at.number));
     let reviews: String = to_review.iter().map(|table| format!("select levee.review({table}); ")).collect();
     format!(
-        "{BEGIN}; {NO_WAIT}; {MOMENT}; select levee.cut({at}, {is_awaited}) as was_made; {reviews}commit; select * from \
-         levee.read({at})"
+        "{BEGIN}; {NO_WAIT}; {MOMENT}; select levee.cut({at}, {is_awaited}) as was_made; {reviews}select \
+         pg_current_xact_id_if_assigned()::text::int8 as own_xid; commit; select * from levee.read({at}); select {}",
+        wal::POINT
     )
 }
 
@@ -121,6 +135,10 @@ impl Cut {
             page.records.push(Record::in_order(position, Invalidation { tags, soft: row.try_get("soft")? }));
             (page.has_gap, page.has_more) = (row.try_get("has_gap")?, row.try_get("has_more")?);
         }
+        // A standby need not wait for the record itself, whose commit is not flushed at once.
+        let (own_xid, mut point) = (only("own_xid")?.try_get::<Option<i64>, _>(0)?, wal::point(only("xid_bound")?)?);
+        point.xid_bound -= u64::from(own_xid.is_some_and(|xid| xid.cast_unsigned() + 1 == point.xid_bound));
+        page.wal_points.extend(page.records.last().map(|last| (last.position, point)));
         Ok(Self { moment: only("moment")?.try_get(0)?, was_made: only("was_made")?.try_get(0)?, page })
     }
 }
@@ -146,8 +164,35 @@ impl LogStore for PostgresLog {
         self.append_durably(&mut appender, invalidation).await
     }
 
-    async fn read_after(&self, cursor: Option<Position>, is_awaited: bool) -> Result<Page, LogError> {
-        Ok(self.poll(cursor, is_awaited).await?)
+    async fn read_after(&self, cursor: Option<Position>, waiting: u32) -> Result<Page, LogError> {
+        Ok(self.poll(cursor, waiting > 0).await?)
+    }
+
+    fn turnover(&self) -> f64 {
+        self.reached.load(Ordering::Relaxed) as f64 / KEPT_POSITIONS
+    }
+}
+
+#[async_trait]
+impl Source for PostgresLog {
+    fn keeps_history(&self) -> bool {
+        true
+    }
+
+    async fn look(&self, is_awaited: bool) -> Result<Option<Page>, LogError> {
+        let Poller { connection, shapes, .. } = &mut *self.poller.lock().await;
+        shapes.follow(&self.routes);
+        let look = shapes.look(connection, &self.connector, is_awaited).await?;
+        Ok(look.to_review.is_empty().then(|| Page { local: shapes.conclude(look), ..Page::default() }))
+    }
+
+    async fn view(&self) -> Option<View> {
+        let Poller { connection, shapes, .. } = &*self.poller.lock().await;
+        shapes.view(&self.routes).filter(|_| connection.is_current(&self.connector))
+    }
+
+    fn assign(&self, _: Duty, position: Option<Position>) {
+        self.note_position(position);
     }
 }
 

@@ -28,6 +28,8 @@ pub struct Transaction {
 /// Which transactions a query could see. Like the stream, it keeps 32 bits of each id.
 #[derive(Debug)]
 pub struct Snapshot {
+    /// In full.
+    pub xmax: u64,
     first_unseen: u32,
     running: HashSet<u32>,
 }
@@ -38,6 +40,7 @@ impl Snapshot {
         let (first_unseen, running) = text.split_once(':')?.1.split_once(':')?;
         let id = |digits: &str| digits.parse::<u64>().ok().map(|id| id as u32);
         Some(Self {
+            xmax: first_unseen.parse().ok()?,
             first_unseen: id(first_unseen)?,
             running: running.split_terminator(',').map(id).collect::<Option<_>>()?,
         })
@@ -109,6 +112,11 @@ impl Backlog {
         self.streamed
     }
 
+    /// Every commit up to here has been made a record.
+    pub fn released(&self) -> u64 {
+        self.number
+    }
+
     pub fn has_begun(&self) -> bool {
         self.has_begun
     }
@@ -169,10 +177,11 @@ impl Backlog {
                 self.waiting.push(transaction);
                 continue;
             }
+            // Also without tags, since an instance with other routes would have had some.
+            self.reach = self.reach.max(transaction.end);
             // Its records complete only what came before it. The next one's position includes it.
             for invalidation in transaction.changes.into_invalidations() {
                 self.number = self.number.max(ceiling.min(transaction.end - 1));
-                self.reach = self.reach.max(transaction.end);
                 records.push(self.record(invalidation));
                 last = (self.number, self.reach);
             }

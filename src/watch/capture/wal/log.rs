@@ -8,17 +8,20 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use sqlx::Row;
 use sqlx::postgres::PgRow;
-use tokio::sync::{Notify, watch};
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep_until, timeout};
 
 use super::backlog::{Backlog, Snapshot};
 use super::decoder::{Decoder, MESSAGE_PREFIX};
 use super::inbox::Inbox;
-use super::rows::Watched;
+use super::interests::{Interests, Missed};
+use super::slot::{self, StartPoint};
 use super::stream::Stream;
-use super::{Broken, IDENTITY, OPEN_TRANSACTIONS, StreamStatus};
+use super::{Broken, IDENTITY, OPEN_TRANSACTIONS, StreamStatus, epoch_of};
+use crate::config::LogSettings;
 use crate::diagnosis::Diagnosis;
-use crate::invalidation::{Invalidation, LogError, LogStore, Page, Position, Tag};
+use crate::invalidation::sharing::{Duty, Interest, Readiness, Source, View};
+use crate::invalidation::{Invalidation, LogError, LogStore, Page, Position, Record, Tag, WalPoint};
 use crate::postgres::{Connector, Error, JobConnection};
 use crate::route::RouteTable;
 use crate::watch::capture::ChangeLog;
@@ -34,7 +37,7 @@ const NEWS_WINDOW: Duration = Duration::from_millis(25);
 const FIRST_RETRY: Duration = Duration::from_millis(50);
 const LONGEST_RETRY: Duration = Duration::from_secs(2);
 
-struct Follower {
+struct Poller {
     connection: JobConnection,
     shapes: Shapes,
 }
@@ -43,15 +46,19 @@ pub struct WalLog {
     pub connector: Arc<Connector>,
     routes: Arc<ArcSwap<RouteTable>>,
     pub max_retained: u64,
+    /// Whether other instances may want to go on from this one's slot.
+    pub is_shared: bool,
+    pub duty: watch::Sender<Duty>,
+    pub start_point: Mutex<StartPoint>,
     /// Locked while an inbox is opened, so that none misses a change of it.
-    watched: Mutex<Arc<Watched>>,
-    /// The running stream's, or why there is none.
-    inbox: watch::Sender<Result<Arc<Inbox>, String>>,
+    interests: Mutex<Interests>,
+    /// The running stream's, or why there is none. There is no cause until an attempt has failed.
+    inbox: watch::Sender<Result<Arc<Inbox>, Option<String>>>,
     status: Mutex<StreamStatus>,
-    follower: tokio::sync::Mutex<Follower>,
+    poller: tokio::sync::Mutex<Poller>,
     appender: Appender,
     news_not_before: Mutex<Instant>,
-    pub waits_for_transactions: Notify,
+    waits_for_transactions: watch::Sender<bool>,
 }
 
 /// What the server said at the start of a poll.
@@ -66,7 +73,7 @@ impl ServerState {
     fn sql() -> String {
         format!(
             "{MOMENT}, pg_current_snapshot()::text as snapshot, (pg_current_wal_insert_lsn() - '0/0')::int8 as inserted, \
-             {IDENTITY} as identity"
+             {IDENTITY} as server"
         )
     }
 
@@ -74,51 +81,79 @@ impl ServerState {
         Ok(Self {
             snapshot: Snapshot::parse(row.try_get("snapshot")?).ok_or(sqlx::Error::Decode("not a snapshot".into()))?,
             inserted: row.try_get::<i64, _>("inserted")?.cast_unsigned(),
-            identity: row.try_get("identity")?,
+            identity: row.try_get("server")?,
         })
     }
 }
 
 impl WalLog {
-    pub fn new(connector: Arc<Connector>, routes: Arc<ArcSwap<RouteTable>>, max_retained: u64) -> Self {
-        let shapes = Shapes::of(routes.load_full(), ServerState::sql(), None);
+    pub fn new(connector: Arc<Connector>, routes: Arc<ArcSwap<RouteTable>>, settings: &LogSettings) -> Self {
+        let (shapes, max_retained) =
+            (Shapes::of(routes.load_full(), ServerState::sql(), None), settings.max_retained_wal);
         Self {
             connector,
             routes,
             max_retained,
-            watched: Mutex::default(),
-            inbox: watch::Sender::new(Err("it has not started".into())),
+            is_shared: settings.share,
+            duty: watch::Sender::new(if settings.share { Duty::Rest } else { Duty::Read }),
+            start_point: Mutex::default(),
+            interests: Mutex::default(),
+            inbox: watch::Sender::new(Err(None)),
             status: Mutex::new(StreamStatus { max_retained_bytes: max_retained, ..StreamStatus::default() }),
-            follower: Follower { connection: JobConnection::new(DEADLINE), shapes }.into(),
+            poller: Poller { connection: JobConnection::new(DEADLINE), shapes }.into(),
             appender: Appender::new(),
-            waits_for_transactions: Notify::new(),
+            waits_for_transactions: watch::Sender::new(false),
             news_not_before: Mutex::new(Instant::now()),
         }
     }
 
-    /// Keeps a stream running. Each new one begins with a gap.
+    /// Keeps a slot while the duty calls for one.
     async fn keep_streaming(self: Arc<Self>) {
-        let mut pause = FIRST_RETRY;
+        let (mut pause, mut duty, mut last_cause) = (FIRST_RETRY, self.duty.subscribe(), None);
         loop {
+            // The sender is ours, so these cannot fail.
+            let _ = duty.wait_for(|duty| *duty != Duty::Rest).await;
             let began = Instant::now();
-            let cause = Stream::run(&self).await.to_string();
-            if self.inbox.send_replace(Err(cause.clone())).err().as_ref() != Some(&cause) {
-                tracing::warn!(
-                    cause,
-                    help = "if this lasts, `levee check` names the remedy",
-                    "the WAL is not being streamed"
-                );
-            }
+            let cause = tokio::select! {
+                broken = Stream::run(&self) => Some(broken.to_string()),
+                () = self.until_relieved() => None,
+            };
+            let is_needed = is_reading(*duty.borrow_and_update());
+            let had_stream = self.inbox.send_replace(Err(cause.clone().filter(|_| is_needed))).is_ok();
+            self.waits_for_transactions.send_replace(false);
             self.note_survey(0, 0);
+            let is_news = std::mem::replace(&mut last_cause, cause.clone()) != cause || had_stream;
+            if cause.is_some() && is_news {
+                let what = if is_needed { "the WAL is not being streamed" } else { "no spare slot is being kept" };
+                tracing::warn!(cause, help = "if this lasts, `levee check` names the remedy", "{what}");
+            }
             pause = if began.elapsed() > LONGEST_RETRY { FIRST_RETRY } else { (pause * 2).min(LONGEST_RETRY) };
-            sleep(pause).await;
+            if cause.is_some() {
+                let _ = timeout(pause, duty.changed()).await;
+            }
+            if !is_reading(*duty.borrow()) {
+                self.start_point.lock().forget_attempts();
+            }
         }
     }
 
+    /// Returns once the present slot is not wanted. A spare that is told to read keeps its own.
+    async fn until_relieved(&self) {
+        let mut duty = self.duty.subscribe();
+        let _ = duty.wait_for(|duty| *duty != Duty::KeepSpare).await;
+        let _ = duty.wait_for(|duty| !is_reading(*duty)).await;
+    }
+
+    pub fn note_wait_for_transactions(&self) {
+        self.waits_for_transactions.send_replace(true);
+        self.inbox.send_modify(|inbox| *inbox = Err(None));
+    }
+
     pub fn open_inbox(&self, identity: String, start: u64) -> Arc<Inbox> {
-        let (watched, epoch) = (self.watched.lock(), xxhash_rust::xxh3::xxh3_64(identity.as_bytes()));
-        let inbox = Arc::new(Inbox::new(identity, Decoder::new(watched.clone()), Backlog::new(epoch, start)));
+        let (interests, epoch) = (self.interests.lock(), epoch_of(&identity));
+        let inbox = Arc::new(Inbox::new(identity, Decoder::new(interests.all()), Backlog::new(epoch, start)));
         self.inbox.send_modify(|current| *current = Ok(inbox.clone()));
+        self.waits_for_transactions.send_replace(false);
         self.status.lock().starts += 1;
         inbox
     }
@@ -130,7 +165,19 @@ impl WalLog {
     }
 
     fn running_inbox(&self) -> Result<Arc<Inbox>, LogError> {
-        self.inbox.borrow().clone().map_err(|cause| LogError(format!("the WAL is not being streamed: {cause}")))
+        self.inbox
+            .borrow()
+            .clone()
+            .map_err(|cause| LogError(not_streaming(cause.as_deref().unwrap_or("it has not started"))))
+    }
+
+    /// What the stream has brought so far lacks the `missed` tags.
+    fn read_for(&self, interests: &Interests, missed: &[Tag]) {
+        if let Ok(inbox) = &*self.inbox.borrow() {
+            let (decoder, backlog) = &mut *inbox.contents.lock();
+            decoder.watch(interests.all(), missed);
+            backlog.outdate(missed);
+        }
     }
 
     /// Under many writes, a poll that takes many at once costs the server least.
@@ -151,6 +198,14 @@ impl WalLog {
     }
 }
 
+fn is_reading(duty: Duty) -> bool {
+    matches!(duty, Duty::Read | Duty::ReadAlone)
+}
+
+fn not_streaming(cause: &str) -> String {
+    format!("the WAL is not being streamed: {cause}")
+}
+
 #[async_trait]
 impl LogStore for WalLog {
     async fn append(&self, invalidation: &Invalidation) -> Result<(), LogError> {
@@ -164,12 +219,12 @@ impl LogStore for WalLog {
     }
 
     /// A stream is read once, from its start, so it needs no cursor.
-    async fn read_after(&self, _: Option<Position>, is_awaited: bool) -> Result<Page, LogError> {
-        let Follower { connection, shapes } = &mut *self.follower.lock().await;
+    async fn read_after(&self, _: Option<Position>, waiting: u32) -> Result<Page, LogError> {
+        let Poller { connection, shapes } = &mut *self.poller.lock().await;
         // Taken first, so that the snapshot is no older than the stream.
         let inbox = self.running_inbox()?;
         shapes.follow(&self.routes);
-        let look = shapes.look(connection, &self.connector, is_awaited).await?;
+        let look = shapes.look(connection, &self.connector, waiting > 0).await?;
         let ServerState { snapshot, inserted, identity } = ServerState::of(&look.row)?;
         if identity != inbox.identity {
             // Either connection may be the one that leads to the wrong server.
@@ -183,10 +238,22 @@ impl LogStore for WalLog {
             inbox.meets_goal_within(DEADLINE).await;
         }
         let (_, backlog) = &mut *inbox.contents.lock();
-        let (has_gap, is_behind) = (!backlog.has_begun(), !backlog.has_met_goal());
+        let (has_gap, has_met_goal) = (!backlog.has_begun(), backlog.has_met_goal());
+        let xid_bound = snapshot.xmax;
         let records = backlog.release(snapshot);
+        let point = |last: &Record| (last.position, WalPoint { inserted: last.reach, flushed: last.reach, xid_bound });
         self.put_off_news(records.len());
-        Ok(Page { records, has_gap, has_more: false, is_behind, local: shapes.conclude(look) })
+        if has_met_goal {
+            self.start_point.lock().forget_attempts();
+        }
+        Ok(Page {
+            wal_points: Vec::from_iter(records.last().map(point)),
+            records,
+            has_gap,
+            failure: (!has_met_goal).then(|| LogError("it has more than could be read in time".into())),
+            local: shapes.conclude(look),
+            ..Page::default()
+        })
     }
 
     async fn news(&self) {
@@ -202,34 +269,91 @@ impl LogStore for WalLog {
 }
 
 #[async_trait]
-impl ChangeLog for WalLog {
-    async fn start(self: Arc<Self>) {
-        tokio::spawn(self.clone().keep_streaming());
-        let mut inbox = self.inbox.subscribe();
-        tokio::select! {
-            // The sender is ours, so this cannot fail.
-            _ = inbox.wait_for(Result::is_ok) => {}
-            () = self.waits_for_transactions.notified() => {}
+impl Source for WalLog {
+    fn keeps_history(&self) -> bool {
+        false
+    }
+
+    async fn look(&self, is_awaited: bool) -> Result<Option<Page>, LogError> {
+        let Poller { connection, shapes } = &mut *self.poller.lock().await;
+        shapes.follow(&self.routes);
+        let look = shapes.look(connection, &self.connector, is_awaited).await?;
+        Ok(Some(Page { local: shapes.conclude(look), ..Page::default() }))
+    }
+
+    async fn view(&self) -> Option<View> {
+        let Poller { connection, shapes } = &*self.poller.lock().await;
+        shapes.view(&self.routes).filter(|_| connection.is_current(&self.connector))
+    }
+
+    fn assign(&self, duty: Duty, position: Option<Position>) {
+        self.start_point.lock().note(position);
+        self.duty.send_if_modified(|old| std::mem::replace(old, duty) != duty);
+    }
+
+    async fn ready(&self) {
+        let _ = self.inbox.subscribe().wait_for(Result::is_ok).await;
+    }
+
+    fn readiness(&self) -> Readiness {
+        match &*self.inbox.borrow() {
+            _ if !is_reading(*self.duty.borrow()) => Readiness::Starting,
+            Ok(_) => Readiness::Ready,
+            Err(None) => Readiness::Starting,
+            Err(Some(cause)) => Readiness::Failed(not_streaming(cause)),
         }
+    }
+
+    fn interest(&self) -> Interest {
+        self.interests.lock().own()
+    }
+
+    fn serve(&self, others: &[Interest]) {
+        let mut interests = self.interests.lock();
+        if let Some(missed) = interests.set_others(others) {
+            self.read_for(&interests, &missed);
+        }
+    }
+
+    fn served(&self) -> Interest {
+        self.interests.lock().served()
+    }
+
+    fn missed(&self, served: &Interest) -> Vec<Tag> {
+        self.interests.lock().missed_by(served)
+    }
+}
+
+#[async_trait]
+impl ChangeLog for WalLog {
+    fn start(self: Arc<Self>) {
+        tokio::spawn(self.keep_streaming());
+    }
+
+    async fn started(&self) {
+        let mut waits = self.waits_for_transactions.subscribe();
+        tokio::select! {
+            () = self.ready() => {}
+            _ = waits.wait_for(|waits| *waits) => {}
+        }
+    }
+
+    async fn until_safe_to_replace(&self) -> Result<(), Error> {
+        slot::until_spare_exists(&self.connector).await
     }
 
     fn delay(&self) -> Option<Diagnosis> {
         let cause = "hears of no change until the transactions that were open at this instance's start have ended";
-        (self.status.lock().starts == 0)
-            .then(|| Diagnosis::new(cause, format!("wait for them, or end them; {OPEN_TRANSACTIONS}")))
+        let is_waiting = *self.waits_for_transactions.borrow();
+        is_waiting.then(|| Diagnosis::new(cause, format!("wait for them, or end them; {OPEN_TRANSACTIONS}")))
     }
 
     /// The changes that this instance has applied lack what the new routes depend on.
     fn adopt(&self, routes: &RouteTable) -> Vec<Tag> {
-        let mut watched = self.watched.lock();
-        let earlier = std::mem::replace(&mut *watched, Arc::new(Watched::by(routes)));
-        let missed = watched.missed_by(&earlier);
-        if let Ok(inbox) = &*self.inbox.borrow() {
-            let (decoder, backlog) = &mut *inbox.contents.lock();
-            decoder.watch(watched.clone(), &missed);
-            backlog.outdate(&missed);
-        }
-        missed
+        let mut interests = self.interests.lock();
+        let Missed { here, by_stream } = interests.set_own(routes);
+        self.read_for(&interests, &by_stream);
+        here
     }
 
     fn stream_status(&self) -> Option<StreamStatus> {

@@ -1,14 +1,16 @@
-//! The WAL as the log. Each instance streams `pgoutput` from a temporary slot, and a position is an LSN.
+//! The WAL as the log. An instance that reads it streams `pgoutput` from a temporary slot, and a position is an LSN.
 //!
-//! `stream` reads, `decoder` and `rows` make tags, and `backlog` holds them until a poll's snapshot sees them.
+//! `slot` finds a start, `stream` reads, `decoder` and `rows` make tags, and `backlog` holds them until a poll's snapshot sees them.
 
 mod backlog;
 mod changes;
 mod decoder;
 mod inbox;
+mod interests;
 mod log;
 mod readiness;
 mod rows;
+mod slot;
 mod stream;
 
 use std::collections::BTreeSet;
@@ -57,6 +59,8 @@ pub enum Broken {
     RetainsTooMuch,
     #[error("synchronous_standby_names has a *, so commits would take the stream for a standby")]
     WouldBeSynchronous,
+    #[error("another slot would leave the server too few")]
+    NoRoom,
 }
 
 impl From<sqlx::Error> for Broken {
@@ -73,6 +77,7 @@ impl From<tokio::time::error::Elapsed> for Broken {
 
 #[derive(Clone, Default, serde::Serialize, utoipa::ToSchema)]
 pub struct StreamStatus {
+    /// Whether a stream runs here, or this instance follows the fleet's.
     pub streaming: bool,
     /// How many streams this instance has started.
     pub starts: u64,
@@ -81,6 +86,10 @@ pub struct StreamStatus {
     /// WAL that the server keeps for this instance's slot.
     pub retained_bytes: u64,
     pub max_retained_bytes: u64,
+}
+
+fn epoch_of(identity: &str) -> u64 {
+    xxhash_rust::xxh3::xxh3_64(identity.as_bytes())
 }
 
 /// A query for the replica identities that the table could have. `table` is SQL for its id.
@@ -135,6 +144,6 @@ impl Capture for Wal {
         routes: Arc<ArcSwap<RouteTable>>,
         log: &LogSettings,
     ) -> Arc<dyn ChangeLog> {
-        Arc::new(WalLog::new(connector, routes, log.max_retained_wal))
+        Arc::new(WalLog::new(connector, routes, log))
     }
 }

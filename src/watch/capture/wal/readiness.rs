@@ -106,7 +106,7 @@ impl WalReadiness {
         if server.free_slots <= 0 {
             troubles.push(Diagnosis::new(
                 format!("none of the server's {} replication slots is free", server.slots),
-                "each instance takes one; raise max_replication_slots and restart Postgres, or drop a slot that is not used",
+                "the fleet's reader takes one, or each instance without `log.share`; raise max_replication_slots and restart Postgres, or drop a slot that is not used",
             ));
         }
         let kept = if server.max_slot_wal_keep_size == "-1" { "unlimited" } else { &server.max_slot_wal_keep_size };
@@ -120,10 +120,9 @@ impl WalReadiness {
     /// Fails if the error says nothing about streaming.
     fn explain(&mut self, error: Error, server: &Server, is_direct: bool) -> Result<(), Error> {
         let (notes, help) = match error.code() {
-            "53300" => (
-                &mut self.troubles,
-                "each instance takes a WAL sender; raise max_wal_senders and restart Postgres".into(),
-            ),
+            "53300" => {
+                (&mut self.troubles, "each slot takes a WAL sender; raise max_wal_senders and restart Postgres".into())
+            }
             "42501" => (
                 &mut self.obstacles,
                 format!(

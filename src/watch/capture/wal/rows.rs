@@ -1,29 +1,47 @@
 //! From a row of the stream to its keys and its changed columns.
 
 use std::borrow::Cow;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
-use foldhash::HashMap;
 use pg_walstream::{ColumnData, ColumnInfo, TupleData};
 use smallvec::SmallVec;
 
 use super::changes::Changes;
+use crate::invalidation::sharing::Interest;
 use crate::invalidation::{Aspect, Tag};
-use crate::route::{Form, Recording, RelationName, RouteTable};
+use crate::route::{Form, Recording, RouteTable};
 
 /// For each table, partition and child, the watched tables that it is part of, and what routes need of them.
-#[derive(Default)]
-pub struct Watched(HashMap<u32, HashMap<RelationName, Recording>>);
+/// Its JSON is what instances tell each other, and part of the relay's format.
+#[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
+pub struct Watched(BTreeMap<u32, BTreeMap<String, Recording>>);
 
 impl Watched {
     pub fn by(routes: &RouteTable) -> Self {
         let mut watched = Self::default();
         for table in routes.all().iter().flat_map(|route| &route.watch).flat_map(|watch| watch.tables()) {
             for member in &table.members {
-                watched.0.entry(*member).or_default().entry(table.name.clone()).or_default().add(&table.wanted);
+                watched.0.entry(*member).or_default().entry(table.name.to_string()).or_default().add(&table.wanted);
             }
         }
         watched
+    }
+
+    /// One that cannot be read names nothing.
+    pub fn of(interest: &Interest) -> Self {
+        serde_json::from_slice(&interest.text).unwrap_or_default()
+    }
+
+    pub fn interest(&self) -> Interest {
+        Interest::of(serde_json::to_vec(self).unwrap_or_default().into())
+    }
+
+    pub fn add(&mut self, other: Self) {
+        for (member, tables) in other.0 {
+            for (name, recording) in tables {
+                self.0.entry(member).or_default().entry(name).or_default().add(&recording);
+            }
+        }
     }
 
     /// Tags for any change that matters now, and that a stream read for `earlier` would not have named.
@@ -32,7 +50,7 @@ impl Watched {
         for (member, tables) in &self.0 {
             for (name, now) in tables {
                 let had = earlier.0.get(member).and_then(|tables| tables.get(name));
-                missed.extend(missed_of_table(&name.to_string(), had, now));
+                missed.extend(missed_of_table(name, had, now));
             }
         }
         Vec::from_iter(missed)
@@ -40,19 +58,18 @@ impl Watched {
 
     pub fn layouts(&self, member: u32, columns: &[ColumnInfo]) -> Vec<Layout> {
         let place = |name: &str| columns.iter().position(|column| *column.name == *name);
-        let layout = |(name, capture): (&RelationName, &Recording)| {
-            let name = name.to_string();
+        let layout = |(name, capture): (&String, &Recording)| {
             let key = |key: &String| {
                 let (column, form) = Form::of(key);
                 KeyLayout {
-                    base: Tag::column(&name, key),
+                    base: Tag::column(name, key),
                     form,
                     place: place(column),
                     is_in_identity: place(column).is_some_and(|place| columns[place].is_key()),
                 }
             };
             Layout {
-                table: Tag::table(&name),
+                table: Tag::table(name),
                 keys: capture.keys.iter().map(key).collect(),
                 columns: capture.columns.iter().map(|column| (Aspect::column(column), place(column))).collect(),
             }

@@ -1,5 +1,6 @@
 //! One stream from one temporary slot: how it starts, what it tells the server, and why it ends.
 
+use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, UNIX_EPOCH};
@@ -12,16 +13,19 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use super::decoder::PROTOCOL;
 use super::inbox::Inbox;
 use super::log::WalLog;
-use super::{Broken, IDENTITY, OPEN_TRANSACTIONS, PUBLICATION, WOULD_BE_SYNCHRONOUS};
+use super::slot::{ANSWER_WITHIN, LONGEST_START, Slot, Slots};
+use super::{Broken, OPEN_TRANSACTIONS, PUBLICATION, WOULD_BE_SYNCHRONOUS};
+use crate::invalidation::sharing::Duty;
 use crate::postgres::{Error, JobConnection, Payload, Replication, Sql};
 
-/// The server ends the session, and with it the slot, when this instance is silent for so long.
-const LONGEST_SILENCE: Duration = Duration::from_secs(30);
-/// For the transactions that were open when the slot was asked for.
 /// A new instance waits this long for open transactions, and then serves without a stream.
 const USUAL_START: Duration = Duration::from_millis(1500);
-const LONGEST_START: Duration = Duration::from_secs(30 * 60);
-const ANSWER_WITHIN: Duration = Duration::from_secs(10);
+/// Another instance can go on from this one's slot if it is no further behind than this.
+const CONFIRM_AFTER: Duration = Duration::from_secs(5);
+/// What no poll has made a record of is confirmed only after this.
+const CONFIRM_AT_LAST_AFTER: Duration = Duration::from_secs(60);
+const RENEW_SPARE_EVERY: Duration = Duration::from_secs(5);
+const CHECK_SPARE_EVERY: Duration = Duration::from_millis(100);
 const SURVEY_EVERY: Duration = Duration::from_millis(500);
 const REPORT_EVERY: Duration = Duration::from_millis(250);
 /// While no poll waits, the socket is read this often at most, which spares a wake-up for each commit.
@@ -31,7 +35,8 @@ const DATA_HEADER_BYTES: usize = 25;
 
 pub struct Stream<'a> {
     log: &'a WalLog,
-    slot: String,
+    /// What the names of its connections and slots begin with.
+    name: String,
     /// The server may be told that we have the WAL up to here. A commit before it cannot be
     /// waiting for us as its synchronous standby.
     may_confirm: AtomicU64,
@@ -39,7 +44,7 @@ pub struct Stream<'a> {
 
 impl<'a> Stream<'a> {
     pub async fn run(log: &'a WalLog) -> Broken {
-        let stream = Self { log, slot: format!("levee_{:016x}", fastrand::u64(..)), may_confirm: 0.into() };
+        let stream = Self { log, name: format!("levee_{:016x}", fastrand::u64(..)), may_confirm: 0.into() };
         let Err(broken) = stream.run_with_surveys().await;
         broken
     }
@@ -47,6 +52,7 @@ impl<'a> Stream<'a> {
     async fn run_with_surveys(&self) -> Result<Infallible, Broken> {
         let mut connection = JobConnection::new(ANSWER_WITHIN);
         self.survey(&mut connection).await?;
+        let mut slots = Slots::new(self.log, &self.name);
         let surveys = async {
             loop {
                 sleep(SURVEY_EVERY).await;
@@ -54,7 +60,7 @@ impl<'a> Stream<'a> {
             }
         };
         tokio::select! {
-            broken = self.start_and_read() => broken,
+            broken = self.start_and_read(&mut slots) => broken,
             broken = surveys => broken,
         }
     }
@@ -64,8 +70,9 @@ impl<'a> Stream<'a> {
         let sql = format!(
             "select {WOULD_BE_SYNCHRONOUS} as would_be_synchronous, (pg_current_wal_flush_lsn() - '0/0')::int8 as flushed, \
              exists (select from pg_publication where pubname = '{PUBLICATION}') as has_publication, \
-             (select pg_current_wal_lsn() - restart_lsn from pg_replication_slots where slot_name = '{}')::int8 as retained",
-            self.slot
+             (select pg_current_wal_lsn() - min(restart_lsn) from pg_replication_slots where starts_with(slot_name::text, '{}'))::int8 \
+             as retained",
+            self.name
         );
         let rows = connection.send(&self.log.connector, Sql::Frequent(&sql.into())).await?;
         let row = rows.first().ok_or(sqlx::Error::RowNotFound)?;
@@ -82,53 +89,88 @@ impl<'a> Stream<'a> {
         if retained > self.log.max_retained { Err(Broken::RetainsTooMuch) } else { Ok(()) }
     }
 
-    async fn start_and_read(&self) -> Result<Infallible, Broken> {
-        let mut connection = self.log.connector.replicate(&self.slot).await?;
-        let silence = timeout(ANSWER_WITHIN, limit_session(&mut connection)).await??;
-        let identity = timeout(ANSWER_WITHIN, connection.value(&format!("select {IDENTITY}"))).await??;
-        let warn_of_waiting = async {
-            sleep(USUAL_START).await;
-            self.log.waits_for_transactions.notify_one();
-            tracing::warn!(
-                slot = self.slot,
-                help = OPEN_TRANSACTIONS,
-                "the stream cannot start until the transactions that are open have ended"
-            );
-            sleep(LONGEST_START).await;
-        };
-        let start = tokio::select! {
-            start = self.make_slot(&mut connection) => start?,
-            () = warn_of_waiting => return Err(Error::NoAnswer.into()),
+    async fn start_and_read(&self, slots: &mut Slots<'_>) -> Result<Infallible, Broken> {
+        let spare = self.keep_spare(slots).await?;
+        let Slot { mut connection, name, identity, silence, start, is_resumed } = match slots.resume(spare).await? {
+            Some(slot) => slot,
+            None => self.make_slot(slots).await?,
         };
         let command = format!(
-            "START_REPLICATION SLOT {} LOGICAL 0/0 (proto_version '{PROTOCOL}', streaming 'on', messages 'true', \
+            "START_REPLICATION SLOT {name} LOGICAL {:X}/{:X} (proto_version '{PROTOCOL}', streaming 'on', messages 'true', \
              publication_names '{PUBLICATION}')",
-            self.slot
+            start >> 32,
+            start as u32
         );
         timeout(ANSWER_WITHIN, connection.start_stream(&command)).await??;
         let inbox = self.log.open_inbox(identity, start);
-        tracing::info!(slot = self.slot, "streaming the WAL");
+        tracing::info!(slot = name, is_resumed, "streaming the WAL");
         tokio::select! {
             broken = self.read(&mut connection, &inbox, silence) => broken,
             () = inbox.dismissed.notified() => Err(Broken::Outdated),
         }
     }
 
-    /// Returns where the slot starts, once every commit before that is visible. The slot waits for the
-    /// transactions that were open at first, but a later one may commit before it and wait for a standby.
-    async fn make_slot(&self, connection: &mut Replication) -> Result<u64, Broken> {
-        // While the slot waits it holds a snapshot, which would hold up `create index concurrently`.
-        outlast_open_transactions(connection).await?;
-        // Unlike the replication command, the function stops waiting when its client has gone.
-        let create =
-            format!("select lsn - '0/0' from pg_create_logical_replication_slot('{}', 'pgoutput', true)", self.slot);
-        let start = number(&connection.value(&create).await?)?;
-        outlast_open_transactions(connection).await?;
-        Ok(start)
+    /// For as long as that is the duty. Each copy has its own connection, since an error ends a session's slots.
+    async fn keep_spare(&self, slots: &mut Slots<'_>) -> Result<Option<Slot>, Broken> {
+        let (mut spare, mut duty): (Option<Slot>, _) = (None, self.log.duty.subscribe());
+        let (mut renewed_at, mut pause) = (Instant::now(), CHECK_SPARE_EVERY);
+        while *duty.borrow_and_update() == Duty::KeepSpare {
+            if spare.is_none() || renewed_at.elapsed() > RENEW_SPARE_EVERY {
+                match slots.copy(spare.is_none()).await {
+                    Ok(copy) => spare = copy.or(spare),
+                    Err(error) if spare.is_some() => tracing::warn!(%error, "the spare slot could not be renewed"),
+                    Err(error) => return Err(error),
+                }
+                renewed_at = Instant::now();
+            }
+            pause = match &mut spare {
+                // The server ends a silent session.
+                Some(slot) => timeout(ANSWER_WITHIN, slot.connection.value("")).await?.map(|_| slot.silence / 4)?,
+                None => pause * 2,
+            };
+            pause = pause.min(RENEW_SPARE_EVERY / 5);
+            let _ = timeout(pause, duty.changed()).await;
+        }
+        Ok(spare)
+    }
+
+    async fn make_slot(&self, slots: &mut Slots<'_>) -> Result<Slot, Broken> {
+        let warn_of_waiting = async {
+            sleep(USUAL_START).await;
+            self.log.note_wait_for_transactions();
+            tracing::warn!(
+                slot = self.name,
+                help = OPEN_TRANSACTIONS,
+                "the stream cannot start until the transactions that are open have ended"
+            );
+            sleep(LONGEST_START).await;
+        };
+        let session = slots.connect(slots.must_leave_room()).await?;
+        tokio::select! {
+            slot = session.make() => slot,
+            () = warn_of_waiting => Err(Error::NoAnswer.into()),
+        }
+    }
+
+    /// How far the server may be told that the WAL is not needed. `earlier` has what was streamed at each report.
+    fn confirmable(&self, inbox: &Inbox, earlier: &mut VecDeque<(Instant, u64)>) -> u64 {
+        let (_, backlog) = &*inbox.contents.lock();
+        if !self.log.is_shared {
+            return backlog.streamed();
+        }
+        earlier.push_back((Instant::now(), backlog.streamed()));
+        let is_done_with = |(at, streamed): &(Instant, u64)| {
+            at.elapsed() > if *streamed <= backlog.released() { CONFIRM_AFTER } else { CONFIRM_AT_LAST_AFTER }
+        };
+        while earlier.get(1).is_some_and(is_done_with) {
+            earlier.pop_front();
+        }
+        earlier.front().filter(|first| is_done_with(first)).map_or(0, |(_, streamed)| *streamed)
     }
 
     async fn read(&self, connection: &mut Replication, inbox: &Inbox, silence: Duration) -> Result<Infallible, Broken> {
         let (mut heard_at, mut reported_at) = (Instant::now(), Instant::now());
+        let mut earlier = VecDeque::new();
         loop {
             let mut must_report = reported_at.elapsed() >= REPORT_EVERY;
             while let Some(payload) = connection.payload()? {
@@ -136,9 +178,8 @@ impl<'a> Stream<'a> {
             }
             inbox.arrived.notify_waiters();
             if must_report {
-                let streamed = inbox.streamed();
-                let report =
-                    report(streamed.min(self.may_confirm.load(Ordering::Relaxed)), heard_at.elapsed() > silence / 4);
+                let confirmed = self.confirmable(inbox, &mut earlier).min(self.may_confirm.load(Ordering::Relaxed));
+                let report = report(confirmed, heard_at.elapsed() > silence / 4);
                 timeout(silence, connection.send(&report)).await??;
                 reported_at = Instant::now();
             }
@@ -157,29 +198,6 @@ impl<'a> Stream<'a> {
             }
         }
     }
-}
-
-async fn outlast_open_transactions(connection: &mut Replication) -> Result<(), Broken> {
-    let newest = number(&connection.value("select pg_current_xact_id()").await?)?;
-    let mut pause = Duration::from_millis(2);
-    while number(&connection.value("select pg_snapshot_xmin(pg_current_snapshot())").await?)? <= newest {
-        sleep(pause).await;
-        pause = (pause * 2).min(Duration::from_millis(100));
-    }
-    Ok(())
-}
-
-/// Sees to it that the session ends when this instance is gone or frozen, whatever it is doing then.
-/// Returns the silence that the server allows.
-async fn limit_session(connection: &mut Replication) -> Result<Duration, Broken> {
-    let (longest, start) = (LONGEST_SILENCE.as_millis(), LONGEST_START.as_millis());
-    let sql = format!(
-        "set statement_timeout = {start}; set lock_timeout = 0; set synchronous_commit = local; set search_path = pg_catalog;
-        select set_config('client_connection_check_interval', '1s', false) where version() ~* 'linux|darwin|bsd';
-        select silence, set_config('wal_sender_timeout', silence, false), set_config('idle_session_timeout', silence, false)
-        from (select least(nullif(setting::int, 0), {longest})::text from pg_settings where name = 'wal_sender_timeout') s(silence)"
-    );
-    Ok(Duration::from_millis(number(&connection.value(&sql).await?)?))
 }
 
 /// Returns whether the server asks for a report.
@@ -210,8 +228,4 @@ fn report(confirmed: u64, wants_answer: bool) -> Vec<u8> {
     report.put_u64(since_2000.as_micros() as u64);
     report.put_u8(wants_answer.into());
     report
-}
-
-fn number(text: &str) -> Result<u64, Broken> {
-    text.parse().map_err(|_| Broken::Unreadable)
 }

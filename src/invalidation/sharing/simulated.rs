@@ -1,0 +1,1 @@
+//! A relay and a source for the simulation.
