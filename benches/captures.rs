@@ -14,18 +14,18 @@ use crate::throughput::pgbench;
 use crate::workload::{SQL, fill, warm};
 
 const BY_ROW: &str = "watch = ['item.id = :id']";
-const KINDS: [(&str, bool); 2] = [("Triggers", false), ("The WAL", true)];
+pub const KINDS: [(&str, bool); 2] = [("Triggers", false), ("The WAL", true)];
 
 /// Only the WAL's server has `wal_level = logical`.
-fn server(streams: bool) -> (Postgres, Config) {
-    let postgres = Postgres::start_for_load_with("fsync = on", streams);
+pub fn server(streams: bool, settings: &str) -> (Postgres, Config) {
+    let postgres = Postgres::start_for_load_with(&format!("fsync = on\n{settings}"), streams);
     let config = Config::new(&postgres).set("log.store", if streams { "'wal'" } else { "'postgres'" });
     (postgres, config)
 }
 
 pub fn cost_to_writers() {
     let [triggers, wal] = KINDS.map(|(_, streams)| {
-        let (postgres, config) = server(streams);
+        let (postgres, config) = server(streams, "");
         let config =
             keyed_table(&postgres, keyed_table(&postgres, config, "plain", &[]), "four", &["id", "a", "b", "c"]);
         postgres.as_superuser("vacuum analyze");
@@ -60,7 +60,7 @@ pub fn reads_after_writes() {
         &["Capture", "synchronous_commit", "Fresh on two instances, p50", "p99", "A strict read, p50", "p99"],
     );
     for (name, streams) in KINDS {
-        let ((postgres, config), valkey) = (server(streams), Valkey::start());
+        let ((postgres, config), valkey) = (server(streams, ""), Valkey::start());
         let config = config.valkey(&valkey).item(BY_ROW).migrate();
         let (instances, mut writer) = ([config.serve(), config.serve()], postgres.session());
         let mut clients = instances.each_ref().map(Levee::client);
@@ -87,7 +87,7 @@ pub fn reads_after_writes() {
 /// Every write changes one of the 1,000 rows that are read.
 fn strict_reads_beside_writes() {
     let [triggers, wal] = KINDS.map(|(_, streams)| {
-        let (postgres, config) = server(streams);
+        let (postgres, config) = server(streams, "");
         fill(&postgres, 1000);
         (config.one("/doc0/{id}", SQL, "watch = true").migrate().serve(), postgres)
     });
@@ -117,7 +117,7 @@ fn strict_reads_beside_writes() {
 
 /// A read is a query while its instance has no stream. Any that are refused are counted apart, and more are sent.
 pub fn strict_reads_across_cuts() {
-    let ((postgres, config), valkey) = (server(true), Valkey::start());
+    let ((postgres, config), valkey) = (server(true, ""), Valkey::start());
     let config = config.valkey(&valkey).item(BY_ROW).migrate();
     let instances = [config.serve(), config.serve()];
     let (mut answered, mut refused, mut stale, mut written) = (0, 0, 0, 0);
@@ -147,7 +147,7 @@ pub fn strict_reads_across_cuts() {
 }
 
 pub fn a_large_transaction() {
-    let (postgres, config) = server(true);
+    let (postgres, config) = server(true, "");
     let levee = config.item(BY_ROW).migrate().serve();
     let peak_mib = || {
         let status = std::fs::read_to_string(format!("/proc/{}/status", levee.process.id())).unwrap();

@@ -7,6 +7,7 @@ mod captures;
 mod changes;
 mod chart;
 mod defences;
+mod fleet;
 mod hits;
 mod load;
 mod memory;
@@ -37,6 +38,11 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("wal-reads", captures::reads_after_writes),
     ("wal-cuts", captures::strict_reads_across_cuts),
     ("wal-large", captures::a_large_transaction),
+    ("fleet-cost", fleet::cost_to_the_primary),
+    ("fleet-freshness", fleet::commit_to_fresh),
+    ("fleet-deploys", fleet::warm_deploys),
+    ("fleet-standby", fleet::misses_on_a_standby),
+    ("fleet-faults", fleet::strict_reads_across_faults),
     ("precision", precision::all),
     ("jobs", precision::routine_jobs),
     ("slow-witness", precision::with_a_slow_witness),

@@ -198,3 +198,42 @@ tests:
             exp_annotations:
               summary: failed could not reload its file, and serves the routes that it had
               runbook: docs/monitoring.md#leveereloadfailed
+
+  - name: a fleet that has fallen back, and not one that has handed over
+    interval: 30s
+    input_series:
+      - {series: 'levee_log_role{job="cut-off",instance="a",role="alone"}', values: 1x12}
+      - {series: 'levee_log_role{job="cut-off",instance="b",role="alone"}', values: 1x12}
+      - {series: 'levee_log_role{job="well",instance="c",role="alone"}', values: 0x8 1 0 0 0}
+      - {series: 'levee_log_role{job="well",instance="c",role="reader"}', values: 1x12}
+    alert_rule_test:
+      - alertname: LeveeFleetReadsForItself
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: cut-off}
+            exp_annotations:
+              summary: 2 instances read the database's changes for themselves, or cannot
+              runbook: docs/monitoring.md#leveefleetreadsforitself
+
+  - name: only the standby that is unused, and only the one that lags
+    interval: 1m
+    input_series:
+      - {series: 'levee_standby_serving{standby="down"}', values: 0x7}
+      - {series: 'levee_standby_serving{standby="slow"}', values: 1x7}
+      - {series: 'levee_standby_lag_seconds{standby="down"}', values: 0x7}
+      - {series: 'levee_standby_lag_seconds{standby="slow"}', values: 60x7}
+    alert_rule_test:
+      - alertname: LeveeStandbyUnused
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: warning, standby: down}
+            exp_annotations:
+              summary: The standby at down takes no loads
+              runbook: docs/monitoring.md#leveestandbyunused
+      - alertname: LeveeStandbyLag
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: warning, standby: slow}
+            exp_annotations:
+              summary: The standby at slow is 1m 0s behind
+              runbook: docs/monitoring.md#leveestandbylag

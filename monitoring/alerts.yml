@@ -74,6 +74,30 @@ groups:
           summary: "{{ $labels.instance }} has heard of no invalidation for {{ $value | humanizeDuration }}"
           runbook: docs/monitoring.md#leveeloglag
 
+      - alert: LeveeFleetReadsForItself
+        expr: count by (job) (avg_over_time(levee_log_role{role="alone"}[2m]) > 0.5)
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} instances read the database's changes for themselves, or cannot"
+          runbook: docs/monitoring.md#leveefleetreadsforitself
+
+      - alert: LeveeStandbyUnused
+        expr: min by (job, standby) (levee_standby_serving) == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The standby at {{ $labels.standby }} takes no loads"
+          runbook: docs/monitoring.md#leveestandbyunused
+
+      - alert: LeveeStandbyLag
+        expr: max by (job, standby) (levee_standby_lag_seconds) > 30
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The standby at {{ $labels.standby }} is {{ $value | humanizeDuration }} behind"
+          runbook: docs/monitoring.md#leveestandbylag
+
       - alert: LeveeWalLag
         expr: levee_wal_lag_bytes > 64 * 1024 * 1024
         for: 2m

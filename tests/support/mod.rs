@@ -2,6 +2,7 @@
 
 pub mod bodies;
 pub mod certificates;
+pub mod fleet;
 pub mod http;
 pub mod levee;
 pub mod postgres;

@@ -84,13 +84,7 @@ fn template() -> &'static Path {
         let template = Path::new(env!("CARGO_TARGET_TMPDIR"))
             .join(format!("postgres-{}", &blake3::hash(recipe.as_bytes()).to_hex()[..12]));
         if !template.exists() {
-            let mut postgres = Postgres::start_from("", |data| {
-                run(program("initdb")
-                    .args(["-U", "postgres", "-A", "trust", "-E", "UTF8", "--locale=C", "--no-sync", "--wal-segsize=1"])
-                    .arg(data));
-                append(&data.join("postgresql.conf"), SETTINGS);
-            });
-            postgres.session_as("postgres").run(FIXTURE);
+            let mut postgres = Postgres::start_new_cluster();
             postgres.process.stop(Signal::INT);
             let partial = template.with_extension(std::process::id().to_string());
             run(Command::new("cp").arg("-a").arg(postgres.data()).arg(&partial));
@@ -113,6 +107,18 @@ pub struct Postgres {
 impl Postgres {
     pub fn start() -> Self {
         Self::start_with("")
+    }
+
+    /// The others are copies of one cluster, and share its id.
+    pub fn start_new_cluster() -> Self {
+        let postgres = Self::start_from("", |data| {
+            run(program("initdb")
+                .args(["-U", "postgres", "-A", "trust", "-E", "UTF8", "--locale=C", "--no-sync", "--wal-segsize=1"])
+                .arg(data));
+            append(&data.join("postgresql.conf"), SETTINGS);
+        });
+        postgres.as_superuser(FIXTURE);
+        postgres
     }
 
     /// With the demo's tables, and a hundredth of its rows.

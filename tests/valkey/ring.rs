@@ -152,5 +152,6 @@ fn l2_works_behind_twemproxy_with_the_log_in_postgres() {
     let instances = [config.serve(), config.serve()];
     assert_eq!(instances.each_ref().map(from_l2), [0, KEYS]);
     assert!(servers.iter().all(|server| !server.entries().is_empty()));
+    fleet::settle(&postgres, &instances);
     assert_eq!(["unreachable", "other"].map(|reason| errors(&instances[0], reason)), [0.0; 2]);
 }

@@ -1,6 +1,9 @@
 //! Runs the real cache, follower and index on two instances under random schedules, and checks
 //! that no read gets a version older than an invalidation that its instance had applied.
 
+mod fleet;
+mod relay;
+mod source;
 mod world;
 
 use std::sync::Arc;

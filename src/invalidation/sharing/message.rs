@@ -145,9 +145,9 @@ mod tests {
         let numbers = String::from_iter([1, 2, 3, 4, 5, 6, 7, 9, 8, 10].map(|number| format!("{number:016x}")));
         assert_eq!(
             hex(message(vec![11], vec![(12, true, vec![14])]).encode(15)),
-            format!("0101{numbers}00000001{:016x}{:016x}{:016x}0100000001{:016x}CHECK", 11, 12, 13, 14)
+            format!("0101{numbers}00000001{:016x}{:016x}{:016x}0100000001{:016x}f00fbaf6c4f3d00f", 11, 12, 13, 14)
         );
-        assert_eq!(hex(Ticket { number: 1, waiting: 2 }.encode(15)), "01000000000000000100000002CHECK");
+        assert_eq!(hex(Ticket { number: 1, waiting: 2 }.encode(15)), "010000000000000001000000022eca9e9bdb525ed3");
     }
 
     proptest! {

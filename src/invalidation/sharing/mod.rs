@@ -13,8 +13,6 @@ mod message;
 mod outgoing;
 mod queue;
 mod roles;
-#[cfg(test)]
-pub mod simulated;
 mod status;
 
 use std::time::Duration;

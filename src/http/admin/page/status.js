@@ -88,7 +88,7 @@ function showHealth(checks) {
 }
 
 /** @param {Json} status */
-function showOverview({ version, uptime_seconds, ready, breakers, log, l1, l2, budget, routes, failed_reload }) {
+function showOverview({ version, uptime_seconds, ready, breakers, log, l1, l2, budget, routes, standbys, failed_reload }) {
   const minutes = Math.floor(uptime_seconds / 60);
   byId("instance").textContent = `${version} · up ${Math.floor(minutes / 60)} h ${minutes % 60} min · fleet of ${budget.instances}`;
   /** @type {[boolean, string][]} */
@@ -102,6 +102,9 @@ function showOverview({ version, uptime_seconds, ready, breakers, log, l1, l2, b
     const count = routes.filter((/** @type {Json} */ route) => route.state === state).length;
     if (count) checks.push([false, `${count} ${count === 1 ? "route" : "routes"} ${state}`]);
   }
+  if (log.sharing?.role === "alone") checks.push([false, "Not sharing the log"]);
+  const unused = standbys.filter((/** @type {Json} */ standby) => standby.state !== "serving").length;
+  if (unused) checks.push([false, `${unused} ${unused === 1 ? "standby" : "standbys"} unused`]);
   if (failed_reload) checks.push([false, "Last reload failed"]);
   byId("failed-reload").hidden = !failed_reload;
   byId("failed-reload-causes").replaceChildren(
@@ -160,7 +163,7 @@ function describeDependency({ table, rows, changes }) {
 
 /** @param {Json} route */
 function describeState({ state, reason, remedy }) {
-  const name = element("strong", { class: reason ? (TROUBLED.includes(state) ? "bad" : "db") : "good" }, state);
+  const name = element("strong", { class: reason ? (["coarse", "partial"].includes(state) ? "db" : "bad") : "good" }, state);
   if (!reason) return name;
   return element("div", { class: "state" }, name, " because ", ...withCode(reason), element("p", { class: "quiet" }, ...withCode(remedy)));
 }
@@ -190,6 +193,48 @@ function showRoutes(routes) {
       ["Errors", "number", (route) => alarm(route.figures.errors)],
     ],
     routes,
+  );
+}
+
+/** Only the reader knows the other instances. @param {Json} log */
+function showFleet({ sharing, lag_seconds }) {
+  byId("fleet-card").hidden = !sharing;
+  if (!sharing) return;
+  const reader = sharing.reader && sharing.role !== "reader" ? [{ instance: sharing.reader, role: "reader" }] : [];
+  const describeRole = (/** @type {Json} */ { instance, role, reason }) =>
+    element(
+      "span",
+      {},
+      element("strong", { class: role === "alone" ? "bad" : "good" }, role),
+      instance === sharing.spare ? ", with the spare slot" : "",
+      reason ? ` because ${reason}` : "",
+    );
+  showTable(
+    "fleet",
+    [
+      ["Instance", "code", ({ instance }) => instance + (instance === sharing.instance ? " (this one)" : "")],
+      ["Role", "", describeRole],
+      ["Lag", "number", (member) => duration(member.lag_seconds ?? Number.NaN)],
+    ],
+    [...reader, { ...sharing, lag_seconds }, ...sharing.members],
+  );
+}
+
+/** @param {Json[]} standbys */
+function showStandbys(standbys) {
+  byId("standbys-card").hidden = !standbys.length;
+  const ifKnown = (/** @type {Json} */ { state }, /** @type {number} */ lag) => (["serving", "behind"].includes(state) ? lag : Number.NaN);
+  showTable(
+    "standbys",
+    [
+      ["Address", "code", (standby) => standby.address],
+      ["State", "", describeState],
+      ["Breaker", "quiet", (standby) => (standby.breaker_open ? "open" : "closed")],
+      ["Lag", "number", (standby) => duration(ifKnown(standby, standby.lag_seconds))],
+      ["WAL behind", "number", (standby) => size(ifKnown(standby, standby.lag_bytes))],
+      ["Loads", "number", (standby) => number(standby.loads)],
+    ],
+    standbys,
   );
 }
 
@@ -256,6 +301,8 @@ async function refresh(tick) {
       showOverview(status);
       showCharts();
       showRoutes(status.routes);
+      showFleet(status.log);
+      showStandbys(status.standbys);
       if (tick % 3 === 0 || !byId("advice").firstChild) {
         showHotKeys((await call("hot-keys")).keys);
         showAdvice((await call("advice")).advice);

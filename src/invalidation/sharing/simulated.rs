@@ -1,1 +1,0 @@
-//! A relay and a source for the simulation.
