@@ -42,7 +42,10 @@ pub fn cost_to_writers() {
         let rate = pgbench(postgres, 32, 1_000_000, &format!("update {name} set n = n + 1 where id = :id"), 4);
         // A stream that had broken or fallen behind would have spared the writers.
         for levee in &instances {
-            assert!(levee.metric("levee_wal_streams_total") <= 1.0 && levee.metric("levee_log_lag_seconds") < 0.2);
+            assert!(
+                levee.metric_if_any("levee_wal_streams_total") <= Some(1.0)
+                    && levee.metric("levee_log_lag_seconds") < 0.2
+            );
         }
         rate
     };

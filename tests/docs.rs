@@ -23,6 +23,7 @@ fn every_config_example_is_valid() {
     let variables = [
         ("DATABASE_URL", &*reader),
         ("LEVEE_MIGRATE_URL", &owner),
+        ("REPLICA_URL", &reader),
         ("LEVEE_ADMIN_TOKEN", "a"),
         ("CHECKOUT_KEY", "b"),
         ("JWT_SECRET", tokens::SECRET),

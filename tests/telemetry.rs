@@ -13,6 +13,7 @@ const TRACE_ID: &str = "4bf92f3577b34da6a3ce929d0e0e4736";
 fn everything_on(postgres: &Postgres, valkey: &Valkey) -> Levee {
     let levee = Config::new(postgres)
         .streaming()
+        .set("postgres.replicas", format!("['{}']", postgres.url_as("reader")))
         .valkey(valkey)
         .item("watch = true\nbloom = { key = 'item.id = :id' }")
         .migrate()
