@@ -252,6 +252,9 @@ impl Service {
     }
 
     pub async fn leave_fleet(&self) {
+        if let Some(shared) = &self.shared_log {
+            shared.until_handed_over().await;
+        }
         let leave = async {
             if let Some(shared) = &self.shared_log {
                 shared.leave().await;

@@ -55,7 +55,7 @@ impl ValkeyRelay {
         };
         let try_out = async {
             self.beat(server, &heartbeat("note", true)).await?;
-            self.send(server, Channel::Tickets, b"item", 1).await?;
+            self.send(server, Channel::Tickets, &["item".into()], 1).await?;
             self.receive(server, Channel::Tickets, Offset::default(), true).await
         };
         let (result, stream) = (try_out.await, self.stream(server, Channel::Tickets));
@@ -145,17 +145,18 @@ impl Relay for ValkeyRelay {
         let Heartbeat { instance, note, would_read, would_keep_spare, lease } = heartbeat;
         let lease = lease.as_millis().to_string();
         let arguments = [instance, &**note, flag(*would_read), flag(*would_keep_spare), &lease].map(str::as_bytes);
-        let (reader, spare, members): (Option<Vec<u8>>, Option<Vec<u8>>, Value) =
+        let (reader, spare, size, members): (Option<Vec<u8>>, Option<Vec<u8>>, usize, Value) =
             self.eval(server, &BEAT, &keys.each_ref().map(String::as_str), &arguments).await?;
         let text = |bytes: Vec<u8>| String::from_utf8_lossy(&bytes).into_owned();
         let members = sequence(members).ok_or_else(|| Error::unexpected("a heartbeat"))?;
         let members = members.into_iter().map(|(instance, note)| (text(instance), text(note))).collect();
-        Ok(Roster { reader: reader.map(text), spare: spare.map(text), members })
+        Ok(Roster { reader: reader.map(text), spare: spare.map(text), size, members })
     }
 
-    async fn send(&self, server: u64, channel: Channel, item: &[u8], capacity: u64) -> Result<Offset, LogError> {
+    async fn send(&self, server: u64, channel: Channel, items: &[Bytes], capacity: u64) -> Result<Offset, LogError> {
         let (stream, capacity) = (self.stream(server, channel), capacity.to_string());
-        let id: String = self.eval(server, &SEND, &[&stream], &[item, capacity.as_bytes()]).await?;
+        let arguments = Vec::from_iter([capacity.as_bytes()].into_iter().chain(items.iter().map(|item| &**item)));
+        let id: String = self.eval(server, &SEND, &[&stream], &arguments).await?;
         Ok(offset(&id).ok_or_else(|| Error::unexpected("XADD"))?)
     }
 

@@ -35,6 +35,10 @@ fn a_file_with_a_new_route_starts_warm_but_trusts_nothing_that_the_stream_was_no
     let new = next.serve();
     assert_eq!(["/items/2", "/notes/1"].map(|path| new.get(path).summary()), ["old from l2", "new from db"]);
     assert_eq!((new.role(), new.metric("levee_wal_streams_total")), ("follower".into(), 0.0));
+
+    eventually("the reader serves it", || new.get_strict("/notes/1").source() == "l1");
+    write(&postgres, 3);
+    assert_eq!(next.serve().get("/notes/1").summary(), "new from l2");
 }
 
 #[test]

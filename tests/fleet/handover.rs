@@ -31,6 +31,40 @@ fn a_reader_that_stops_is_killed_or_freezes_loses_no_change_and_no_entry() {
 }
 
 #[test]
+fn a_reader_that_stops_together_with_the_spare_keeps_its_slot_until_another_has_gone_on() {
+    let (postgres, _valkey, config) = start("wal", "");
+    let mut instances = serve(&postgres, &config, 2);
+    let survivor = [config.serve()];
+    warm(&survivor);
+    instances[1].process.kill();
+    instances[0].process.stop(Signal::TERM);
+    let value = write(&postgres, 1);
+    settle(&postgres, &survivor);
+    assert_nothing_lost(&survivor, &value);
+}
+
+#[test]
+fn a_reader_that_finds_no_free_slot_for_a_while_still_goes_on_from_the_spare() {
+    let (postgres, _valkey, config) = start("wal", "max_replication_slots = 4");
+    let (mut instances, mut user) = (serve(&postgres, &config, 2), postgres.session_as("postgres"));
+    warm(&instances);
+    instances.iter().for_each(|levee| levee.process.freeze());
+    user.run("select pg_terminate_backend(pid, 9000) from pg_stat_replication where state <> 'startup'");
+    eventually("the user has all the others", || {
+        user.try_run("select pg_create_physical_replication_slot('u' || pg_current_xact_id())").is_err()
+    });
+    let (value, refusals) =
+        (write(&postgres, 1), || postgres.process.log().matches("all replication slots are in use").count());
+    let spare = instances.pop().unwrap();
+    instances[0].process.thaw();
+    eventually("it has tried several times", || refusals() > 4);
+    user.run("select pg_drop_replication_slot(slot_name) from pg_replication_slots where not temporary");
+    settle(&postgres, &instances);
+    assert_eq!((instances[0].get_strict("/items/1").value(), instances[0].gaps()), (value, 0));
+    drop(spare);
+}
+
+#[test]
 fn a_reader_that_is_cut_off_from_postgres_or_from_valkey_is_replaced() {
     for (store, loses_postgres) in STORES.into_iter().flat_map(|store| [(store, true), (store, false)]) {
         let (postgres, valkey, config) = start(store, "");

@@ -35,6 +35,21 @@ fn while_valkey_is_frozen_instances_read_for_themselves_and_leave_the_user_slots
 }
 
 #[test]
+fn an_instance_that_never_has_room_for_a_slot_follows_again_when_valkey_is_back() {
+    let (postgres, valkey, config) = start("wal", "max_replication_slots = 3");
+    let (proxy, mut instances) = (Proxy::to(valkey.port), serve(&postgres, &config, 2));
+    instances.push(config.valkey_port(proxy.port).serve());
+    warm(&instances);
+    proxy.cut();
+    let value = write(&postgres, 1);
+    assert_eq!(instances[2].get_strict("/items/1").summary(), format!("{value} from db"));
+    instances[2].process.wait_for_log("another slot would leave the server too few");
+    proxy.restore();
+    settle(&postgres, &instances);
+    assert_eq!((instances[2].get("/items/1").value(), instances[2].gaps()), (value, 0));
+}
+
+#[test]
 fn a_flushed_or_restarted_valkey_costs_no_change_and_no_entry_in_l1() {
     for store in STORES {
         let (postgres, mut valkey, config) = start(store, "");

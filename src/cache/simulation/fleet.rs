@@ -213,6 +213,21 @@ async fn run(steps: Vec<Step>, keeps_history: bool) -> Vec<String> {
     world.violations.lock().clone()
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_follower_whose_messages_keep_coming_but_late_reads_for_itself() {
+    let world = World::default();
+    let instances = [0, 1].map(|index| world.start(index, true, &counter()));
+    let has = |role: Role| instances.iter().any(|instance| instance.log.role() == role);
+    sleep(Duration::from_secs(1)).await;
+    assert!(has(Role::Follower));
+    // One more for every three that are sent, so that there is never a silence.
+    for backlog in 1..30 {
+        world.carrier.contents.lock().backlog = backlog;
+        sleep(Duration::from_millis(150)).await;
+    }
+    assert!(has(Role::Alone));
+}
+
 #[test]
 fn lost_repeated_and_late_messages_and_two_readers_make_no_answer_stale() {
     proptest!(crate::testing::seeded(300), |(steps in prop::collection::vec(step(), 30..100), keeps_history in prop::bool::weighted(0.3))| {

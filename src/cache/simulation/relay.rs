@@ -34,6 +34,8 @@ pub struct Contents {
     pub fates: VecDeque<Fate>,
     pub names_any_reader: bool,
     pub cut_off: [bool; 3],
+    /// Every message comes after this many others, in order.
+    pub backlog: usize,
 }
 
 #[derive(Default)]
@@ -61,7 +63,7 @@ impl Contents {
     fn add_message(&mut self, message: Bytes) {
         // One without a record is shorter, unless it has many tickets.
         match if message.len() > 120 { self.fates.pop_front() } else { None } {
-            None => self.add(0, message),
+            None => self.late.push((self.backlog + 1, message)),
             Some(Fate::Lost) => {}
             Some(Fate::Repeated) => (0..2).for_each(|_| self.add(0, message.clone())),
             Some(Fate::Garbled) => self.add(0, message.slice(..100)),
@@ -101,16 +103,18 @@ impl Relay for Way {
             contents.members.insert(heartbeat.instance.into(), heartbeat.note.clone());
             let reader = contents.holder(0, heartbeat, heartbeat.would_read);
             let spare = contents.holder(1, heartbeat, heartbeat.would_keep_spare);
-            Roster { reader, spare, members: Vec::from_iter(contents.members.clone()) }
+            Roster { reader, spare, size: contents.members.len(), members: Vec::from_iter(contents.members.clone()) }
         })
         .await
     }
 
-    async fn send(&self, _: u64, channel: Channel, item: &[u8], _: u64) -> Result<Offset, LogError> {
+    async fn send(&self, _: u64, channel: Channel, items: &[Bytes], _: u64) -> Result<Offset, LogError> {
         let add = |contents: &mut Contents| {
-            match channel {
-                Channel::Messages => contents.add_message(Bytes::copy_from_slice(item)),
-                Channel::Tickets => contents.add(1, Bytes::copy_from_slice(item)),
+            for item in items.iter().cloned() {
+                match channel {
+                    Channel::Messages => contents.add_message(item),
+                    Channel::Tickets => contents.add(1, item),
+                }
             }
             self.0.arrived.notify_waiters();
             Offset { bytes: contents.next_offset, tiebreak: 0 }

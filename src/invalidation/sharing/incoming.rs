@@ -1,6 +1,6 @@
 //! Turns the messages that have arrived into pages, and holds back those that lie beyond a hole.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use tokio::time::Instant;
@@ -8,8 +8,8 @@ use tokio::time::Instant;
 use super::chain::Chain;
 use super::link::{Link, Received};
 use super::queue::Queue;
-use super::{Readiness, Source};
-use crate::invalidation::{Invalidation, Page};
+use super::{Interest, Readiness, Source};
+use crate::invalidation::{Invalidation, Page, Record};
 
 /// How long a hole may wait to be filled from a stream of this instance's own. Then it is a gap.
 const LONGEST_HOLE: Duration = Duration::from_secs(4);
@@ -43,7 +43,7 @@ impl Incoming {
     }
 
     pub fn take(&mut self, link: &Link, source: &dyn Source) -> (Page, Heard) {
-        let (mut page, mut heard, mut served) = (Page::default(), Heard::default(), BTreeMap::new());
+        let (mut page, mut heard, mut served) = (Page::default(), Heard::default(), None::<Interest>);
         let mut first = self.next_that_joins(link);
         if first.is_none() && self.gives_up_hole(link, source) {
             (page.has_gap, first, self.hole_since) = (true, self.ahead.pop_if(|_| true), None);
@@ -56,14 +56,12 @@ impl Incoming {
             self.heard_at = Some(Instant::now());
             heard.tickets.extend(&message.tickets);
             heard.schemas.insert(message.schema);
-            served.insert(interest.digest, interest);
+            let earlier = served.replace(interest.clone()).filter(|earlier| earlier.digest != interest.digest);
+            page.records.extend(self.missed(earlier, source));
             page.wal_points.extend(message.wal_point.map(|point| (message.end().0, point)));
             page.records.extend(if is_restart { self.chain.restart(message) } else { self.chain.extend(message) });
         }
-        let missed = BTreeSet::from_iter(served.values().flat_map(|interest| source.missed(interest)));
-        if !missed.is_empty() {
-            page.records.extend(self.chain.record(Invalidation { tags: Vec::from_iter(missed), soft: false }));
-        }
+        page.records.extend(self.missed(served, source));
         if self.ahead.front().is_none() {
             self.hole_since = None;
         } else if self.hole_since.is_none() {
@@ -71,6 +69,12 @@ impl Incoming {
             link.counters.holes.inc_by(self.has_caught_up.into());
         }
         (page, heard)
+    }
+
+    /// To follow a run of messages that were made for this interest.
+    fn missed(&self, served: Option<Interest>, source: &dyn Source) -> Option<Record> {
+        let tags = Some(source.missed(&served?)).filter(|tags| !tags.is_empty())?;
+        self.chain.record(Invalidation { tags, soft: false })
     }
 
     fn next_that_joins(&mut self, link: &Link) -> Option<Received> {

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
@@ -59,7 +60,7 @@ struct State {
     offset: Offset,
     has_history: bool,
     /// Kept while this instance reads alone, for those who could not.
-    outbox: Queue<(Arc<[u8]>, Interest)>,
+    outbox: Queue<(Bytes, Interest)>,
     to_post: Option<Ticket>,
     /// By their numbers, with how many wait.
     tickets: BTreeMap<u64, u32>,
@@ -203,7 +204,7 @@ impl Link {
     }
 
     pub fn send(&self, message: &Message, interest: Interest) {
-        let bytes = Arc::<[u8]>::from(message.encode(self.server));
+        let bytes = Bytes::from(message.encode(self.server));
         self.change(|state| state.outbox.push_over((bytes.clone(), interest), bytes.len()));
     }
 
@@ -213,7 +214,7 @@ impl Link {
 
     /// How many callers wait behind the tickets that have come.
     pub fn waiting(&self) -> u32 {
-        self.state.lock().tickets.values().fold(0, |sum, waiting| sum.saturating_add(*waiting.max(&1)))
+        self.state.lock().tickets.values().fold(0, |sum, waiting| sum.saturating_add(*waiting))
     }
 
     pub fn take_tickets(&self) -> Vec<u64> {
@@ -325,15 +326,24 @@ impl Link {
     async fn send_messages(&self) {
         let capacity = if self.source.keeps_history() { MESSAGE_BYTES } else { HISTORY_BYTES };
         loop {
-            let next = || self.standing().is_reader.then(|| self.state.lock().outbox.front().cloned()).flatten();
-            let (bytes, interest) = self.until(next).await;
+            // All that has gathered goes at once, or a slow relay would fall ever further behind.
+            let next = || {
+                let batch = self
+                    .standing()
+                    .is_reader
+                    .then(|| self.state.lock().outbox.first(ITEMS_AT_ONCE, MESSAGE_BYTES as usize));
+                batch.filter(|batch| !batch.is_empty())
+            };
+            let (items, interests): (Vec<Bytes>, Vec<Interest>) = self.until(next).await.into_iter().unzip();
             let send = async {
-                self.interests.keep(&interest).await?;
-                self.relay.send(self.server, Channel::Messages, &bytes, capacity).await
+                for interest in &interests {
+                    self.interests.keep(interest).await?;
+                }
+                self.relay.send(self.server, Channel::Messages, &items, capacity).await
             };
             if let Some(offset) = self.outcome(Call::Send, send.await).await {
                 let mut state = self.state.lock();
-                state.outbox.pop_if(|(first, _)| Arc::ptr_eq(first, &bytes));
+                items.iter().for_each(|sent| _ = state.outbox.pop_if(|(first, _)| first.as_ptr() == sent.as_ptr()));
                 state.offset = offset;
             }
         }
@@ -342,7 +352,7 @@ impl Link {
     async fn post_tickets(&self) {
         loop {
             let ticket = self.until(|| self.state.lock().to_post.take()).await.encode(self.server);
-            let result = self.relay.send(self.server, Channel::Tickets, &ticket, TICKET_BYTES).await;
+            let result = self.relay.send(self.server, Channel::Tickets, &[ticket.into()], TICKET_BYTES).await;
             self.outcome(Call::Send, result).await;
         }
     }

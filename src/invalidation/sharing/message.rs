@@ -32,7 +32,7 @@ pub struct Message {
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Ticket {
     pub number: u64,
-    /// How many callers wait for it.
+    /// How many callers wait for it. With none, any poll may answer it, and it confirms nothing but that polls arrive.
     pub waiting: u32,
 }
 

@@ -1,6 +1,6 @@
 //! One instance reads the database's changes, and relays them to the others. `docs/fleet.md` has the argument.
 //!
-//! `log` decides where each poll's records come from, and `roles` what this instance does for the fleet. `incoming`
+//! `log` is the store. `poll` decides where each poll's records come from, and `roles` what this instance does for the fleet. `incoming`
 //! and `outgoing` turn messages into pages and back, and `link` has the tasks that speak to the relay. Nothing here
 //! trusts the relay to keep, order or deliver anything, or to name only one reader.
 
@@ -11,9 +11,11 @@ mod link;
 mod log;
 mod message;
 mod outgoing;
+mod poll;
 mod queue;
 mod roles;
 mod status;
+mod tickets;
 
 use std::time::Duration;
 
@@ -136,6 +138,8 @@ pub struct Heartbeat<'a> {
 pub struct Roster {
     pub reader: Option<String>,
     pub spare: Option<String>,
+    /// How many instances are listed.
+    pub size: usize,
     /// Each instance with its note. Only the reader is told.
     pub members: Vec<(String, String)>,
 }
@@ -145,8 +149,8 @@ pub struct Roster {
 pub trait Relay: Send + Sync {
     async fn beat(&self, server: u64, heartbeat: &Heartbeat<'_>) -> Result<Roster, LogError>;
 
-    /// Adds an item, and keeps about the last `capacity` bytes.
-    async fn send(&self, server: u64, channel: Channel, item: &[u8], capacity: u64) -> Result<Offset, LogError>;
+    /// Adds items, and keeps about the last `capacity` bytes. Returns the last one's place.
+    async fn send(&self, server: u64, channel: Channel, items: &[Bytes], capacity: u64) -> Result<Offset, LogError>;
 
     /// Some of the items after that one, or from the start if it is unknown. If it `waits`, then for a moment.
     async fn receive(

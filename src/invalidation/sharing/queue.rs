@@ -25,6 +25,19 @@ impl<T> Queue<T> {
         self.items.front().map(|(item, _)| item)
     }
 
+    /// Up to `count` items. No more follow once they have `bytes`.
+    pub fn first(&self, count: usize, bytes: usize) -> Vec<T>
+    where
+        T: Clone,
+    {
+        let mut total = 0;
+        let has_room = |(_, size): &&(T, usize)| {
+            total += size;
+            total - size < bytes
+        };
+        self.items.iter().take(count).take_while(has_room).map(|(item, _)| item.clone()).collect()
+    }
+
     pub fn push(&mut self, item: T, bytes: usize) {
         self.bytes += bytes;
         self.items.push_back((item, bytes));

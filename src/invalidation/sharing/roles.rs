@@ -15,6 +15,8 @@ const LONGEST_FAILURE: Duration = Duration::from_secs(2);
 const RECENT: Duration = Duration::from_secs(3);
 /// Any other leaves a free role to those who can for this long.
 const HEAD_START: Duration = Duration::from_millis(750);
+/// One that has heard of none may have come just after the relay lost everything, the reader's role included.
+const NEWCOMERS_WAIT: Duration = Duration::from_millis(300);
 /// Without the relay or a reader, an instance starts a stream of its own after this many milliseconds.
 const ALONE_AFTER_MS: std::ops::Range<u64> = 500..1500;
 const ALONE_AT_START_AFTER_MS: std::ops::Range<u64> = 0..250;
@@ -66,7 +68,8 @@ impl Roles {
         self.is_following &= !is_reader && !is_cut_off;
         self.lacks_reader_since = lacks_reader.then(|| self.lacks_reader_since.unwrap_or_else(Instant::now));
         // Spread in time, so that a fleet does not ask for its slots at once.
-        let delay = if incoming.chain.position().is_some() { ALONE_AFTER_MS } else { ALONE_AT_START_AFTER_MS };
+        let delay =
+            if incoming.chain.position().is_some() || !has_trouble { ALONE_AFTER_MS } else { ALONE_AT_START_AFTER_MS };
         let in_a_while = || Instant::now() + Duration::from_millis(fastrand::u64(delay));
         self.alone_from = is_cut_off.then(|| self.alone_from.unwrap_or_else(in_a_while));
         self.duty = self.duty();
@@ -91,10 +94,11 @@ impl Roles {
     }
 
     fn would_read(&self, incoming: &Incoming, source: &dyn Source) -> bool {
+        let head_start = if incoming.heard_at.is_some() { HEAD_START } else { NEWCOMERS_WAIT };
         let can_go_on = self.standing.is_reader
             || source.readiness() == Readiness::Ready
-            || incoming.heard_at.is_none_or(|at| at.elapsed() < RECENT)
-            || self.lacks_reader_since.is_some_and(|since| since.elapsed() > HEAD_START);
+            || incoming.heard_at.is_some_and(|at| at.elapsed() < RECENT)
+            || self.lacks_reader_since.is_some_and(|since| since.elapsed() > head_start);
         // A new instance first finds out where the last reader stopped.
         self.standing.has_history && can_go_on && self.abstains_until <= Instant::now()
     }

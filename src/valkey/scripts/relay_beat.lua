@@ -40,4 +40,4 @@ if reader == instance then
     end
   end
 end
-return { reader, spare, members }
+return { reader, spare, redis.call('HLEN', members_key), members }

@@ -18,6 +18,8 @@ pub const LONGEST_START: Duration = Duration::from_secs(30 * 60);
 pub const ANSWER_WITHIN: Duration = Duration::from_secs(10);
 /// A dead spare's role is free after a second.
 const SPARE_WITHIN: Duration = Duration::from_secs(2);
+/// To resume, before a new slot is made.
+const MOST_ATTEMPTS: u8 = 2;
 /// The slots of any instance in this database.
 const OURS: &str = "pg_replication_slots where temporary and plugin = 'pgoutput' and database = current_database() and \
                     slot_name ~ '^levee_[0-9a-f]{16}(_[0-9]+)?$'";
@@ -52,10 +54,9 @@ impl StartPoint {
         self.attempts = 0;
     }
 
-    /// What has broken a stream may lie in the WAL, and break each that resumes. So every third attempt starts anew.
-    fn may_resume(&mut self) -> bool {
-        self.attempts = (self.attempts + 1) % 3;
-        self.attempts > 0
+    /// What has broken a resumed stream may lie in the WAL, and break each that follows.
+    pub fn note_attempt(&mut self, is_resumed: bool) {
+        self.attempts = if is_resumed { self.attempts.saturating_add(1) } else { 0 };
     }
 
     fn on(&self, identity: &str) -> Option<u64> {
@@ -93,12 +94,17 @@ impl<'a> Slots<'a> {
 
     /// A slot from which this instance misses nothing, if there is one or one to copy.
     pub async fn resume(&mut self, spare: Option<Slot>) -> Result<Option<Slot>, Broken> {
-        if !self.log.start_point.lock().may_resume() {
+        if self.log.start_point.lock().attempts >= MOST_ATTEMPTS {
             return Ok(None);
         }
         let slot = match spare {
             Some(spare) => Some(spare),
-            None => self.copy(self.must_leave_room()).await?,
+            None => self.copy(self.must_leave_room()).await.inspect_err(|broken| {
+                // A lack of slots or of a connection would fail a new slot too. A refusal may last.
+                if matches!(broken, Broken::Postgres(error) if !error.code().is_empty() && !error.code().starts_with("53")) {
+                    self.log.start_point.lock().note_attempt(true);
+                }
+            })?,
         };
         // There is no need to send what this instance has got since.
         let start = |slot: &Slot| self.log.start_point.lock().on(&slot.identity).filter(|start| *start >= slot.start);
@@ -128,7 +134,10 @@ impl<'a> Slots<'a> {
 
     /// A connection that has no slot yet. Levee's first slot needs no room beside it.
     pub async fn connect(&mut self, must_leave_room: bool) -> Result<Slot, Broken> {
-        let has_room = |more: u32| format!("select (not exists (select from {OURS}) or {})::text", leaves_room(more));
+        let has_room = |more: u32| {
+            let ours = "from pg_stat_activity where application_name ~ '^levee_[0-9a-f]{16}$' and datname = current_database()";
+            format!("select ((select count(*) {ours}) + {more} = 1 or {})::text", leaves_room(more))
+        };
         if must_leave_room {
             let rows = self.connection.run(&self.log.connector, &has_room(1)).await?;
             if rows.first().ok_or(sqlx::Error::RowNotFound)?.try_get::<&str, _>(0)? != "true" {

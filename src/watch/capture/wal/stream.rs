@@ -101,6 +101,7 @@ impl<'a> Stream<'a> {
             start >> 32,
             start as u32
         );
+        self.log.start_point.lock().note_attempt(is_resumed);
         timeout(ANSWER_WITHIN, connection.start_stream(&command)).await??;
         let inbox = self.log.open_inbox(identity, start);
         tracing::info!(slot = name, is_resumed, "streaming the WAL");
