@@ -72,8 +72,7 @@ async fn check_standbys(
     standbys: Vec<Connector>,
 ) -> Result<(), Fatal> {
     let (log, workers) = (Arc::new(Log::new(Arc::new(MemoryLog::new(0)), TagIndex::new(1))), Workers::start(1)?);
-    let standbys =
-        Standbys::new(primary.clone(), standbys, project.config.postgres.breaker, log, &workers, &project.metrics);
+    let standbys = Standbys::new(primary.clone(), standbys, &project.config.postgres, log, &workers, &project.metrics);
     standbys.survey_each().await;
     for StandbyStatus { address, reason, remedy, lag_bytes, .. } in standbys.status() {
         match reason.zip(remedy) {

@@ -115,8 +115,7 @@ impl Service {
             _ => Arc::new(MemoryLog::new(fastrand::u64(..))),
         };
         let log = Arc::new(Log::new(store, TagIndex::new(TagIndex::BUCKETS)));
-        let standbys =
-            Standbys::new(connector.clone(), standbys, config.postgres.breaker, log.clone(), &workers, &metrics);
+        let standbys = Standbys::new(connector.clone(), standbys, &config.postgres, log.clone(), &workers, &metrics);
         let database = Database::new(connector, standbys, &config.postgres, workers);
         let l1 = L1::new(config.l1, metrics.l1_evictions());
         let cache = Cache::new(l1, valkey.clone().map(|valkey| valkey as Arc<dyn L2>), database.clone(), log);

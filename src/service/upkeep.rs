@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::oneshot;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::Service;
 use crate::cache::Origin;
@@ -19,6 +19,8 @@ const CENSUS_EVERY: Duration = Duration::from_millis(500);
 /// The fleet's size is the highest of this many counts, so it rises at once and falls slowly.
 /// After Valkey is flushed, the first instance to report would otherwise think itself alone.
 const COUNTS_KEPT: usize = 10;
+/// Valkey counts a follower's own fleet. Postgres adds those of other data centres, at a cost that grows with both.
+const FOLLOWERS_ASK_POSTGRES_EVERY: Duration = Duration::from_secs(5);
 /// With no query for this long, an instance leaves Postgres alone, so that a serverless one can sleep.
 const QUIET_AFTER: Duration = Duration::from_secs(5);
 const TRIM_EVERY: Duration = Duration::from_secs(2);
@@ -58,6 +60,7 @@ impl Service {
         let (mut counted, mut connection) = (Some(counted), JobConnection::new(SECOND));
         let fleet = self.valkey.as_ref().map_or("", |valkey| &valkey.settings.prefix);
         let mut counts: [VecDeque<u32>; 2] = Default::default();
+        let mut last_in_postgres: Option<(u32, Instant)> = None;
         loop {
             let in_valkey = async { self.valkey.as_ref()?.count_instances(&self.instance).await };
             let is_quiet = counted.is_none()
@@ -70,7 +73,12 @@ impl Service {
                 if is_quiet || !self.database.is_available() {
                     return None;
                 }
-                count_instances(&mut connection, &self.database.connector, fleet).await.ok()
+                if last_in_postgres.is_none_or(|(_, at)| !self.follows() || at.elapsed() > FOLLOWERS_ASK_POSTGRES_EVERY)
+                {
+                    let count = count_instances(&mut connection, &self.database.connector, fleet).await.ok()?;
+                    last_in_postgres = Some((count, Instant::now()));
+                }
+                last_in_postgres.map(|(count, _)| count)
             };
             // A backend that does not answer keeps its last counts.
             for (counts, count) in counts.iter_mut().zip(<[_; 2]>::from(tokio::join!(in_valkey, in_postgres))) {

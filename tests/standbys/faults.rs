@@ -51,6 +51,9 @@ fn a_query_that_fails_or_waits_for_a_lock_there_is_the_primarys_to_answer() {
     assert_eq!(["/ratio/1", "/items/1"].map(|path| levee.get(path).value()), ["100", "old"]);
     assert_eq!(levee.metric("levee_standby_loads_total{outcome=\"failed\""), 2.0);
     assert!(!levee.process.log().contains("ERROR"));
+    // Or each would hold its place in the budget for the 100 ms that it waits there.
+    assert!((2..=40).all(|id| levee.get(&format!("/items/{id}")).status == 200));
+    assert!(pair.standby.process.log().matches("lock timeout").count() < 20);
 }
 
 #[test]

@@ -130,6 +130,7 @@ fn without_watch_neither_a_purge_nor_an_expiry_brings_the_old_row_back() {
         .set("log.store", "'memory'")
         .item("")
         .one("/brief/{id}", "select value from item where id = :id", brief)
+        .one("/briefly_absent/{id}", "select value from item where id = :id", "not_found_ttl = '2s'")
         .serve();
     pair.wait_until_used(&levee, "items");
     pause(&pair.standby);
@@ -142,6 +143,8 @@ fn without_watch_neither_a_purge_nor_an_expiry_brings_the_old_row_back() {
     );
     levee.wait_until_expired("/brief/3");
     assert_eq!(pair.read(|| levee.get("/brief/3")), "new from primary");
+    pair.primary.sql("delete from item where id = 5");
+    assert_eq!(pair.read(|| levee.get("/briefly_absent/5")), "not_found from primary");
     levee.get("/items/4");
     assert!(levee.explain("/items/4")["l1"]["age_seconds"].as_f64() > Some(1.0), "the lag counts against its ttl");
 }

@@ -26,7 +26,7 @@ const REPOST_AFTER: Duration = Duration::from_millis(100);
 const PATIENCE: Duration = Duration::from_millis(250);
 const DEADLINE: Duration = Duration::from_millis(1500);
 /// However well the reader's looks agree with its own, a follower makes sure of its server this often.
-const LOOK_EVERY: Duration = Duration::from_secs(1);
+const LOOK_EVERY: Duration = Duration::from_secs(2);
 /// Polls that bring changes cost the server most. Tickets start them this far apart on average.
 const TICKET_SPACING: Duration = Duration::from_millis(8);
 const SPACING_WINDOW: Duration = Duration::from_millis(80);

@@ -43,8 +43,10 @@ pub enum Verdict {
 }
 
 struct Known {
+    /// Only samples from then on count for it. An idle copy that the primary has overtaken never reaches one.
+    first_sample_at: Instant,
     judged_at: Instant,
-    /// Why it is foreign. That stays, since the primary may overtake it and leave nothing to tell them apart by.
+    /// Why it is foreign, until it is forgotten.
     cause: Option<&'static str>,
     has_served: bool,
 }
@@ -63,7 +65,9 @@ impl History {
     }
 
     pub fn add(&mut self, primary: Primary, sample: Sample) {
-        if self.primary.as_ref() != Some(&primary) {
+        // After a crash, the WAL that was not flushed is written again.
+        let has_gone_back = |last: Sample| sample.point.inserted < last.point.inserted || sample.clock < last.clock;
+        if self.primary.as_ref() != Some(&primary) || self.newest().is_some_and(has_gone_back) {
             *self = Self { primary: Some(primary), ..Self::default() };
         }
         while self.samples.pop_front_if(|oldest| oldest.at.elapsed() > KEPT_FOR).is_some() {}
@@ -77,8 +81,10 @@ impl History {
         self.samples.back().copied()
     }
 
-    pub fn newest_reached(&self, standby: Replayed) -> Option<Sample> {
-        self.samples.iter().rfind(|sample| standby.has_reached(sample.point)).copied()
+    pub fn newest_reached(&self, report: &Report) -> Option<Sample> {
+        let since = self.servers.get(&report.started)?.first_sample_at;
+        let mut samples = self.samples.iter().rev().take_while(|sample| sample.at >= since);
+        samples.find(|sample| report.replayed.has_reached(sample.point)).copied()
     }
 
     /// Since the oldest sample that it lacks, and to the newest.
@@ -101,18 +107,16 @@ impl History {
 
     /// The newest sample must have been taken after the report.
     pub fn judge(&mut self, report: &Report, cluster: Option<&str>) -> Verdict {
-        if let Some(cause) = self.differs(report, cluster) {
-            return Verdict::Foreign { cause, has_served: false };
-        }
         let is_full = self.servers.len() >= MOST_SERVERS;
         self.servers.retain(|_, known| known.judged_at.elapsed() < if is_full { TRUSTED_FOR } else { KEPT_FOR });
-        let (now, cause) = (Instant::now(), self.has_diverged(report));
-        let known =
-            self.servers.entry(report.started.clone()).or_insert(Known { judged_at: now, cause, has_served: false });
+        let (now, differs, has_diverged) = (Instant::now(), self.differs(report, cluster), self.has_diverged(report));
+        let first_sample_at = self.newest().map_or(now, |newest| newest.at);
+        let unknown = Known { first_sample_at, judged_at: now, cause: None, has_served: false };
+        let known = self.servers.entry(report.started.clone()).or_insert(unknown);
         if known.cause.is_none() {
-            (known.judged_at, known.cause) = (now, cause);
+            (known.judged_at, known.cause) = (now, has_diverged);
         }
-        match known.cause {
+        match differs.or(known.cause) {
             Some(cause) => Verdict::Foreign { cause, has_served: std::mem::take(&mut known.has_served) },
             None => Verdict::Follows,
         }
@@ -132,7 +136,7 @@ impl History {
     /// A copy of the cluster has its id, and often its timeline. But that runs ahead of the primary, or else makes
     /// its commits after the primary had passed their place in the WAL.
     fn has_diverged(&self, report: &Report) -> Option<&'static str> {
-        match self.samples.iter().find(|sample| sample.point.inserted >= report.replayed.lsn) {
+        match self.samples.iter().find(|sample| sample.point.flushed >= report.replayed.lsn) {
             Some(passed) if report.last_commit.is_none_or(|at| at <= passed.clock) => None,
             _ => Some("has replayed WAL that is not the primary's"),
         }
@@ -184,12 +188,36 @@ mod tests {
     }
 
     #[tokio::test(start_paused = true)]
+    async fn an_overtaken_copy_has_reached_nothing_once_it_is_forgotten_or_has_restarted() {
+        let (mut history, copy) = (History::default(), report(30_000, 3.5));
+        run(&mut history, 1..5).await;
+        assert_ne!(history.judge(&copy, None), Verdict::Follows);
+        run(&mut history, 5..700).await;
+        for copy in [Report { started: "again".into(), ..report(30_000, 3.5) }, copy] {
+            history.judge(&copy, None);
+            assert!(history.newest_reached(&copy).is_none());
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn wal_that_a_crash_has_lost_does_not_make_a_standby_foreign() {
+        let mut history = History::default();
+        run(&mut history, 1..2).await;
+        let unflushed = WalPoint { inserted: 190, flushed: 100, xid_bound: 0 };
+        history.add(primary("first"), Sample { point: unflushed, ..history.newest().unwrap() });
+        run(&mut history, 2..4).await;
+        assert_eq!(history.judge(&report(150, 1.9), None), Verdict::Follows);
+    }
+
+    #[tokio::test(start_paused = true)]
     async fn a_standby_has_the_stamp_of_the_last_sample_that_it_has_reached_and_none_of_another_primary() {
-        let (mut history, standby) = (History::default(), report(250, 2.4).replayed);
-        run(&mut history, 1..6).await;
-        assert_eq!(history.newest_reached(standby).unwrap().stamp, Stamp(2));
-        assert_eq!(history.lag(standby), Lag { time: Duration::from_secs(2), bytes: 250 });
+        let (mut history, standby) = (History::default(), report(250, 2.4));
+        run(&mut history, 1..2).await;
+        history.judge(&report(50, 0.5), None);
+        run(&mut history, 2..6).await;
+        assert_eq!(history.newest_reached(&standby).unwrap().stamp, Stamp(2));
+        assert_eq!(history.lag(standby.replayed), Lag { time: Duration::from_secs(2), bytes: 250 });
         history.add(primary("second"), history.newest().unwrap());
-        assert!(history.newest_reached(standby).is_none());
+        assert!(history.newest_reached(&standby).is_none());
     }
 }

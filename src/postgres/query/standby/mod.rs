@@ -21,10 +21,10 @@ use super::admission::Admission;
 use super::run::{self, Reply};
 use crate::breaker::Guarded;
 use crate::cache::Loaded;
-use crate::config::BreakerSettings;
+use crate::config::PostgresSettings;
 use crate::invalidation::{Invalidation, Log, Stamp, Standing, Tag};
 use crate::postgres::{Connector, Error, JobConnection, Session};
-use crate::route::{Key, Route};
+use crate::route::{Key, Returns, Route, Witnesses};
 use crate::telemetry::Metrics;
 use crate::workers::Workers;
 use history::{History, Sample, Verdict};
@@ -59,7 +59,7 @@ struct Progress {
 enum Attempt {
     Loaded(Loaded),
     Behind,
-    /// The query failed there, and the primary's verdict counts.
+    /// There was no connection in time, or the query failed there. The primary's verdict counts.
     Refused,
 }
 
@@ -67,12 +67,12 @@ impl Standbys {
     pub fn new(
         primary: Arc<Connector>,
         standbys: Vec<Connector>,
-        breaker: BreakerSettings,
+        settings: &PostgresSettings,
         log: Arc<Log>,
         workers: &Arc<Workers>,
         metrics: &Metrics,
     ) -> Self {
-        let standby = |connector: Connector| Arc::new(Standby::new(connector, breaker, workers.clone(), metrics));
+        let standby = |connector: Connector| Arc::new(Standby::new(connector, settings, workers.clone(), metrics));
         let to_primary = JobConnection::new(ANSWER_WITHIN).into();
         Self {
             servers: standbys.into_iter().map(standby).collect(),
@@ -132,12 +132,12 @@ impl Standbys {
                 Some(session) => session,
                 None => standby.pool.open().await?,
             };
-            let report = Report::read(&mut session).await?;
+            let report = Report::read(&mut session, standby.patience).await?;
             let lag = self.history.lock().lag(report.replayed);
             self.verify(&mut session, &report).await?;
-            timeout(ANSWER_WITHIN, session.end_reading()).await.map_err(Error::from)??;
+            timeout(standby.patience, session.end_reading()).await.map_err(Error::from)??;
             *kept = Some(session);
-            let has_reached_any = self.history.lock().newest_reached(report.replayed).is_some();
+            let has_reached_any = self.history.lock().newest_reached(&report).is_some();
             Ok(if has_reached_any { Condition::serving(lag) } else { Condition::behind(lag) })
         };
         let condition = survey.await.unwrap_or_else(|condition: Condition| condition);
@@ -185,7 +185,8 @@ impl Standbys {
         sending: &mut (dyn FnMut() + Send),
     ) -> Option<Loaded> {
         let first = fastrand::usize(..self.servers.len().max(1));
-        for standby in self.servers[first..].iter().chain(&self.servers[..first]).filter(|standby| standby.is_usable())
+        for standby in
+            self.servers[first..].iter().chain(&self.servers[..first]).filter(|standby| standby.takes(&route.name))
         {
             let (began, mut has_queried) = (Instant::now(), false);
             sending();
@@ -218,18 +219,18 @@ impl Standbys {
 
     async fn load_on(
         &self,
-        standby: &Standby,
+        standby: &Arc<Standby>,
         route: &Route,
         key: &Key,
         has_queried: &mut bool,
     ) -> Result<Attempt, Condition> {
-        let (mut session, report) = standby.session_with_report().await?;
+        let Some((mut session, report)) = standby.session_with_report().await? else { return Ok(Attempt::Refused) };
         if !self.history.lock().trusts(&report) {
             self.verify(&mut session, &report).await?;
         }
         let Some(progress) = self.progress(&report).filter(|progress| self.is_enough(*progress, route, key, None))
         else {
-            timeout(ANSWER_WITHIN, session.end_reading()).await.map_err(Error::from)??;
+            timeout(standby.patience, session.end_reading()).await.map_err(Error::from)??;
             standby.pool.put_back(session);
             return Ok(Attempt::Behind);
         };
@@ -239,7 +240,12 @@ impl Standbys {
         let (result, is_reusable) = match reply.map_err(Error::from).flatten() {
             Ok(Reply { result, reusable }) => (result.ok(), reusable),
             Err(error) if error.is_outage() => return Err(error.into()),
-            Err(_) => (None, true),
+            Err(error) => {
+                if error.is_timeout() {
+                    standby.rest(&route.name, began.elapsed());
+                }
+                (None, true)
+            }
         };
         if is_reusable {
             standby.pool.put_back(session);
@@ -249,7 +255,7 @@ impl Standbys {
         let Some(loaded) = result.filter(|loaded| loaded.may_be_kept) else { return Ok(Attempt::Refused) };
         // The guard promises that a 404 from a load has seen every commit before the request.
         let may_hide_a_row = loaded.body.is_none() && route.bloom.is_some() && route.watch.is_some();
-        if may_hide_a_row || !self.is_enough(progress, route, key, Some(&loaded)) {
+        if may_hide_a_row || !self.is_enough(progress, route, key, Some(&loaded.witnesses)) {
             return Ok(Attempt::Behind);
         }
         self.history.lock().note_served(&report);
@@ -258,7 +264,7 @@ impl Standbys {
     }
 
     fn progress(&self, report: &Report) -> Option<Progress> {
-        let Sample { at, stamp, plan_era, .. } = self.history.lock().newest_reached(report.replayed)?;
+        let Sample { at, stamp, plan_era, .. } = self.history.lock().newest_reached(report)?;
         let by_polls = self.log.position_on(report.replayed).and_then(|position| self.log.index().stamp_of(position));
         Some(Progress { stamp: by_polls.map_or(stamp, |other| other.max(stamp)), as_of: at, plan_era })
     }
@@ -267,13 +273,13 @@ impl Standbys {
         route.watch.is_some() && route.state.get().vouches() && self.log.is_reachable()
     }
 
-    /// Before the load, that can only be ruled out.
-    fn is_enough(&self, progress: Progress, route: &Route, key: &Key, loaded: Option<&Loaded>) -> bool {
-        let (is_found, witnesses) = (loaded.is_none_or(|it| it.body.is_some()), loaded.map(|it| &it.witnesses));
+    /// Before the load has brought the witnesses, that can only be ruled out.
+    fn is_enough(&self, progress: Progress, route: &Route, key: &Key, witnesses: Option<&Witnesses>) -> bool {
         let has_schema = route.state.get().fits_schema() && progress.as_of >= route.compiled_at;
-        // An entry that has expired is then never replaced with an older one.
+        // An entry that has expired, also a 404, is then never replaced with an older one.
         let policy = route.present_policy();
-        let shortest_life = policy.longest_life(is_found).mul_f64(1.0 - policy.jitter);
+        let shortest_life =
+            policy.ttl.min(policy.longest_life(route.returns == Returns::Many)).mul_f64(1.0 - policy.jitter);
         let is_recent = progress.as_of.elapsed() < LONGEST_UNSEEN_LAG.min(shortest_life / 2);
         has_schema
             && (is_recent || self.vouches(route))

@@ -62,7 +62,7 @@ pub struct Primary {
 
 impl Report {
     /// Behind a pooler it leaves a transaction open, which keeps the next query on the same server.
-    pub async fn read(session: &mut Session) -> Result<Self, Error> {
+    pub async fn read(session: &mut Session, patience: Duration) -> Result<Self, Error> {
         let ask = async {
             if session.is_direct {
                 return Ok(sqlx::query(AssertSqlSafe(REPORT.clone())).fetch_one(&mut session.connection).await?);
@@ -71,7 +71,7 @@ impl Report {
             session.has_begun = true;
             session.row(format!("{begin}; {}", *REPORT)).await
         };
-        let row: PgRow = timeout(ANSWER_WITHIN, ask).await??;
+        let row: PgRow = timeout(patience, ask).await??;
         let number = |name: &str| row.try_get::<Option<i64>, _>(name).map(|it| it.unwrap_or(0).cast_unsigned());
         Ok(Self {
             answered_at: Instant::now(),

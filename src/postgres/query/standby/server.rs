@@ -1,21 +1,30 @@
 //! One entry of `postgres.replicas`: its connections, its breaker and its state.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
+use parking_lot::Mutex;
 use prometheus::IntCounter;
 use serde::Serialize;
-use tokio::sync::watch;
+use tokio::sync::{Semaphore, oneshot, watch};
+use tokio::time::{Instant, timeout};
 use utoipa::ToSchema;
 
 use super::history::Lag;
-use super::readings::Report;
+use super::readings::{ANSWER_WITHIN, Report};
 use crate::breaker::{Breaker, Guarded};
-use crate::config::BreakerSettings;
+use crate::config::PostgresSettings;
 use crate::diagnosis::Diagnosis;
 use crate::postgres::query::pool::Pool;
 use crate::postgres::{Connector, Error, Session};
 use crate::telemetry::Metrics;
 use crate::workers::Workers;
+
+const LEAST_PATIENCE: Duration = Duration::from_millis(100);
+const OPENING_AT_ONCE: usize = 4;
+/// After a load has timed out there, its route stays away for this many times as long.
+const REST_FACTOR: u32 = 10;
 
 /// Only one that is `serving` takes loads.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, ToSchema)]
@@ -23,7 +32,7 @@ use crate::workers::Workers;
 pub enum StandbyState {
     /// It takes the loads that its lag does not touch.
     Serving,
-    /// It lacks writes from before this instance started, or from ten minutes ago.
+    /// It lacks writes from before this instance first saw it, or from ten minutes ago.
     Behind,
     /// It does not answer.
     Down,
@@ -100,23 +109,38 @@ pub struct Standby {
     pub pool: Pool,
     /// served, behind, failed.
     pub loads: [IntCounter; 3],
+    /// For all but a route's query. A load holds its place in the budget meanwhile, and others wait behind it.
+    pub patience: Duration,
+    opening: Arc<Semaphore>,
+    /// Routes, and until when they rest.
+    resting: Mutex<BTreeMap<String, Instant>>,
     breaker: Breaker,
     condition: watch::Sender<Condition>,
 }
 
 impl Standby {
-    pub fn new(connector: Connector, breaker: BreakerSettings, workers: Arc<Workers>, metrics: &Metrics) -> Self {
+    pub fn new(connector: Connector, settings: &PostgresSettings, workers: Arc<Workers>, metrics: &Metrics) -> Self {
         let unknown = Condition::unusable(StandbyState::Unknown, "has not answered yet", "wait a moment");
         Self {
             loads: ["served", "behind", "failed"].map(|outcome| metrics.standby_loads(&connector.address(), outcome)),
             pool: Pool::new(Arc::new(connector), workers),
-            breaker: Breaker::new(breaker),
+            patience: (settings.max_wait / 4).clamp(LEAST_PATIENCE, ANSWER_WITHIN),
+            opening: Arc::new(Semaphore::new(OPENING_AT_ONCE)),
+            resting: Mutex::default(),
+            breaker: Breaker::new(settings.breaker),
             condition: watch::Sender::new(unknown),
         }
     }
 
-    pub fn is_usable(&self) -> bool {
-        self.condition.borrow().state == StandbyState::Serving && !self.breaker.is_open()
+    pub fn takes(&self, route: &str) -> bool {
+        let is_resting = self.resting.lock().get(route).is_some_and(|until| *until > Instant::now());
+        self.condition.borrow().state == StandbyState::Serving && !self.breaker.is_open() && !is_resting
+    }
+
+    pub fn rest(&self, route: &str, wasted: Duration) {
+        let (now, mut resting) = (Instant::now(), self.resting.lock());
+        resting.retain(|_, until| *until > now);
+        resting.insert(route.into(), now + wasted * REST_FACTOR);
     }
 
     /// So that no load waits out its timeout on a server that has gone silent.
@@ -145,17 +169,37 @@ impl Standby {
         state
     }
 
-    pub async fn session_with_report(&self) -> Result<(Session, Report), Error> {
+    /// `None` if no connection is ready in time.
+    pub async fn session_with_report(self: &Arc<Self>) -> Result<Option<(Session, Report)>, Error> {
         if let Some(mut session) = self.pool.take_idle() {
-            match Report::read(&mut session).await {
+            match Report::read(&mut session, self.patience).await {
                 // It may have been closed while it was idle.
                 Err(Error::Sqlx(_)) => self.pool.clear(),
-                report => return Ok((session, report?)),
+                report => return Ok(Some((session, report?))),
             }
         }
-        let mut session = self.pool.open().await?;
-        let report = Report::read(&mut session).await?;
-        Ok((session, report))
+        let Ok(opened) = timeout(self.patience, self.open()).await else { return Ok(None) };
+        let mut session = opened?;
+        let report = Report::read(&mut session, self.patience).await?;
+        Ok(Some((session, report)))
+    }
+
+    /// A connection that comes too late for its load is kept for the next.
+    async fn open(self: &Arc<Self>) -> Result<Session, Error> {
+        let turn = self.opening.clone().acquire_owned().await;
+        if let Some(session) = self.pool.take_idle() {
+            return Ok(session);
+        }
+        let (standby, (sender, opened)) = (self.clone(), oneshot::channel());
+        tokio::spawn(async move {
+            match sender.send(standby.pool.open().await) {
+                Ok(()) => {}
+                Err(Ok(session)) => standby.pool.put_back(session),
+                Err(Err(error)) => _ = standby.note(error.into()),
+            }
+            drop(turn);
+        });
+        opened.await.unwrap_or(Err(Error::NoAnswer))
     }
 
     pub fn status(&self) -> StandbyStatus {

@@ -84,7 +84,7 @@ impl<'a> Stream<'a> {
         }
         let flushed = row.try_get::<i64, _>("flushed")?.cast_unsigned();
         let retained = row.try_get::<Option<i64>, _>("retained")?.unwrap_or(0).max(0).cast_unsigned();
-        self.may_confirm.store(flushed, Ordering::Relaxed);
+        self.may_confirm.fetch_max(flushed, Ordering::Relaxed);
         self.log.note_survey(flushed, retained);
         if retained > self.log.max_retained { Err(Broken::RetainsTooMuch) } else { Ok(()) }
     }
@@ -103,6 +103,8 @@ impl<'a> Stream<'a> {
         );
         self.log.start_point.lock().note_attempt(is_resumed);
         timeout(ANSWER_WITHIN, connection.start_stream(&command)).await??;
+        // A lower report could move the slot back, and a copy of it would then claim commits that it lacks.
+        self.may_confirm.fetch_max(start, Ordering::Relaxed);
         let inbox = self.log.open_inbox(identity, start);
         tracing::info!(slot = name, is_resumed, "streaming the WAL");
         tokio::select! {
