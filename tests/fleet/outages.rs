@@ -18,7 +18,9 @@ fn while_valkey_is_frozen_instances_read_for_themselves_and_leave_the_user_slots
         eventually("those that have room read for themselves", || {
             assert!(slots(&postgres) <= 3);
             let has_heard = |levee: &&Levee| levee.role() == "alone" && levee.get("/items/1").value() == value;
+            let has_no_room = |levee: &&Levee| levee.process.log().contains("would leave the server too few");
             instances.iter().filter(has_heard).count() >= hear
+                && instances.iter().filter(has_no_room).count() >= 5 - hear
         });
         let value = write(&postgres, 1);
         assert!(instances.iter().all(|levee| levee.get_strict("/items/1").value() == value));

@@ -12,11 +12,11 @@ fn one_that_dies_or_freezes_is_left_and_taken_up_again() {
     let levee = pair
         .config()
         .set("postgres.breaker", "{ failures = 2, open_for = '100ms' }")
-        .item("watch = true")
+        .item("watch = true\ntimeout = '10m'")
         .migrate()
         .serve();
     pair.wait_until_used(&levee, "items");
-    // It goes silent in the middle of a query, whose own timeout is a minute.
+    // It goes silent in the middle of a query, whose own timeout is longer than the test's.
     let (gate, mut waiting) = (pair.standby.close_gate("old"), levee.send("/items/1"));
     pair.standby.wait_until_blocked(1);
     pair.standby.process.freeze();

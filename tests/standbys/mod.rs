@@ -155,7 +155,7 @@ fn a_standby_that_lacks_a_schema_change_is_not_asked_for_that_route() {
     pair.primary.sql("create view shown as select id, value from item");
     let config =
         pair.config().item("watch = true").one("/shown/{id}", "select value from shown where id = :id", "watch = true");
-    let levee = config.migrate().serve();
+    let levee = config.clone().migrate().serve();
     pair.wait_until_used(&levee, "shown");
     pause(&pair.standby);
     pair.primary.sql("create or replace view shown as select id, upper(value) as value from item");
@@ -165,6 +165,8 @@ fn a_standby_that_lacks_a_schema_change_is_not_asked_for_that_route() {
         ["/shown/2", "/items/2"].map(|path| pair.read(|| levee.get(path))),
         ["OLD from primary", "old from standby"]
     );
+    assert_eq!(levee.reload(&config.one("/added/{id}", "select value from shown where id = :id", "")).status, 200);
+    assert_eq!(pair.read(|| levee.get("/added/1")), "OLD from primary");
     pair.standby.as_superuser("select pg_wal_replay_resume()");
     pair.wait_until_used(&levee, "shown");
 }

@@ -92,10 +92,14 @@ fn key_of(route: &Route, key: usize) -> Key {
 impl World {
     /// The first instance watches less than the others.
     fn start(&self, index: usize, keeps_history: bool, holes: &IntCounter) -> Instance {
+        self.start_polling_every(Duration::from_millis(50), index, keeps_history, holes)
+    }
+
+    fn start_polling_every(&self, every: Duration, index: usize, keeps_history: bool, holes: &IntCounter) -> Instance {
         let keys = if index == 0 { vec![0] } else { vec![0, 1] };
         let source = Arc::new(Capture::new(self.commits.clone(), keeps_history, keys));
         let (relay, name) = (Arc::new(Way(self.carrier.clone(), index)), fastrand::u64(..).to_string());
-        let (every, counters) = (Duration::from_millis(50), Counters { holes: holes.clone(), unreadable: counter() });
+        let counters = Counters { holes: holes.clone(), unreadable: counter() };
         let log = Arc::new(SharedLog::new(source, relay, &name, every, counters));
         let follower = Arc::new(Log::new(log.clone(), TagIndex::new(64)));
         let l1 = L1::new(crate::config::L1Settings::of(1 << 20), counter());
@@ -216,16 +220,17 @@ async fn run(steps: Vec<Step>, keeps_history: bool) -> Vec<String> {
 #[tokio::test(start_paused = true)]
 async fn a_follower_whose_messages_keep_coming_but_late_reads_for_itself() {
     let world = World::default();
-    let instances = [0, 1].map(|index| world.start(index, true, &counter()));
-    let has = |role: Role| instances.iter().any(|instance| instance.log.role() == role);
+    let _reader = world.start(0, true, &counter());
     sleep(Duration::from_secs(1)).await;
-    assert!(has(Role::Follower));
+    let other = world.start_polling_every(Duration::from_millis(200), 1, true, &counter());
+    sleep(Duration::from_secs(1)).await;
+    assert_eq!(other.log.role(), Role::Follower);
     // One more for every three that are sent, so that there is never a silence.
     for backlog in 1..30 {
         world.carrier.contents.lock().backlog = backlog;
         sleep(Duration::from_millis(150)).await;
     }
-    assert!(has(Role::Alone));
+    assert_eq!(other.log.role(), Role::Alone);
 }
 
 #[test]
