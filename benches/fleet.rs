@@ -217,7 +217,7 @@ pub fn strict_reads_across_faults() {
     );
     for (name, streams) in KINDS {
         let (postgres, valkey, config) = shop(streams, 100_000);
-        let (standby, config) = with_standby(&postgres, config);
+        let (standby, config) = with_standby(&postgres, config.unset("valkey.timeout"));
         let (mut instances, _writes) = (serve(&postgres, &config, 4), writes(&postgres, WRITES, 1..=100_000, UPDATE));
         let ([mut answered, mut stale, mut refused, mut cached], mut kills, mut cycles) = ([0; 4], 0, 0);
         while answered < 1_000_000 {

@@ -131,6 +131,10 @@ impl Link {
         self.state.lock().roster.clone()
     }
 
+    pub fn fleet_size(&self) -> usize {
+        self.state.lock().roster.as_ref().map_or(0, |roster| roster.size)
+    }
+
     pub fn standing(&self) -> Standing {
         let state = self.state.lock();
         let (reader, spare) =

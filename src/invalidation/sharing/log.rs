@@ -95,7 +95,7 @@ impl SharedLog {
     /// A stream's slot may be the only one from which the others can go on without a gap.
     pub async fn until_handed_over(&self) {
         let began = Instant::now();
-        let has_others = || self.link().and_then(|link| link.roster()).is_some_and(|roster| roster.size > 1);
+        let has_others = || self.link().is_some_and(|link| link.fleet_size() > 1);
         let is_needed = || !self.source.keeps_history() && self.source.readiness() == Readiness::Ready && has_others();
         while is_needed() && began.elapsed() < LONGEST_HANDOVER {
             sleep(LONGEST_HANDOVER / 100).await;

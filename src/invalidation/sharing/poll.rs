@@ -27,8 +27,10 @@ const PATIENCE: Duration = Duration::from_millis(250);
 const DEADLINE: Duration = Duration::from_millis(1500);
 /// However well the reader's looks agree with its own, a follower makes sure of its server this often.
 const LOOK_EVERY: Duration = Duration::from_secs(2);
-/// Polls that bring changes cost the server most. Tickets start them this far apart on average.
-const TICKET_SPACING: Duration = Duration::from_millis(8);
+/// Polls that bring changes cost the server most, and in a larger fleet more tickets come to share one. They start
+/// such polls this far apart on average: so much for each follower, up to the second figure.
+const SPACING_PER_FOLLOWER: Duration = Duration::from_micros(500);
+const LONGEST_SPACING: Duration = Duration::from_millis(8);
 const SPACING_WINDOW: Duration = Duration::from_millis(80);
 
 /// What lasts for one poll, which may take several pages.
@@ -239,8 +241,10 @@ impl SharedLog {
 
     fn space_tickets(&self, page: &Page) {
         if page.records.iter().any(|record| !record.invalidation.tags.is_empty()) {
+            let followers = self.link().map_or(0, |link| link.fleet_size().saturating_sub(1));
+            let spacing = SPACING_PER_FOLLOWER.saturating_mul(followers as u32).min(LONGEST_SPACING);
             let (now, not_before) = (Instant::now(), &mut self.outlook.lock().tickets_not_before);
-            *not_before = (*not_before + TICKET_SPACING).clamp(now - SPACING_WINDOW, now + TICKET_SPACING);
+            *not_before = (*not_before + spacing).clamp(now - SPACING_WINDOW, now + spacing);
         }
     }
 
