@@ -1,4 +1,4 @@
-"""The status page beside a route in each state."""
+"""The status page beside a route in each state, and a standby that is of no use."""
 
 import json
 import os
@@ -21,6 +21,8 @@ SQL = {
 }
 SETTINGS = """
 postgres.url = "${DATABASE_URL}"
+postgres.replicas = ["${DATABASE_URL}"]
+valkey = { url = "${VALKEY_URL}", prefix = "states" }
 server = { listen = "127.0.0.1:0", broken_routes = "isolate" }
 admin = { listen = "127.0.0.1:0", token = "token" }
 defaults.watch = true
@@ -74,6 +76,8 @@ def test_each_state_shows_with_its_reason_and_remedy_and_so_does_a_failed_reload
             expect(row.locator("strong")).to_have_text(route["name"])
             for text in filter(None, [route["reason"], route["remedy"]]):
                 expect(row).to_contain_text(text.replace("`", ""))
-        expect(page.locator("#health .bad")).to_have_count(4)
+        expect(page.locator("#health .bad")).to_have_count(5)
+        expect(page.locator("#fleet tr", has_text="(this one)").locator("strong")).to_have_text("reader")
+        expect(page.locator("#standbys")).to_contain_text("promoted because it is not a standby")
         expect(page.locator("#failed-reload")).to_contain_text("route added has SQL that Postgres refuses")
         page.screenshot(path=config.with_name("states.png"), full_page=True)
