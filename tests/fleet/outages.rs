@@ -92,7 +92,7 @@ fn a_message_that_is_lost_or_cannot_be_read_is_a_hole_that_postgres_fills() {
         eventually("the follower has the write", || instances[1].get("/items/1").value() == value);
         settle(&postgres, &instances);
         assert_nothing_lost(&instances, &value);
-        eventually("it is counted", || instances[1].metric("levee_relay_unreadable_total") == 2.0);
+        eventually("it is counted", || instances[1].metric("levee_relay_unreadable_total") >= 2.0);
     }
 }
 

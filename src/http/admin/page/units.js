@@ -12,6 +12,7 @@ export const percent = (share) => (Number.isFinite(share) ? `${(share * 100).toF
 
 /** @param {number} bytes */
 export function size(bytes) {
+  if (!Number.isFinite(bytes)) return "–";
   const power = Math.min(3, Math.floor(Math.log10(bytes || 1) / 3));
   return `${number(bytes / 1024 ** power)} ${["B", "KiB", "MiB", "GiB"][power]}`;
 }

@@ -86,7 +86,7 @@ impl Host {
 impl std::fmt::Display for Host {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self.folder() {
-            Some(folder) => write!(out, "{}", folder.display()),
+            Some(folder) => write!(out, "{}:{}", folder.display(), self.options.get_port()),
             None => write!(out, "{}:{}", self.options.get_host(), self.options.get_port()),
         }
     }
