@@ -53,7 +53,7 @@ impl Project {
     pub fn standbys(&mut self, primary: Option<&Connector>) -> Vec<Connector> {
         let (place, mut standbys) = (self.config.replicas_place, Vec::<Connector>::new());
         for (number, url) in (1..).zip(&self.config.postgres.replicas) {
-            let settings = PostgresSettings { url: url.clone(), ..self.config.postgres.clone() };
+            let settings = PostgresSettings { url: url.clone(), replicas: Vec::new(), ..self.config.postgres.clone() };
             let mut refuse =
                 |cause: &str, help: &str| self.findings.error(place, format!("replica {number} {cause}"), help);
             match Connector::new(&settings, false, self.metrics.connections_opened("postgres")) {

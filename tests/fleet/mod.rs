@@ -142,6 +142,16 @@ fn the_fleet_finds_a_reader_again_after_postgres_restarts() {
 }
 
 #[test]
+fn triggers_without_standbys_never_ask_where_the_wal_ends() {
+    let (postgres, _valkey, config) = start("postgres", "");
+    postgres
+        .as_superuser("revoke execute on function pg_current_wal_insert_lsn(), pg_current_wal_flush_lsn() from public");
+    let instances = serve(&postgres, &config, 2);
+    warm(&instances);
+    assert_nothing_lost(&instances, &write(&postgres, 1));
+}
+
+#[test]
 fn operators_see_who_reads_and_how_far_each_follower_lags() {
     let (postgres, _valkey, config) = start("wal", "");
     let instances = serve(&postgres, &config, 2);

@@ -57,6 +57,7 @@ pub struct Connector {
     connect_timeout: Duration,
     /// A lagging standby would give rows older than the stamp that the log vouches for.
     needs_primary: bool,
+    pub has_standbys: bool,
     refuses_options: AtomicBool,
     /// Whether a login of our own has worked where sqlx's did not.
     needs_own_login: AtomicBool,
@@ -107,6 +108,7 @@ impl Connector {
             in_use: AtomicUsize::new(0),
             first_tried: AtomicUsize::new(0),
             needs_primary,
+            has_standbys: !settings.replicas.is_empty(),
             refuses_options: AtomicBool::new(false),
             needs_own_login: AtomicBool::new(false),
             settings: OnceLock::new(),

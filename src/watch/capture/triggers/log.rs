@@ -68,7 +68,8 @@ impl PostgresLog {
             read_up_to.as_ref().is_some_and(|(moment, at)| *moment == look.indicators.moment && *at == cursor);
         let mut page = Page::default();
         if !is_read || !look.to_review.is_empty() {
-            let cut = Cut::of(&connection.run(&self.connector, &cut_sql(cursor, is_awaited, &look.to_review)).await?)?;
+            let sql = cut_sql(cursor, is_awaited, &look.to_review, self.connector.has_standbys);
+            let cut = Cut::of(&connection.run(&self.connector, &sql).await?)?;
             page = cut.page;
             let last = page.records.last().map(|record| record.position).or(cursor);
             self.note_position(last);
@@ -109,14 +110,18 @@ impl PostgresLog {
     }
 }
 
-/// Records are read after the cut's commit, when its lock is free again.
-fn cut_sql(cursor: Option<Position>, is_awaited: bool, to_review: &[u32]) -> String {
+/// Records are read after the cut's commit, when its lock is free again. Only standbys need the WAL's position,
+/// which a server may refuse to tell.
+fn cut_sql(cursor: Option<Position>, is_awaited: bool, to_review: &[u32], has_standbys: bool) -> String {
     let at = cursor.map_or("null, null".into(), |at| format!("'{}', {}", at.epoch.cast_signed(), at.number));
     let reviews: String = to_review.iter().map(|table| format!("select levee.review({table}); ")).collect();
+    let (own_xid, point) = match has_standbys {
+        true => ("select pg_current_xact_id_if_assigned()::text::int8 as own_xid; ", format!("select {}", wal::POINT)),
+        false => ("", String::new()),
+    };
     format!(
-        "{BEGIN}; {NO_WAIT}; {MOMENT}; select levee.cut({at}, {is_awaited}) as was_made; {reviews}select \
-         pg_current_xact_id_if_assigned()::text::int8 as own_xid; commit; select * from levee.read({at}); select {}",
-        wal::POINT
+        "{BEGIN}; {NO_WAIT}; {MOMENT}; select levee.cut({at}, {is_awaited}) as was_made; {reviews}{own_xid}commit; select * \
+         from levee.read({at}); {point}"
     )
 }
 
@@ -135,10 +140,12 @@ impl Cut {
             page.records.push(Record::in_order(position, Invalidation { tags, soft: row.try_get("soft")? }));
             (page.has_gap, page.has_more) = (row.try_get("has_gap")?, row.try_get("has_more")?);
         }
-        // A standby need not wait for the record itself, whose commit is not flushed at once.
-        let (own_xid, mut point) = (only("own_xid")?.try_get::<Option<i64>, _>(0)?, wal::point(only("xid_bound")?)?);
-        point.xid_bound -= u64::from(own_xid.is_some_and(|xid| xid.cast_unsigned() + 1 == point.xid_bound));
-        page.wal_points.extend(page.records.last().map(|last| (last.position, point)));
+        if let Some((row, last)) = having("xid_bound").next().zip(page.records.last()) {
+            // A standby need not wait for the record itself, whose commit is not flushed at once.
+            let (own_xid, mut point) = (only("own_xid")?.try_get::<Option<i64>, _>(0)?, wal::point(row)?);
+            point.xid_bound -= u64::from(own_xid.is_some_and(|xid| xid.cast_unsigned() + 1 == point.xid_bound));
+            page.wal_points.push((last.position, point));
+        }
         Ok(Self { moment: only("moment")?.try_get(0)?, was_made: only("was_made")?.try_get(0)?, page })
     }
 }
