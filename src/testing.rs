@@ -21,6 +21,7 @@ pub fn route(policy: Policy) -> Route {
         absent: Absent::Refused,
         min: None,
         max: None,
+        max_items: USUAL_MAX_ITEMS,
         description: None,
     };
     Route {
@@ -28,6 +29,8 @@ pub fn route(policy: Policy) -> Route {
         path: PathTemplate::parse("/items/{id}").unwrap(),
         description: None,
         returns: Returns::One,
+        content_type: None,
+        errors: None,
         params: vec![id],
         columns: vec![Column { name: "value".into(), kind: Type::Text, nullable: true }],
         query: Query::default(),

@@ -3,6 +3,7 @@
 pub mod support;
 
 mod access;
+mod answers;
 mod background;
 mod batches;
 mod bloom;

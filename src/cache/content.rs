@@ -41,7 +41,7 @@ impl Content {
     }
 
     pub fn new(plain: Bytes) -> Self {
-        let compressed = (plain.len() >= COMPRESS_FROM_BYTES).then(|| compress(&plain).ok()).flatten();
+        let compressed = (plain.len() >= COMPRESS_FROM_BYTES).then(|| compress(&plain)).flatten();
         Self { compressed: compressed.map(Box::new), ..Self::uncompressed(plain) }
     }
 
@@ -79,9 +79,11 @@ impl Content {
     }
 }
 
-fn compress(body: &[u8]) -> std::io::Result<[Bytes; 2]> {
+/// `None` unless that saves a tenth, which it does not for most images.
+fn compress(body: &[u8]) -> Option<[Bytes; 2]> {
+    let zstd = zstd::bulk::compress(body, 3).ok().filter(|zstd| zstd.len() <= body.len() / 10 * 9)?;
     let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::new(4));
-    gzip.write_all(body)?;
+    gzip.write_all(body).ok()?;
     // Boxing gives back the spare capacity, which L1 would not know to count.
-    Ok([gzip.finish()?, zstd::bulk::compress(body, 3)?].map(|bytes| bytes.into_boxed_slice().into()))
+    Some([gzip.finish().ok()?, zstd].map(|bytes| bytes.into_boxed_slice().into()))
 }

@@ -3,16 +3,17 @@
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
 use std::time::Duration;
 
+use http::StatusCode;
 use tokio::time::Instant;
 
-use super::Content;
 use super::freshness::{self, Timing, Verdict};
-use crate::invalidation::{Culprit, Stamp, Standing, TagIndex, Tags};
+use super::{Content, SharedEntry};
+use crate::invalidation::{Culprit, Position, Stamp, Standing, TagIndex, Tags};
 use crate::route::{Policy, Witnesses};
 
 pub struct Entry {
-    /// `None` is a 404.
-    pub content: Option<Content>,
+    /// `Err` is 404 for no row, or the status of an error that the SQL raised on purpose.
+    pub content: Result<Content, StatusCode>,
     pub timing: Timing,
     pub tags: Tags,
     pub witnesses: Witnesses,
@@ -30,7 +31,7 @@ pub struct Entry {
 }
 
 impl Entry {
-    pub fn new(content: Option<Content>, timing: Timing, tags: Tags, stamp: Stamp) -> Self {
+    pub fn new(content: Result<Content, StatusCode>, timing: Timing, tags: Tags, stamp: Stamp) -> Self {
         Self {
             content,
             timing,
@@ -65,12 +66,17 @@ impl Entry {
     }
 
     pub fn judge(&self, index: &TagIndex, policy: &Policy, now: Instant) -> Verdict {
-        freshness::judge(&self.timing, self.content.is_some(), self.standing(index), policy, now)
+        freshness::judge(&self.timing, self.content.is_ok(), self.standing(index), policy, now)
+    }
+
+    /// `position` is that of its stamp.
+    pub fn shared(&self, position: Position) -> SharedEntry {
+        SharedEntry { content: self.content.clone(), witnesses: self.witnesses.clone(), timing: self.timing, position }
     }
 
     /// How much longer a tier should keep it.
     pub fn useful_for(&self, policy: &Policy) -> Duration {
-        (self.timing.life + policy.grace(self.content.is_some())).saturating_sub(self.timing.read_at.elapsed())
+        (self.timing.life + policy.grace(self.content.is_ok())).saturating_sub(self.timing.read_at.elapsed())
     }
 
     /// Says whether the count had already reached `limit`.

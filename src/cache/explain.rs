@@ -47,7 +47,7 @@ pub struct EntryCopy {
     pub reason: String,
     /// The tags that were invalidated after the database was read.
     pub invalidated_by: Vec<String>,
-    /// 200, or 404 for a cached absence.
+    /// 200, 404 for a cached absence, or the status of an error in the route's `errors`.
     pub status: u16,
     pub bytes: usize,
     pub etag: Option<String>,
@@ -189,9 +189,9 @@ impl Cache {
             freshness,
             reason: reason.into(),
             invalidated_by,
-            status: if content.is_some() { 200 } else { 404 },
+            status: content.map_or_else(|status| status.as_u16(), |_| 200),
             bytes: content.map_or(0, |content| content.plain.len()),
-            etag: content.and_then(|content| Some(content.etag(None).to_str().ok()?.to_owned())),
+            etag: content.ok().and_then(|content| Some(content.etag(None).to_str().ok()?.to_owned())),
             age_seconds: entry.timing.read_at.elapsed().as_secs_f64(),
             life_seconds: entry.timing.life.as_secs_f64(),
         }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use http::StatusCode;
 use tokio::time::{Instant, sleep};
 
 use super::freshness::{self, Freshness};
@@ -97,7 +98,7 @@ impl Load {
         }
     }
 
-    fn entry(&self, content: Option<Content>, witnesses: Witnesses, timing: Timing, stamp: Stamp) -> Entry {
+    fn entry(&self, content: Result<Content, StatusCode>, witnesses: Witnesses, timing: Timing, stamp: Stamp) -> Entry {
         let PendingLoad { key, tags, .. } = &*self.pending;
         let tags = if self.route.has_witnesses() { self.route.tags(key, Some(&witnesses)) } else { tags.clone() };
         let mut entry = Entry::new(content, timing, tags, stamp);
@@ -213,9 +214,7 @@ impl Load {
             // The schema may go back to what the route's fingerprint says, and this entry would not fit it.
             _ if !self.route.state.get().fits_schema() => None,
             (Outcome::Loaded(entry, Source::Database { stored: true }), Some(position)) => {
-                let (content, witnesses) = (entry.content.clone(), entry.witnesses.clone());
-                let shared = SharedEntry { content, witnesses, timing: entry.timing, position };
-                Some((shared, entry.useful_for(&self.route.policy)))
+                Some((entry.shared(position), entry.useful_for(&self.route.policy)))
             }
             _ => None,
         };
@@ -248,7 +247,7 @@ impl Load {
                     return (Outcome::Failed(LoadFailure { cause, expired_in_l2: self.expired.clone() }), sent.stamp);
                 }
             };
-        let life = freshness::life(route.present_policy(), body.is_some(), fastrand::f64());
+        let life = freshness::life(route.present_policy(), body.is_ok(), fastrand::f64());
         let timing =
             Timing { read_at: sent.at.checked_sub(age).unwrap_or(sent.at), life, load_time: sent.at.elapsed() };
         let entry = Arc::new(self.entry(finish_body(body).await, witnesses, timing, sent.stamp));
@@ -263,7 +262,7 @@ impl Load {
     /// Why entries are read again shows whether the route's ttl fits its data.
     fn count_replacement(&self, new: &Entry) {
         let Some(old) = &self.previous else { return };
-        let digest = |entry: &Entry| entry.content.as_ref().map(|content| content.digest);
+        let digest = |entry: &Entry| entry.content.as_ref().map(|content| content.digest).map_err(|status| *status);
         let [unchanged, changed, invalidated] = &self.route.metrics.replacements;
         match old.standing(self.cache.index()) {
             Standing::Current if digest(old) == digest(new) => unchanged.inc(),
@@ -286,11 +285,11 @@ impl Drop for Load {
     }
 }
 
-async fn finish_body(body: Option<Bytes>) -> Option<Content> {
+async fn finish_body(body: Result<Bytes, StatusCode>) -> Result<Content, StatusCode> {
     let body = body?;
     if body.len() <= COMPRESS_INLINE_BYTES {
-        return Some(Content::new(body));
+        return Ok(Content::new(body));
     }
     let shared = body.clone();
-    Some(tokio::task::spawn_blocking(|| Content::new(shared)).await.unwrap_or_else(|_| Content::uncompressed(body)))
+    Ok(tokio::task::spawn_blocking(|| Content::new(shared)).await.unwrap_or_else(|_| Content::uncompressed(body)))
 }

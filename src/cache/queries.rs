@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use foldhash::HashMap;
+use http::StatusCode;
 use parking_lot::Mutex;
 use tokio::sync::SetOnce;
 
@@ -20,7 +21,7 @@ const MAX_KEYS: usize = 65_536;
 /// The callers of one query.
 struct Group {
     route: Arc<Route>,
-    result: SetOnce<Result<Option<Bytes>, Failure>>,
+    result: SetOnce<Result<Result<Bytes, StatusCode>, Failure>>,
 }
 
 /// A key is listed while a task serves it, with the callers whose query has not been sent.
@@ -41,7 +42,7 @@ impl Cache {
         self: &Arc<Self>,
         route: &Arc<Route>,
         key: Key,
-    ) -> Result<(Option<Bytes>, bool), Failure> {
+    ) -> Result<(Result<Bytes, StatusCode>, bool), Failure> {
         let new_group = || Arc::new(Group { route: route.clone(), result: SetOnce::new() });
         let (group, has_joined) = {
             let mut keys = self.queries.0.lock();

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use http::StatusCode;
 use tokio::time::Instant;
 
 use super::guard::Polled;
@@ -168,7 +169,7 @@ impl Cache {
             let verdict = self.judge(route, &entry);
             if matches!(source, Source::L1 | Source::L2) {
                 self.after_hit(route, key.bytes(), &entry, verdict);
-            } else if screening.matched() && entry.content.is_none() {
+            } else if screening.matched() && entry.content.is_err() {
                 route.metrics.bloom_false_positives.inc();
             }
             self.uses.report(route, key.bytes(), &entry);
@@ -225,7 +226,7 @@ impl Cache {
         Ok(self.unstored(query.await.map_err(|_| Failure::Unavailable)??.body, Source::Database { stored: false }))
     }
 
-    fn unstored(&self, body: Option<Bytes>, source: Source) -> Answer {
+    fn unstored(&self, body: Result<Bytes, StatusCode>, source: Source) -> Answer {
         let timing = Timing { read_at: Instant::now(), life: Duration::ZERO, load_time: Duration::ZERO };
         let entry =
             Arc::new(Entry::new(body.map(Content::uncompressed), timing, Tags::default(), self.index().applied()));
@@ -264,7 +265,7 @@ impl Cache {
 /// request arrived waits for a poll, just as the filter's "no" does.
 fn may_hide_a_new_row(route: &Route, answer: &Answer) -> bool {
     let Answer::Entry { entry, source, .. } = answer else { return false };
-    entry.content.is_none()
+    entry.content.is_err()
         && !matches!(source, Source::Database { .. })
         && route.bloom.is_some()
         && route.watch.is_some()

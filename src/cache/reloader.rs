@@ -198,7 +198,8 @@ mod tests {
     fn used(route: &Arc<Route>, id: usize) -> Use {
         let key = route.bind(&[&id.to_string()], "", &Default::default(), None).unwrap().to_key();
         let timing = Timing { read_at: Instant::now(), life: RECENT, load_time: Duration::ZERO };
-        Use { route: route.clone(), entry: Arc::new(Entry::new(None, timing, route.tags(&key, None), Stamp(0))), key }
+        let entry = Entry::new(Err(http::StatusCode::NOT_FOUND), timing, route.tags(&key, None), Stamp(0));
+        Use { route: route.clone(), entry: Arc::new(entry), key }
     }
 
     /// Over this many seconds, of a key that is invalidated all the time.

@@ -11,7 +11,7 @@ use foldhash::HashMap;
 use futures_util::future::join_all;
 use tokio::time::sleep;
 
-use super::{Bid, Cache, Entry, L2, SharedEntry};
+use super::{Bid, Cache, Entry, L2};
 use crate::invalidation::{Stamp, Standing};
 use crate::route::{Key, Route, RouteTable};
 
@@ -73,10 +73,12 @@ impl Cache {
         }
         let keep = entry.useful_for(&route.policy);
         let Some(position) = index.position_of(entry.stamp()).filter(|_| !keep.is_zero()) else { return };
-        let (content, witnesses) = (entry.content.clone(), entry.witnesses.clone());
-        let shared = SharedEntry { content, witnesses, timing: entry.timing, position };
         // The bid holds no lock, so it frees none.
-        if l2.finish(&key, Bid { token: fastrand::u64(..), position }, Some((shared, keep))).await.is_ok() {
+        if l2
+            .finish(&key, Bid { token: fastrand::u64(..), position }, Some((entry.shared(position), keep)))
+            .await
+            .is_ok()
+        {
             route.metrics.restamps.inc();
         }
     }

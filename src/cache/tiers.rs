@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use http::StatusCode;
 use tokio::sync::SetOnce;
 
 use super::{Content, Timing};
@@ -64,8 +65,8 @@ pub enum Want {
 }
 
 pub struct Loaded {
-    /// `None` for no row.
-    pub body: Option<Bytes>,
+    /// As in an entry's `content`.
+    pub body: Result<Bytes, StatusCode>,
     pub witnesses: Witnesses,
     /// False if it was read under another schema than the route was compiled for.
     pub may_be_kept: bool,
@@ -97,7 +98,7 @@ pub trait Origin: Send + Sync {
 /// An entry as instances share it.
 #[derive(Debug, Clone, PartialEq)]
 pub struct SharedEntry {
-    pub content: Option<Content>,
+    pub content: Result<Content, StatusCode>,
     pub witnesses: Witnesses,
     pub timing: Timing,
     pub position: Position,

@@ -1,5 +1,6 @@
 //! The config file as typed, turned into checked settings.
 
+mod answers;
 mod backends;
 mod findings;
 mod jwt;
@@ -204,6 +205,9 @@ mod tests {
         "sql = '''\né ('''",
         "params.id = { min = 2, max = 1 }",
         "params = 1",
+        "returns = 'value'",
+        "content_type = 'é/*'",
+        "errors = { P0001 = 200, x = 1 }",
         "ttl = 5",
         "tags = ['{', '{x}']",
         "watch = ['a.b = :c']",

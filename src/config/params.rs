@@ -17,6 +17,7 @@ pub struct ParamSpec {
     pub optional: bool,
     pub min: Option<String>,
     pub max: Option<String>,
+    pub max_items: Option<usize>,
     pub description: Option<String>,
 }
 
@@ -31,6 +32,7 @@ pub fn plain_param(name: &str, place: Place, holes: &[&str]) -> ParamSpec {
         optional: false,
         min: None,
         max: None,
+        max_items: None,
         description: None,
     }
 }
@@ -46,6 +48,7 @@ pub fn read_param(name: &str, value: &Value<'_>, holes: &[&str]) -> Option<Param
     table.set("optional", &mut param.optional, Value::flag);
     param.min = table.get("min").and_then(bound);
     param.max = table.get("max").and_then(bound);
+    param.max_items = table.get("max_items").and_then(|value| value.number(1..=10_000));
     param.description = table.get("description").and_then(|value| value.string());
     let header = table.get("header").and_then(|value| read_header(&value));
     let claim = table.get("claim").and_then(|value| read_claim(&value));

@@ -241,10 +241,11 @@ impl<'a> Table<'a> {
 
     /// The entries of a table inside this one whose keys the user chooses.
     pub fn named_entries(&mut self, key: &'static str) -> Vec<(&'a str, Value<'a>)> {
-        let Some(table) = self.get(key).and_then(|value| value.table()) else {
-            return Vec::new();
-        };
-        table.toml.iter().map(|(name, toml)| (&**name.get_ref(), table.child(name.get_ref(), toml))).collect()
+        self.get(key).and_then(|value| value.table()).map_or_else(Vec::new, |table| table.entries())
+    }
+
+    pub fn entries(&self) -> Vec<(&'a str, Value<'a>)> {
+        self.toml.iter().map(|(name, toml)| (&**name.get_ref(), self.child(name.get_ref(), toml))).collect()
     }
 
     /// Reports each key that nobody asked for.

@@ -3,14 +3,16 @@
 use std::path::Path;
 
 use bytes::Bytes;
+use http::HeaderValue;
 
+use super::answers::{read_content_type, read_errors, read_fallback};
 use super::findings::suggest;
 use super::params::{ParamSpec, plain_param, read_param};
 use super::policy::{Callers, PolicySpec};
 use super::reader::{Table, Value};
 use super::{BloomSpec, Place, SqlPlace, WatchSpec};
 use crate::diagnosis::Diagnosis;
-use crate::route::{Allow, Location, PathTemplate, Policy, RESERVED_PATHS, Returns, Template};
+use crate::route::{Allow, Errors, Location, PathTemplate, Policy, RESERVED_PATHS, Returns, Template};
 use crate::sql::Statement;
 
 /// A route as the file declares it. Postgres has yet to say its types.
@@ -23,6 +25,8 @@ pub struct RouteSpec {
     /// Its table and `[defaults]`, to tell whether a reload changes it.
     keys: String,
     pub returns: Returns,
+    pub content_type: Option<HeaderValue>,
+    pub errors: Option<Errors>,
     pub description: Option<String>,
     /// One for each name in the SQL, sorted by name, and then those that are only settings.
     pub params: Vec<ParamSpec>,
@@ -107,7 +111,10 @@ fn read_route(
         value.choice(&[("one", Returns::One), ("many", Returns::Many), ("value", Returns::Value)])
     });
     let description = table.get("description").and_then(|value| value.string());
-    let fallback = table.get("fallback").and_then(|value| read_fallback(&value));
+    let content_type = table.get("content_type");
+    let fallback = table.get("fallback").and_then(|value| read_fallback(&value, content_type.is_none()));
+    let content_type = content_type.and_then(|value| read_content_type(&value, returns));
+    let errors = table.get("errors").and_then(|value| read_errors(&value));
     policy.read(table);
     let bloom = table.get("bloom").and_then(|value| BloomSpec::read(&value, returns));
     let PolicySpec { mut policy, watch, trust, callers } = policy;
@@ -198,6 +205,8 @@ fn read_route(
         keys: table.value().canonical(),
         sql_place,
         returns,
+        content_type,
+        errors,
         description,
         params,
         tags,
@@ -261,13 +270,5 @@ fn check_guard(params: &[ParamSpec], bloom: &BloomSpec, route: &Value<'_>) {
              where a query would fail, can tell a caller whether another tenant has a key",
             "remove `bloom`, unless it is no secret which keys exist",
         );
-    }
-}
-
-fn read_fallback(value: &Value<'_>) -> Option<Bytes> {
-    let json = value.string()?;
-    match serde_json::from_str::<serde::de::IgnoredAny>(&json) {
-        Ok(_) => Some(json.into()),
-        Err(error) => value.reject(format!("is not JSON: {error}"), "write JSON text, such as '[]'"),
     }
 }

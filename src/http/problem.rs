@@ -49,8 +49,15 @@ impl Problem {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, "route_unavailable", detail)
     }
 
-    pub fn no_row() -> Self {
-        Self::new(StatusCode::NOT_FOUND, "not_found", "there is no such row")
+    /// For an entry without a body: no row, or an error that the SQL raised on purpose.
+    pub fn of_status(status: StatusCode) -> Self {
+        let code = match status {
+            StatusCode::NOT_FOUND => return Self::new(status, "not_found", "there is no such row"),
+            StatusCode::UNAUTHORIZED => "unauthorized",
+            StatusCode::FORBIDDEN => "forbidden",
+            _ => "rejected",
+        };
+        Self::new(status, code, "the route's SQL refused this request")
     }
 
     pub fn wrong_method() -> Self {

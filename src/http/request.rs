@@ -67,8 +67,8 @@ impl RequestOptions {
         self.own_request_id.clone().unwrap_or_else(|| new_request_id(self.trace))
     }
 
-    pub fn past_a_limit(&self) -> Option<Problem> {
-        if self.url_bytes > MAX_URL_BYTES {
+    pub fn past_a_limit(&self, takes_long_lists: impl FnOnce() -> bool) -> Option<Problem> {
+        if self.url_bytes > MAX_URL_BYTES && !takes_long_lists() {
             return Some(url_too_long());
         }
         (self.header_bytes > MAX_HEADER_BYTES).then(|| {

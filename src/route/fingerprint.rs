@@ -146,6 +146,10 @@ impl Route {
         for template in &self.tag_templates {
             add(&template.fill(|name| format!("{{{name}}}")));
         }
+        if let Some(errors) = &self.errors {
+            add("errors");
+            errors.0.iter().for_each(|(sqlstate, status)| add(&format!("{sqlstate} {}", status.as_u16())));
+        }
         watched.iter().for_each(|line| add(line));
         let mut fingerprint = Fingerprint::default();
         hasher.finalize_xof().fill(&mut fingerprint);

@@ -4,6 +4,7 @@ mod claim;
 pub mod decimal;
 mod dependencies;
 mod describe;
+mod errors;
 mod fingerprint;
 mod form;
 mod headers;
@@ -25,16 +26,17 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicI64;
 
 use bytes::Bytes;
-use http::HeaderMap;
+use http::{HeaderMap, HeaderValue};
 use tokio::time::Instant;
 
 pub use claim::Claim;
 pub use dependencies::{Rows, Tracked, Witnesses};
+pub use errors::Errors;
 pub use fingerprint::{Former, Lineage};
 pub use form::{Form, PREFIX_LENGTHS};
 pub use headers::ResponseHeaders;
 pub use key::{Bound, Fingerprint, Key, KeyBuffer};
-pub use param::{Absent, BadParam, Given, Location, MAX_ARRAY_LENGTH, Param};
+pub use param::{Absent, BadParam, Given, Location, Param, USUAL_MAX_ITEMS};
 pub use policy::{Allow, OnChange, Policy};
 pub use state::{Reason, State, StateCell};
 pub use table::{RESERVED_PATHS, RouteTable};
@@ -91,6 +93,9 @@ pub struct Route {
     pub path: PathTemplate,
     pub description: Option<String>,
     pub returns: Returns,
+    /// If the body is the value's own bytes, and not JSON.
+    pub content_type: Option<HeaderValue>,
+    pub errors: Option<Errors>,
     /// Those of the SQL, sorted by name, and then those that are only settings.
     pub params: Vec<Param>,
     pub columns: Vec<Column>,

@@ -10,7 +10,7 @@ use super::key::{Bound, KeyBuffer};
 use super::{Claim, Type, decimal};
 
 pub const MAX_VALUE_BYTES: usize = 4096;
-pub const MAX_ARRAY_LENGTH: usize = 256;
+pub const USUAL_MAX_ITEMS: usize = 256;
 
 #[derive(Debug, Clone)]
 pub struct Param {
@@ -23,6 +23,8 @@ pub struct Param {
     /// Canonical decimals. They bound a number's value or a text's length.
     pub min: Option<String>,
     pub max: Option<String>,
+    /// The longest list.
+    pub max_items: usize,
     pub description: Option<String>,
 }
 
@@ -135,7 +137,7 @@ impl Param {
     pub fn bind_claim(&self, claim: Option<&Claim>, key: &mut KeyBuffer) -> Result<(), BadParam> {
         if let Some(claim) = claim {
             let items = if self.kind.is_array() { claim.items() } else { std::slice::from_ref(claim) };
-            if items.len() > MAX_ARRAY_LENGTH {
+            if items.len() > self.max_items {
                 return Err(self.too_long());
             }
             for item in items {
@@ -169,7 +171,7 @@ impl Param {
             let most_items = if element.may_hold(text) { 1 } else { usize::MAX };
             for item in text.splitn(most_items, ',') {
                 count += 1;
-                if count > MAX_ARRAY_LENGTH {
+                if count > self.max_items {
                     return Err(self.too_long());
                 }
                 key.push_value(&self.canonical(item)?);
@@ -179,7 +181,7 @@ impl Param {
     }
 
     fn too_long(&self) -> BadParam {
-        self.bad(format!("must have at most {MAX_ARRAY_LENGTH} values"))
+        self.bad(format!("must have at most {} values", self.max_items))
     }
 
     pub fn bad(&self, complaint: impl Into<String>) -> BadParam {
@@ -282,6 +284,7 @@ mod tests {
             absent: Absent::Refused,
             min: None,
             max: None,
+            max_items: USUAL_MAX_ITEMS,
             description: None,
         }
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::Route;
+use super::{Route, USUAL_MAX_ITEMS};
 
 /// Paths of the public port that are Levee's own.
 pub const RESERVED_PATHS: [&str; 4] = ["/openapi.json", "/docs", "/docs/swagger-ui.css", "/docs/swagger-ui-bundle.js"];
@@ -34,6 +34,11 @@ impl RouteTable {
 
     pub fn named(&self, name: &str) -> Option<&Arc<Route>> {
         self.routes.iter().find(|route| route.name == name)
+    }
+
+    /// Whether a URL with this path may be longer than others.
+    pub fn takes_long_lists_at(&self, path: &str) -> bool {
+        self.at(path).is_some_and(|(route, _)| route.params.iter().any(|param| param.max_items > USUAL_MAX_ITEMS))
     }
 
     /// The route for a request's path, and the still-encoded text in its holes.

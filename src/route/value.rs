@@ -35,6 +35,8 @@ pub enum Type {
     Composite(Vec<(String, Type)>),
     /// A column whose type has a cast to `json`, as hstore and PostGIS's have.
     CastToJson,
+    /// A `bytea` column. As a parameter it is `Other`.
+    Bytes,
     /// Only Postgres can judge a value of this type.
     Other,
 }

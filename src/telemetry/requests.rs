@@ -31,7 +31,7 @@ static STATUSES: [StatusCode; 11] = [
 ];
 const SOURCES: [&str; 6] = ["l1", "l2", "db", "bloom", "fallback", "refused"];
 /// Alerts divide by these, so they exist from the start.
-const ALWAYS_LISTED: [(&str, &str); 5] = [("l1", "200"), ("l2", "200"), ("db", "200"), ("db", "500"), ("db", "503")];
+const ALWAYS_LISTED: [(&str, u16); 5] = [("l1", 200), ("l2", 200), ("db", 200), ("db", 500), ("db", 503)];
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum AnsweredBy {
@@ -64,14 +64,19 @@ struct Tally {
 
 /// One route's.
 #[derive(Default)]
-pub struct Requests(ThreadLocal<Tally>);
+pub struct Requests {
+    tallies: ThreadLocal<Tally>,
+    /// By source and status, for the 4xx that only a route's `errors` can give.
+    rare: Mutex<BTreeMap<(usize, u16), u64>>,
+}
 
 impl Requests {
     pub fn count(&self, source: AnsweredBy, status: u16, took: Duration) {
-        let (tally, seconds) = (self.0.get_or_default(), took.as_secs_f64());
+        let (tally, seconds) = (self.tallies.get_or_default(), took.as_secs_f64());
         let add_time = |cell: &AtomicU64| cell.store((as_seconds(cell) + seconds).to_bits(), Ordering::Relaxed);
-        if let Some(status) = STATUSES.iter().position(|known| *known == status) {
-            add_one(&tally.answers[source as usize][status]);
+        match STATUSES.iter().position(|known| *known == status) {
+            Some(column) => add_one(&tally.answers[source as usize][column]),
+            None => *self.rare.lock().entry((source as usize, status)).or_default() += 1,
         }
         add_one(&tally.latencies[LATENCY_BOUNDS.iter().take_while(|bound| seconds > **bound).count()]);
         add_time(&tally.seconds);
@@ -81,11 +86,12 @@ impl Requests {
     }
 
     /// The count for every source and status.
-    pub fn answers(&self) -> impl Iterator<Item = (&'static str, &'static str, u64)> {
-        SOURCES.into_iter().enumerate().flat_map(move |(row, source)| {
-            (STATUSES.iter().map(StatusCode::as_str).enumerate())
+    pub fn answers(&self) -> impl Iterator<Item = (&'static str, u16, u64)> {
+        let usual = SOURCES.into_iter().enumerate().flat_map(move |(row, source)| {
+            (STATUSES.iter().map(StatusCode::as_u16).enumerate())
                 .map(move |(column, status)| (source, status, self.total(|tally| &tally.answers[row][column])))
-        })
+        });
+        usual.chain(self.rare.lock().clone().into_iter().map(|((row, status), count)| (SOURCES[row], status, count)))
     }
 
     /// Requests at or under each of [`LATENCY_BOUNDS`], then all of them.
@@ -102,12 +108,12 @@ impl Requests {
     }
 
     fn total(&self, cell: impl Fn(&Tally) -> &AtomicU64) -> u64 {
-        self.0.iter().map(|tally| cell(tally).load(Ordering::Relaxed)).sum()
+        self.tallies.iter().map(|tally| cell(tally).load(Ordering::Relaxed)).sum()
     }
 
     /// `sum` would give -0 for no threads.
     fn total_seconds(&self, cell: impl Fn(&Tally) -> &AtomicU64) -> f64 {
-        self.0.iter().fold(0.0, |total, tally| total + as_seconds(cell(tally)))
+        self.tallies.iter().fold(0.0, |total, tally| total + as_seconds(cell(tally)))
     }
 
     fn histogram(&self, route: &str) -> Metric {
@@ -146,16 +152,16 @@ impl RequestsByRoute {
 
     pub fn read(&self, readings: &Readings) -> prometheus::Result<()> {
         let routes = self.0.lock();
-        let answers = routes.iter().flat_map(|(route, requests)| {
+        let answers = Vec::from_iter(routes.iter().flat_map(|(route, requests)| {
             (requests.answers())
-                .filter(|(source, status, count)| *count > 0 || ALWAYS_LISTED.contains(&(source, status)))
-                .map(|(source, status, count)| ([route.as_str(), source, status], count as f64))
-        });
+                .filter(|(source, status, count)| *count > 0 || ALWAYS_LISTED.contains(&(source, *status)))
+                .map(|(source, status, count)| (route.as_str(), source, status.to_string(), count as f64))
+        }));
         readings.counters(
             "levee_requests_total",
             "Requests, by what answered them.",
             ["route", "source", "status"],
-            answers,
+            answers.iter().map(|(route, source, status, count)| ([*route, *source, status], *count)),
         )?;
         readings.counters(
             "levee_miss_seconds_total",

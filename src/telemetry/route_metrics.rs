@@ -103,7 +103,7 @@ impl RouteMetrics {
         let (mut requests, mut errors) = (BTreeMap::<String, u64>::new(), 0);
         for (source, status, count) in self.requests.answers() {
             *requests.entry(source.to_owned()).or_default() += count;
-            errors += if status.starts_with('5') { count } else { 0 };
+            errors += if status >= 500 { count } else { 0 };
         }
         let [reloads_unchanged, reloads_changed, reloads_invalidated] =
             self.replacements.each_ref().map(IntCounter::get);

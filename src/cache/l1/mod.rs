@@ -188,7 +188,7 @@ mod tests {
     fn entry(life: u64) -> Arc<Entry> {
         let timing =
             Timing { read_at: tokio::time::Instant::now(), life: Duration::from_secs(life), load_time: Duration::ZERO };
-        Arc::new(Entry::new(None, timing, Tags::default(), Stamp(0)))
+        Arc::new(Entry::new(Err(http::StatusCode::NOT_FOUND), timing, Tags::default(), Stamp(0)))
     }
 
     #[test]

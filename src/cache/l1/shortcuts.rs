@@ -52,7 +52,7 @@ impl Hint {
     pub(super) fn get(self, key: &[u8]) -> Option<Arc<Entry>> {
         let entry = self.visit(|shortcut| (shortcut.key.bytes() == key).then(|| shortcut.entry.upgrade())?)??;
         // The body is not read until the headers are made.
-        if let Some(content) = &entry.content {
+        if let Ok(content) = &entry.content {
             content.plain.chunks(LINE).take(BODY_LINES).for_each(|line| prefetch(line.as_ptr()));
         }
         (!entry.has_left_l1()).then_some(entry)

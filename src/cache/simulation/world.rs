@@ -85,7 +85,7 @@ impl Origin for Database {
         owner.push_value(&self.owners.lock()[item].to_string());
         owner.end_values();
         let loaded = Loaded {
-            body: Some(version.to_string().into()),
+            body: Ok(version.to_string().into()),
             witnesses: Witnesses(owner.bytes().to_vec().into()),
             may_be_kept: true,
             age: Duration::ZERO,

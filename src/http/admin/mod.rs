@@ -96,7 +96,7 @@ fn needs_token(path: &str) -> bool {
 async fn gate(State(Admin { service, .. }): State<Admin>, request: Request, next: Next) -> Response {
     let options = RequestOptions::read(&request);
     let credentials = service.credentials.load_full();
-    let refusal = options.past_a_limit().or_else(|| match needs_token(request.uri().path()) {
+    let refusal = options.past_a_limit(|| false).or_else(|| match needs_token(request.uri().path()) {
         true if !credentials.has_admin_token() => {
             Some(Problem::unauthorized("admin.token is not set, so the admin API refuses everyone"))
         }

@@ -2,9 +2,10 @@
 
 mod batch;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use http::StatusCode;
 use serde_json::Value;
 use utoipa::Number;
 use utoipa::openapi::path::{OperationBuilder, Parameter, ParameterBuilder, ParameterIn};
@@ -16,7 +17,7 @@ use utoipa::openapi::{
 };
 
 use super::problem::{PROBLEM_JSON, Problem};
-use crate::route::{Absent, Allow, Column, Location, MAX_ARRAY_LENGTH, Param, Returns, Route, Type};
+use crate::route::{Absent, Allow, Column, Location, Param, Returns, Route, Type};
 
 const API_KEY_SCHEME: &str = "api_key";
 const TOKEN_SCHEME: &str = "token";
@@ -40,6 +41,11 @@ pub fn public_document(routes: &[Arc<Route>]) -> OpenApi {
             name += "Row";
         }
         let row = match (route.returns, &route.columns[..]) {
+            (Returns::Value, _) if route.content_type.is_some() => {
+                let binary = SchemaFormat::KnownFormat(KnownFormat::Binary);
+                let is_binary = route.columns.iter().any(|column| column.kind == Type::Bytes);
+                ObjectBuilder::new().schema_type(JsonType::String).format(is_binary.then_some(binary)).into()
+            }
             (Returns::Value, [column]) => schema(&column.kind, false),
             (_, columns) => {
                 let add = |row: ObjectBuilder, column: &Column| {
@@ -89,7 +95,7 @@ fn operation(route: &Route, row_name: &str) -> OperationBuilder {
     };
     let found = ResponseBuilder::new()
         .description(description)
-        .content("application/json", Content::new(Some(body)))
+        .content(media_type(route), Content::new(Some(body)))
         .header("ETag", text())
         .header("Cache-Status", text());
     let is_private = route.policy.allow != Allow::Public;
@@ -113,9 +119,23 @@ fn operation(route: &Route, row_name: &str) -> OperationBuilder {
         .securities(security_scheme(route).map(|name| [SecurityRequirement::new(name, [""; 0])]))
         .response("200", found)
         .response("304", ResponseBuilder::new().description("The ETag in If-None-Match is still right."));
-    problems.into_iter().filter(|(_, _, applies)| *applies).fold(operation, |operation, (status, description, _)| {
-        operation.response(status, problem_response(description))
-    })
+    let own =
+        problems.into_iter().filter(|(_, _, applies)| *applies).map(|(status, description, _)| (status, description));
+    let mut problems = BTreeMap::from_iter(own.map(|(status, description)| (status, description.to_owned())));
+    if let Some(errors) = &route.errors {
+        // `PT4xx` can give any.
+        for status in BTreeSet::from_iter(errors.0.values().map(StatusCode::as_str).chain(["4XX"])) {
+            let raised = "The route's SQL refused the request.";
+            problems.entry(status).and_modify(|known| *known += &format!(" Or: {raised}")).or_insert(raised.into());
+        }
+    }
+    problems
+        .into_iter()
+        .fold(operation, |operation, (status, description)| operation.response(status, problem_response(&description)))
+}
+
+fn media_type(route: &Route) -> &str {
+    route.content_type.as_ref().and_then(|name| name.to_str().ok()).unwrap_or("application/json")
 }
 
 fn strict_header(route: &Route) -> Option<Parameter> {
@@ -165,7 +185,7 @@ fn parameter(param: &Param) -> Option<Parameter> {
         ArrayBuilder::new()
             .items(value)
             .min_items(is_required.then_some(1))
-            .max_items(Some(MAX_ARRAY_LENGTH))
+            .max_items(Some(param.max_items))
             .default(default.map(Value::from))
             .into()
     } else {

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use axum::response::IntoResponse;
-use http::header::{AGE, CACHE_CONTROL, CACHE_STATUS, CONTENT_ENCODING, CONTENT_TYPE, ETAG, VARY};
+use http::header::{
+    AGE, CACHE_CONTROL, CACHE_STATUS, CONTENT_ENCODING, CONTENT_TYPE, ETAG, VARY, X_CONTENT_TYPE_OPTIONS,
+};
 use http::{HeaderMap, HeaderValue, StatusCode};
 
 use super::body::PublicBody;
@@ -36,13 +38,18 @@ pub fn respond(response: &mut PublicResponse, route: &Route, outcome: Outcome, o
                 Source::Collapsed => fixed("levee; fwd=uri-miss; collapsed; detail=db"),
             }
         }
-        Outcome::Denied | Outcome::Concealed => {
-            no_row(response, route);
-            if matches!(outcome, Outcome::Denied) { fixed("levee; hit; detail=bloom") } else { NOT_CACHED }
+        Outcome::Denied => {
+            from_status(response, route, StatusCode::NOT_FOUND);
+            fixed("levee; hit; detail=bloom")
+        }
+        Outcome::Concealed(status) => {
+            from_status(response, route, status);
+            NOT_CACHED
         }
         Outcome::Fallback(body) => {
             *response.body_mut() = PublicBody::Other(body.into());
-            response.headers_mut().extend([(CONTENT_TYPE, JSON), (CACHE_CONTROL, fixed("no-store"))]);
+            name_type(response.headers_mut(), route);
+            response.headers_mut().insert(CACHE_CONTROL, fixed("no-store"));
             fixed("levee; detail=fallback")
         }
         Outcome::Failed(problem) => {
@@ -74,8 +81,16 @@ fn from_problem(response: &mut PublicResponse, problem: Problem) {
     response.headers_mut().extend(head.headers);
 }
 
-fn no_row(response: &mut PublicResponse, route: &Route) {
-    from_problem(response, Problem::no_row());
+/// A browser must not take a user's upload for a page.
+fn name_type(headers: &mut HeaderMap, route: &Route) {
+    headers.insert(CONTENT_TYPE, route.content_type.clone().unwrap_or(JSON));
+    if route.content_type.is_some() {
+        headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    }
+}
+
+fn from_status(response: &mut PublicResponse, route: &Route, status: StatusCode) {
+    from_problem(response, Problem::of_status(status));
     response.headers_mut().insert(CACHE_CONTROL, route.headers.no_cache.clone());
     response.headers_mut().extend(route.headers.vary.clone().map(|vary| (VARY, vary)));
 }
@@ -87,7 +102,10 @@ fn from_entry(
     is_fresh: bool,
     options: &RequestOptions,
 ) {
-    let Some(content) = &entry.content else { return no_row(response, route) };
+    let content = match &entry.content {
+        Ok(content) => content,
+        Err(status) => return from_status(response, route, *status),
+    };
     let is_compressed = content.compressed.is_some();
     let encoding = options.encoding.filter(|_| is_compressed);
     let (etag, fixed, headers) = (content.etag(encoding), &route.headers, response.headers_mut());
@@ -101,7 +119,7 @@ fn from_entry(
         *response.status_mut() = StatusCode::NOT_MODIFIED;
         return;
     }
-    headers.insert(CONTENT_TYPE, JSON);
+    name_type(headers, route);
     if let Some(encoding) = encoding {
         headers.insert(CONTENT_ENCODING, HeaderValue::from_static(encoding.name()));
     }

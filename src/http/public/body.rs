@@ -73,7 +73,7 @@ impl Buf for Chunk {
     fn chunk(&self) -> &[u8] {
         match self {
             Self::Entry { entry, encoding, sent } => {
-                entry.content.as_ref().and_then(|content| content.body(*encoding).get(*sent..)).unwrap_or_default()
+                entry.content.as_ref().ok().and_then(|content| content.body(*encoding).get(*sent..)).unwrap_or_default()
             }
             Self::Other(bytes) => bytes,
         }

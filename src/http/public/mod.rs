@@ -76,14 +76,14 @@ impl Routes {
         let hint = l1.hint(request.uri().path_and_query().map_or("", PathAndQuery::as_str).as_bytes());
         hint.prefetch_shortcut();
         let exchange = Exchange { service, arrived: Instant::now(), options: RequestOptions::read(&request) };
-        if let Some(problem) = exchange.options.past_a_limit() {
+        let routes = service.routes.load();
+        if let Some(problem) = exchange.options.past_a_limit(|| routes.takes_long_lists_at(request.uri().path())) {
             service.metrics.refused("too_large").inc();
             return Reply::now(exchange.finished(refuse(problem)));
         }
         if !service.has_started() {
             return Reply::now(exchange.finished(refuse(Problem::starting())));
         }
-        let routes = service.routes.load();
         let Some((route, segments)) = routes.at(request.uri().path()) else {
             if request.uri().path() == BATCH_PATH {
                 return self.answer_batch(exchange, peer, request.map(Body::new));

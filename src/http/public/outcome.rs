@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use http::StatusCode;
 
 use crate::cache::{Answer, Entry, Failure, Freshness, Source, Verdict};
 use crate::http::problem::Problem;
@@ -12,8 +13,8 @@ use crate::telemetry::AnsweredBy;
 pub enum Outcome {
     Entry(Arc<Entry>, Source, Verdict),
     Denied,
-    /// A 404 that must look like a miss, whichever tier answered.
-    Concealed,
+    /// A 404 or a raised error that must look like a miss, whichever tier answered.
+    Concealed(StatusCode),
     Fallback(Bytes),
     Failed(Problem),
 }
@@ -32,10 +33,14 @@ impl Outcome {
                 if verdict.freshness != Freshness::Fresh && by != AnsweredBy::Database {
                     route.metrics.stale.inc();
                 }
-                let is_concealed = entry.content.is_none() && route.hides_source_of_404();
-                (if is_concealed { Self::Concealed } else { Self::Entry(entry, source, verdict) }, by)
+                match entry.content {
+                    Err(status) if route.hides_source_of_404() => (Self::Concealed(status), by),
+                    _ => (Self::Entry(entry, source, verdict), by),
+                }
             }
-            (Ok(Answer::Denied), _) if route.hides_source_of_404() => (Self::Concealed, AnsweredBy::Bloom),
+            (Ok(Answer::Denied), _) if route.hides_source_of_404() => {
+                (Self::Concealed(StatusCode::NOT_FOUND), AnsweredBy::Bloom)
+            }
             (Ok(Answer::Denied), _) => (Self::Denied, AnsweredBy::Bloom),
             (Err(failure), Some(fallback)) if failure.is_outage() && !is_strict => {
                 (Self::Fallback(fallback.clone()), AnsweredBy::Fallback)

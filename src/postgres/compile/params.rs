@@ -3,7 +3,7 @@
 use super::types::ParamType;
 use crate::config::{ParamSpec, Report, RouteSpec};
 use crate::postgres::quote;
-use crate::route::{Absent, Location, Param, Query, Returns};
+use crate::route::{Absent, Column, Location, Param, Query, Returns, Type, USUAL_MAX_ITEMS};
 use crate::sql::Statement;
 
 pub fn compile(spec: &RouteSpec, types: &[ParamType], report: &mut Report<'_>) -> Vec<Param> {
@@ -31,6 +31,7 @@ fn compile_one(route: &RouteSpec, spec: &ParamSpec, known: &ParamType, report: &
         absent: if spec.optional { Absent::Null } else { Absent::Refused },
         min: spec.min.clone().or(counts_rows.then(|| "0".into())),
         max: spec.max.clone(),
+        max_items: spec.max_items.unwrap_or(USUAL_MAX_ITEMS),
         description: spec.description.clone(),
     };
     if known.kind.is_array() && matches!(spec.location, Location::Path(_) | Location::Header(_)) {
@@ -49,7 +50,19 @@ fn compile_one(route: &RouteSpec, spec: &ParamSpec, known: &ParamType, report: &
         );
         (param.min, param.max) = (None, None);
     }
+    if spec.max_items.is_some() && !param.kind.is_array() {
+        report.error(
+            *place,
+            format!("gives `{name}` a `max_items`, but it is of type {}", known.cast),
+            format!("remove it, or take a list, as in `id = any (:{name})`"),
+        );
+    }
     match &spec.default {
+        Some(values) if spec.max_items.is_some_and(|most| values.len() > most) => report.error(
+            *place,
+            format!("has a default for `{name}` with more values than its `max_items`"),
+            "change one of the two",
+        ),
         Some(values) if values.len() != 1 && !param.kind.is_array() => report.error(
             *place,
             format!("gives `{name}` a list as its default, but it is of type {}", known.cast),
@@ -81,19 +94,26 @@ pub fn bound(index: usize, types: &[ParamType]) -> String {
     format!("(${}::pg_catalog.text::{})", index + 1, types.get(index).map_or("text", |known| &known.cast))
 }
 
-/// One row of JSON text for each row of the route's own SQL.
-pub fn query(spec: &RouteSpec, types: &[ParamType]) -> Query {
+/// What is sent of each row. One byte past the limit shows that it is too large, without sending all of it.
+fn select_list(spec: &RouteSpec, columns: &[Column]) -> String {
+    let most_bytes = spec.policy.max_body + 1;
+    if spec.content_type.is_none() {
+        let most_bytes = most_bytes + if spec.returns == Returns::Value { r#"{"v":}"#.len() } else { 0 };
+        return format!(
+            "pg_catalog.substr(pg_catalog.json_send(pg_catalog.row_to_json(levee_row.*)), 1, {most_bytes})"
+        );
+    }
+    let is_text = columns.iter().any(|column| column.kind != Type::Bytes);
+    let bytes = if is_text { "pg_catalog.convert_to(levee_row.v::pg_catalog.text, 'UTF8')" } else { "levee_row.v" };
+    // The letter tells the value from NULL, and both from the rows that an entry's statement adds.
+    format!("coalesce(pg_catalog.byteacat('v', pg_catalog.substr({bytes}, 1, {most_bytes})), 'n')")
+}
+
+/// One row of bytes for each row of the route's own SQL.
+pub fn query(spec: &RouteSpec, types: &[ParamType], columns: &[Column]) -> Query {
     let inner = render(&spec.statement, |index| bound(index, types));
-    let (column, most_bytes) = match spec.returns {
-        Returns::Value => ("(v)", spec.policy.max_body + r#"{"v":}"#.len()),
-        Returns::One | Returns::Many => ("", spec.policy.max_body),
-    };
-    // One byte past the limit shows that a row is too large, without sending all of it.
-    let sql = format!(
-        "select pg_catalog.substr(pg_catalog.json_send(pg_catalog.row_to_json(levee_row.*)), 1, {}) from ({inner}) \
-         levee_row{column}",
-        most_bytes + 1
-    );
+    let column = if spec.returns == Returns::Value { "(v)" } else { "" };
+    let sql = format!("select {} from ({inner}) levee_row{column}", select_list(spec, columns));
     let probe = |(index, known): (usize, &ParamType)| Some((index, known.probe.as_deref()?.into()));
     let is_in_row_count = |index: &usize| {
         spec.statement.uses().iter().any(|each| each.is_in_row_count && each.name == spec.params[*index].name)

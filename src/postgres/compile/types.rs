@@ -1,5 +1,6 @@
 //! Asks Postgres for the types of a statement's parameters and columns.
 
+use sqlx::postgres::types::Oid;
 use sqlx::postgres::{PgTypeInfo, PgTypeKind};
 use sqlx::{AssertSqlSafe, Column as _, Executor, Row, SqlSafeStr, Statement as _, TypeInfo};
 
@@ -13,6 +14,8 @@ const MAKES_NULLS: [&str; 6] = ["left", "right", "full", "rollup", "cube", "grou
 /// `to_json` calls such a cast, if the type is not built in.
 const CAST_TO_JSON: &str =
     "array(select castsource::int8 from pg_cast where casttarget = 114 and castmethod = 'f' and castsource >= 16384)";
+
+const BYTEA: Oid = Oid(17);
 
 pub struct ParamType {
     pub kind: Type,
@@ -90,7 +93,10 @@ pub async fn describe(session: &mut Session, statement: &Statement) -> Result<(V
     let columns = (prepared.columns().iter().zip(not_null))
         .map(|(column, not_null)| Column {
             name: column.name().to_owned(),
-            kind: type_of(column.type_info(), &cast_to_json),
+            kind: match without_domain(column.type_info()).oid() {
+                Some(BYTEA) => Type::Bytes,
+                _ => type_of(column.type_info(), &cast_to_json),
+            },
             nullable: makes_nulls || !not_null,
         })
         .collect();

@@ -214,6 +214,11 @@ impl Origin for Database {
         if matches!(result, Err(Failure::BadParam(_) | Failure::QueryFailed)) {
             self.admission.charge(route.most_probes() + usize::from(route.query.for_entry.is_some()));
         }
+        // It may have raised an error with its witnesses, and again alone.
+        let has_no_body = result.as_ref().is_ok_and(|loaded| loaded.body.is_err() && loaded.witnesses.0.is_empty());
+        if has_no_body && want == Want::Entry && route.errors.is_some() && route.witnessed_sql().is_some() {
+            self.admission.charge(1);
+        }
         match &result {
             Ok(_) => ok.inc(),
             Err(Failure::TimedOut) => timed_out.inc(),

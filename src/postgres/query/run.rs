@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures_util::TryStreamExt;
+use http::StatusCode;
 use sqlx::postgres::PgArguments;
 use sqlx::query::Query;
 use sqlx::{AssertSqlSafe, Connection, Postgres, Row};
@@ -13,7 +14,7 @@ use sqlx::{AssertSqlSafe, Connection, Postgres, Row};
 use super::blame;
 use crate::cache::{Failure, Loaded, Want};
 use crate::postgres::{Error, Session};
-use crate::route::{Allow, Bound, EntrySql, Key, Param, Returns, Route, Witnesses};
+use crate::route::{Allow, Bound, Key, Param, Returns, Route, Witnesses};
 
 /// A route that returns one row reads this many before it gives up its connection instead.
 const SURPLUS_ROWS: usize = 1000;
@@ -44,9 +45,10 @@ pub enum Statement<'a> {
 pub async fn run(session: &mut Session, route: &Route, key: &Key, want: Want, plan_era: u64) -> Result<Reply, Error> {
     enter_era(session, plan_era).await?;
     let values = values_of(route, key);
-    let reply = match route.query.for_entry.as_ref().filter(|_| want == Want::Entry) {
-        Some(sql) => fetch_entry(session, route, sql, &values).await,
-        None => send(session, route, Statement::Answer(&route.query.sql), &values).await,
+    let reply = if want == Want::Entry && route.query.for_entry.is_some() {
+        fetch_entry(session, route, &values).await
+    } else {
+        answer(session, route, &route.query.sql, &values).await
     };
     let failure = match reply {
         Ok(reply) => return Ok(reply),
@@ -80,9 +82,37 @@ pub async fn run(session: &mut Session, route: &Route, key: &Key, want: Want, pl
 /// For a standby, whose errors blame nothing.
 pub async fn try_entry(session: &mut Session, route: &Route, key: &Key, plan_era: u64) -> Result<Reply, Error> {
     enter_era(session, plan_era).await?;
+    send_for_entry(session, route, route.witnessed_sql().as_ref(), &values_of(route, key)).await
+}
+
+/// An error of a statement with witnesses may be theirs, so it is never taken for an answer.
+async fn send_for_entry(
+    session: &mut Session,
+    route: &Route,
+    witnessed: Option<&Arc<str>>,
+    values: &[Option<Cow<'_, str>>],
+) -> Result<Reply, Error> {
     let checked = route.query.for_entry.as_ref().map_or(&route.query.sql, |sql| &sql.checked);
-    send(session, route, Statement::Answer(route.witnessed_sql().as_ref().unwrap_or(checked)), &values_of(route, key))
-        .await
+    match witnessed {
+        Some(sql) => send(session, route, Statement::Answer(sql), values).await,
+        None => answer(session, route, checked, values).await,
+    }
+}
+
+/// Like `send`, but an error that the route's SQL raises on purpose is an answer. Its witnesses are unknown.
+async fn answer(
+    session: &mut Session,
+    route: &Route,
+    sql: &Arc<str>,
+    values: &[Option<Cow<'_, str>>],
+) -> Result<Reply, Error> {
+    send(session, route, Statement::Answer(sql), values).await.or_else(|error| {
+        let errors = route.errors.as_ref().filter(|_| !error.is_outage());
+        let status = errors.and_then(|errors| errors.status_of(error.code())).ok_or(error)?;
+        let raised =
+            Loaded { body: Err(status), witnesses: Witnesses::default(), may_be_kept: true, age: Duration::ZERO };
+        Ok(Reply { result: Ok(raised), reusable: true })
+    })
 }
 
 async fn enter_era(session: &mut Session, plan_era: u64) -> Result<(), Error> {
@@ -99,12 +129,7 @@ fn values_of<'a>(route: &Route, key: &'a Key) -> Vec<Option<Cow<'a, str>>> {
 
 /// What Levee adds to a statement must never be the reason that it fails. So after an error the route's
 /// own SQL runs alone, and only its error counts.
-async fn fetch_entry(
-    session: &mut Session,
-    route: &Route,
-    sql: &EntrySql,
-    values: &[Option<Cow<'_, str>>],
-) -> Result<Reply, Error> {
+async fn fetch_entry(session: &mut Session, route: &Route, values: &[Option<Cow<'_, str>>]) -> Result<Reply, Error> {
     let witnessed = route.watch.as_ref().zip(route.witnessed_sql());
     let blame_witnesses = |error: &Error| {
         if let Some((watch, _)) = &witnessed {
@@ -117,22 +142,25 @@ async fn fetch_entry(
             );
         }
     };
-    let reply =
-        match send(session, route, Statement::Answer(witnessed.as_ref().map_or(&sql.checked, |(_, sql)| sql)), values)
-            .await
-        {
-            Err(error) if error.is_timeout() => {
-                blame_witnesses(&error);
-                return Err(error);
+    let reply = match send_for_entry(session, route, witnessed.as_ref().map(|(_, sql)| sql), values).await {
+        Err(error) if error.is_timeout() => {
+            blame_witnesses(&error);
+            return Err(error);
+        }
+        Err(error) if !error.is_outage() && !error.is_conflict() => {
+            let mut reply = Box::pin(answer(session, route, &route.query.sql, values)).await?;
+            let raised = route.errors.as_ref().and_then(|errors| errors.status_of(error.code()));
+            if raised.is_some()
+                && reply.result.as_ref().is_ok_and(|loaded| loaded.body.as_ref().err() == raised.as_ref())
+            {
+                return Ok(reply);
             }
-            Err(error) if !error.is_outage() && !error.is_conflict() => {
-                let mut reply = Box::pin(send(session, route, Statement::Answer(&route.query.sql), values)).await?;
-                blame_witnesses(&error);
-                reply.result.iter_mut().for_each(|loaded| loaded.may_be_kept = false);
-                reply
-            }
-            other => other?,
-        };
+            blame_witnesses(&error);
+            reply.result.iter_mut().for_each(|loaded| loaded.may_be_kept = false);
+            reply
+        }
+        other => other?,
+    };
     if reply.result.as_ref().is_ok_and(|loaded| !loaded.may_be_kept) {
         route.state.request_check();
     }
@@ -209,16 +237,16 @@ async fn collect(
     let began = Instant::now();
     let mut rows = query.fetch(&mut session.connection);
     let is_list = route.returns == Returns::Many;
-    let (mut body, mut count, mut may_be_kept) = (Vec::new(), 0, true);
+    let (mut body, mut count, mut is_null, mut may_be_kept) = (Vec::new(), 0, false, true);
     let mut witnesses = Witnesses::default();
     while let Some(row) = rows.try_next().await? {
-        let Some(json) = row.try_get_unchecked::<Option<&[u8]>, _>(0)? else {
+        let Some(bytes) = row.try_get_unchecked::<Option<&[u8]>, _>(0)? else {
             may_be_kept = false;
             continue;
         };
-        // The route's own rows are objects.
-        if let Some(watch) = route.watch.as_ref().filter(|_| json.starts_with(b"[")) {
-            let (read, times) = Witnesses::read(json, &watch.plan)
+        // The route's own rows are objects, or begin with a letter.
+        if let Some(watch) = route.watch.as_ref().filter(|_| bytes.starts_with(b"[")) {
+            let (read, times) = Witnesses::read(bytes, &watch.plan)
                 .ok_or(sqlx::Error::Decode("the witnesses are not readable".into()))?;
             witnesses = read;
             for dropped in watch.witness_use.note_times(&watch.plan, &times, began.elapsed()) {
@@ -232,12 +260,12 @@ async fn collect(
             }
             continue;
         }
-        let json = if route.returns == Returns::Value { only_value(json) } else { json };
-        count += 1;
+        let value = value_of(route, bytes);
+        (count, is_null) = (count + 1, value.is_none());
         if is_list {
             body.push(if count == 1 { b'[' } else { b',' });
         }
-        body.extend_from_slice(json);
+        body.extend_from_slice(value.unwrap_or_default());
         if body.len() + usize::from(is_list) > route.policy.max_body || (!is_list && count > SURPLUS_ROWS) {
             // Closing the connection is the only way to stop the rest from coming.
             let failure = if is_list || count == 1 { Failure::TooLarge } else { Failure::SeveralRows };
@@ -251,19 +279,23 @@ async fn collect(
     if is_list {
         body.extend_from_slice(if count == 0 { b"[]" } else { b"]" });
     }
-    let loaded = |body: Option<Bytes>| Ok(Loaded { body, witnesses, may_be_kept, age: Duration::ZERO });
+    let loaded = |body: Result<Bytes, StatusCode>| Ok(Loaded { body, witnesses, may_be_kept, age: Duration::ZERO });
     let result = match count {
-        0 if !is_list => loaded(None),
+        0 if !is_list => loaded(Err(StatusCode::NOT_FOUND)),
         2.. if !is_list => Err(Failure::SeveralRows),
-        _ if body == b"null" => loaded(None),
-        _ => loaded(Some(body.into_boxed_slice().into())),
+        _ if is_null => loaded(Err(StatusCode::NOT_FOUND)),
+        _ => loaded(Ok(body.into_boxed_slice().into())),
     };
     Ok(Reply { result, reusable: true })
 }
 
-/// From `{"v":...}`.
-fn only_value(row: &[u8]) -> &[u8] {
-    row.get(r#"{"v":"#.len()..row.len().saturating_sub(1)).unwrap_or_default()
+/// What one of the route's own rows adds to the body. `None` is a value of NULL.
+fn value_of<'a>(route: &Route, row: &'a [u8]) -> Option<&'a [u8]> {
+    match route.returns {
+        Returns::Value if route.content_type.is_some() => row.strip_prefix(b"v"),
+        Returns::Value => row.get(r#"{"v":"#.len()..row.len().saturating_sub(1)).filter(|json| *json != b"null"),
+        Returns::One | Returns::Many => Some(row),
+    }
 }
 
 fn as_text<'a>(param: &Param, bound: Bound<'a>) -> Option<Cow<'a, str>> {

@@ -12,7 +12,9 @@ use crate::postgres::compile::types::{self, ParamType};
 use crate::postgres::compile::versions::{self, Versions};
 use crate::postgres::compile::{params, plan};
 use crate::postgres::{Connector, Error, Purpose, Session};
-use crate::route::{Fingerprint, Lineage, Query, Reason, ResponseHeaders, Returns, Route, State, StateCell, Type};
+use crate::route::{
+    Column, Fingerprint, Lineage, Query, Reason, ResponseHeaders, Returns, Route, State, StateCell, Type,
+};
 use crate::telemetry::Metrics;
 use crate::watch::capture::Capture;
 use crate::watch::capture::installed::{self, Installation};
@@ -144,12 +146,18 @@ impl Compiler {
             report.error_in_sql(0, cause, "select one, or use `returns = \"one\"`");
             return Ok(Vec::new());
         }
+        let has_bytes = |column: &Column| column.kind == Type::Bytes || column.kind.is_text();
+        if spec.content_type.is_some() && !columns.iter().all(has_bytes) {
+            let cause = "has a `content_type`, but its column is neither `bytea` nor text";
+            report.error_in_sql(0, cause, "cast it with `::text`, or remove `content_type`");
+            return Ok(Vec::new());
+        }
         let mut names = BTreeSet::new();
         if let Some(column) = columns.iter().find(|column| !names.insert(&column.name)) {
             let cause = format!("returns two columns named `{}`, and most JSON readers keep only one", column.name);
             report.warn_of_sql(cause, "rename one with `as`");
         }
-        (route.params, route.query) = (params::compile(spec, &types, report), params::query(spec, &types));
+        (route.params, route.query) = (params::compile(spec, &types, report), params::query(spec, &types, &columns));
         (route.headers, route.columns) = (ResponseHeaders::new(&spec.policy, &route.params), columns);
 
         // A prepared statement outlives a rollback, and behind a pooler our connection too.
@@ -301,6 +309,8 @@ fn uncompiled(spec: &RouteSpec, metrics: &Metrics) -> Route {
         path: spec.path.clone(),
         description: spec.description.clone(),
         returns: spec.returns,
+        content_type: spec.content_type.clone(),
+        errors: spec.errors.clone(),
         params: Vec::new(),
         columns: Vec::new(),
         query: Query::default(),

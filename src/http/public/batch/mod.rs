@@ -136,7 +136,7 @@ impl Routes {
                 Some((limiter, account)) if index > 0 && limiter.charge(account).is_err() => {
                     Err(Problem::rate_limited())
                 }
-                _ if url.len() > MAX_URL_BYTES => Err(url_too_long()),
+                _ if url.len() > MAX_URL_BYTES && !routes.takes_long_lists_at(path) => Err(url_too_long()),
                 _ => routes.at(path).ok_or_else(Problem::no_route),
             };
             let (route, segments) = match found {

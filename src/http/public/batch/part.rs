@@ -1,9 +1,11 @@
 //! One part of a batch's answer, as JSON.
 
+use base64::prelude::{BASE64_STANDARD, Engine};
+use http::{HeaderValue, StatusCode};
 use utoipa::ToSchema;
 
 use super::room::Room;
-use crate::cache::{Answer, Failure, Freshness};
+use crate::cache::{Answer, Content, Failure, Freshness};
 use crate::http::problem::Problem;
 use crate::http::public::exchange::Exchange;
 use crate::http::public::outcome::Outcome;
@@ -23,6 +25,9 @@ pub struct BatchPart {
     /// Present if the entry has expired.
     #[schema(nullable = false)]
     stale: Option<bool>,
+    /// The route's `content_type`, if it has one. `body` is then a Base64 string.
+    #[schema(nullable = false)]
+    content_type: Option<String>,
     /// The route's answer, or a problem. Missing with 304.
     #[schema(nullable = false)]
     body: Option<serde_json::Value>,
@@ -40,41 +45,45 @@ impl Writer<'_> {
     pub fn answer(&mut self, exchange: &Exchange, route: &Route, result: Result<Answer, Failure>) -> (u16, AnsweredBy) {
         let (outcome, by) = Outcome::of(result, route, exchange.is_strict(route));
         let status = match &outcome {
-            Outcome::Entry(entry, _, verdict) if let Some(content) = &entry.content => {
-                let (etag, is_stale) = (content.plain_etag(), verdict.freshness != Freshness::Fresh);
-                if self.known.holds(&etag) {
-                    self.part(304, by, Some(&etag), is_stale, None)
-                } else {
-                    self.found(by, Some(&etag), is_stale, &content.plain)
-                }
-            }
-            Outcome::Entry(..) | Outcome::Denied => self.problem(&Problem::no_row(), by),
-            Outcome::Concealed => self.problem(&Problem::no_row(), AnsweredBy::Database),
-            Outcome::Fallback(body) => self.found(by, None, false, body),
+            Outcome::Entry(entry, _, verdict) => match &entry.content {
+                Ok(content) => self.entry(route, by, content, verdict.freshness != Freshness::Fresh),
+                Err(status) => self.problem(&Problem::of_status(*status), by),
+            },
+            Outcome::Denied => self.problem(&Problem::of_status(StatusCode::NOT_FOUND), by),
+            Outcome::Concealed(status) => self.problem(&Problem::of_status(*status), AnsweredBy::Database),
+            Outcome::Fallback(body) => self.found(route, by, None, false, body),
             Outcome::Failed(problem) => self.problem(problem, by),
         };
         (status, by)
     }
 
     pub fn problem(&mut self, problem: &Problem, by: AnsweredBy) -> u16 {
-        self.part(problem.status, by, None, false, Some(problem.to_json().as_bytes()))
+        self.begin(problem.status, by, None, false);
+        self.end_with(problem.to_json().as_bytes(), None);
+        problem.status
     }
 
-    fn found(&mut self, by: AnsweredBy, etag: Option<&[u8; 34]>, is_stale: bool, body: &[u8]) -> u16 {
-        match self.room.take(body.len()) {
-            Ok(()) => self.part(200, by, etag, is_stale, Some(body)),
-            Err(problem) => self.problem(&problem, by),
+    fn entry(&mut self, route: &Route, by: AnsweredBy, content: &Content, is_stale: bool) -> u16 {
+        let etag = content.plain_etag();
+        if !self.known.holds(&etag) {
+            return self.found(route, by, Some(&etag), is_stale, &content.plain);
         }
+        self.begin(304, by, Some(&etag), is_stale);
+        self.json.extend_from_slice(b"},");
+        304
     }
 
-    fn part(
-        &mut self,
-        status: u16,
-        by: AnsweredBy,
-        etag: Option<&[u8; 34]>,
-        is_stale: bool,
-        body: Option<&[u8]>,
-    ) -> u16 {
+    fn found(&mut self, route: &Route, by: AnsweredBy, etag: Option<&[u8; 34]>, is_stale: bool, body: &[u8]) -> u16 {
+        let length = if route.content_type.is_some() { body.len().div_ceil(3) * 4 } else { body.len() };
+        if let Err(problem) = self.room.take(length) {
+            return self.problem(&problem, by);
+        }
+        self.begin(200, by, etag, is_stale);
+        self.end_with(body, route.content_type.as_ref());
+        200
+    }
+
+    fn begin(&mut self, status: u16, by: AnsweredBy, etag: Option<&[u8; 34]>, is_stale: bool) {
         let json = &mut *self.json;
         json.extend_from_slice(br#"{"status":"#);
         json.extend_from_slice(itoa::Buffer::new().format(status).as_bytes());
@@ -89,11 +98,18 @@ impl Writer<'_> {
         if is_stale {
             json.extend_from_slice(br#","stale":true"#);
         }
-        if let Some(body) = body {
+    }
+
+    fn end_with(&mut self, body: &[u8], content_type: Option<&HeaderValue>) {
+        let json = &mut *self.json;
+        if let Some(content_type) = content_type {
+            let name = serde_json::Value::from(content_type.to_str().unwrap_or_default());
+            let rest = format!(r#","content_type":{name},"body":"{}""#, BASE64_STANDARD.encode(body));
+            json.extend_from_slice(rest.as_bytes());
+        } else {
             json.extend_from_slice(br#","body":"#);
             json.extend_from_slice(body);
         }
         json.extend_from_slice(b"},");
-        status
     }
 }

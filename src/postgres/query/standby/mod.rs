@@ -254,7 +254,7 @@ impl Standbys {
         }
         let Some(loaded) = result.filter(|loaded| loaded.may_be_kept) else { return Ok(Attempt::Refused) };
         // The guard promises that a 404 from a load has seen every commit before the request.
-        let may_hide_a_row = loaded.body.is_none() && route.bloom.is_some() && route.watch.is_some();
+        let may_hide_a_row = loaded.body.is_err() && route.bloom.is_some() && route.watch.is_some();
         if may_hide_a_row || !self.is_enough(progress, route, key, Some(&loaded.witnesses)) {
             return Ok(Attempt::Behind);
         }
