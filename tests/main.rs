@@ -26,6 +26,7 @@ mod l2;
 mod layout;
 mod lifecycle;
 mod limits;
+mod live;
 mod loads;
 mod migrate;
 mod not_found;

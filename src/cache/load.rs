@@ -82,6 +82,9 @@ impl Load {
             let failed = matches!(outcome, Outcome::Failed(..));
             old.allow_refresh_in(if failed { Duration::from_secs(1) } else { LONGEST_PAUSE });
         }
+        if self.route.policy.live && matches!(outcome, Outcome::Loaded(_, Source::Database { stored: true })) {
+            self.cache.feeds.hear_of_load(&self.pending.key);
+        }
         self.cache.loads.finish(&self.pending, outcome);
     }
 

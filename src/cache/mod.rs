@@ -6,6 +6,7 @@ mod explain;
 mod freshness;
 mod guard;
 mod l1;
+mod live;
 mod load;
 mod pending;
 mod queries;
@@ -30,6 +31,7 @@ pub use explain::Explanation;
 pub use freshness::{Freshness, Timing, Verdict};
 pub use guard::{FilterStatus, Guards};
 pub use l1::{Hint, L1};
+pub use live::{Feeds, Following, Subscription, Update};
 use pending::PendingLoads;
 pub use read::{Answer, Demand, Lookup, Source};
 pub use tiers::{Bid, Failure, L2, L2Down, Loaded, Origin, SharedEntry, Urgency, Want};
@@ -41,6 +43,7 @@ pub struct Cache {
     pub l1: L1,
     pub log: Arc<Log>,
     pub guards: Guards,
+    pub feeds: Feeds,
     l2: Option<Arc<dyn L2>>,
     origin: Arc<dyn Origin>,
     loads: PendingLoads,
@@ -57,6 +60,7 @@ impl Cache {
             l1,
             log,
             guards,
+            feeds: Feeds::default(),
             l2,
             origin,
             loads: PendingLoads::default(),

@@ -26,6 +26,7 @@ pub enum Source {
     Collapsed,
 }
 
+#[derive(Clone)]
 pub enum Answer {
     Entry {
         entry: Arc<Entry>,
@@ -249,6 +250,18 @@ impl Cache {
         }
         if policy.verify > 0.0 && is_fresh && fastrand::f64() < policy.verify {
             self.verify_later(route, Key::from(key), entry);
+        }
+    }
+
+    /// For an entry that was invalidated, and that no caller waits for.
+    pub(super) async fn load_in_background(self: &Arc<Self>, route: &Arc<Route>, key: &Key) -> Outcome {
+        match self.join_or_start(route, key.clone(), route.tags(key, None), Need::Reload) {
+            Joining::Started(pending) => {
+                route.metrics.refreshes.inc();
+                pending.outcome().await
+            }
+            Joining::Joined(pending) => pending.outcome().await,
+            Joining::Full => Outcome::Failed(Failure::Overloaded.into()),
         }
     }
 

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until};
 
-use super::pending::{Joining, Need, Outcome};
+use super::pending::Outcome;
 use super::{Cache, Entry, Failure};
 use crate::invalidation::{Stamp, Standing, TagIndex, Tags};
 use crate::route::{Key, OnChange, Route, RouteTable};
@@ -176,14 +176,7 @@ impl Cache {
                 && key.bytes().starts_with(route.key_prefix())
         };
         let Some(route) = route.filter(is_wanted) else { return (key, Outcome::Failed(Failure::Unavailable.into())) };
-        let outcome = match self.join_or_start(&route, key.clone(), route.tags(&key, None), Need::Reload) {
-            Joining::Started(pending) => {
-                route.metrics.refreshes.inc();
-                pending.outcome().await
-            }
-            Joining::Joined(pending) => pending.outcome().await,
-            Joining::Full => Outcome::Failed(Failure::Overloaded.into()),
-        };
+        let outcome = self.load_in_background(&route, &key).await;
         (key, outcome)
     }
 }

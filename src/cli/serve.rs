@@ -56,8 +56,8 @@ async fn serve(mut project: Project) -> Result<(), Fatal> {
         .map_err(cannot_listen("admin", listen))?;
     tracing::info!(public = %public.address, admin = %admin.address, version = env!("CARGO_PKG_VERSION"), "listening");
 
-    let service =
-        Service::new(config, path.clone(), metrics, Backends { connector, standbys, valkey }, key_ring, workers);
+    let backends = Backends { connector, standbys, valkey };
+    let service = Service::new(config, path.clone(), metrics, backends, key_ring, workers, max_connections);
     tokio::spawn(async move { serve_admin(&admin, public, service).await });
     let accepting = tokio::spawn(serve_public(public, service));
     let run = async {
@@ -82,6 +82,8 @@ async fn serve(mut project: Project) -> Result<(), Fatal> {
     tokio::time::sleep(if service.has_started() { drain_delay } else { Duration::ZERO }).await;
     accepting.abort();
     let _ = accepting.await;
+    // Only now, so that their clients reconnect to another instance.
+    service.cache.feeds.close();
     let cut_off = public.drain(drain_timeout).await;
     service.leave_fleet().await;
     tracing::info!(cut_off, "stopped");

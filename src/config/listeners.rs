@@ -24,10 +24,18 @@ pub struct ServerSettings {
     pub cors: Option<Origins>,
     pub trusted_proxies: Vec<IpNet>,
     pub max_connections: usize,
+    pub max_subscribers: MaxSubscribers,
     pub idle_timeout: Duration,
     pub drain_delay: Duration,
     pub drain_timeout: Duration,
     pub broken_routes: BrokenRoutes,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct MaxSubscribers {
+    /// Unless it is set, it follows from the connections that the process can have.
+    pub total: Option<usize>,
+    pub per_caller: Option<usize>,
 }
 
 /// What to do at the start when the database does not fit a route.
@@ -73,6 +81,7 @@ impl Default for ServerSettings {
             cors: None,
             trusted_proxies: Vec::new(),
             max_connections: 10_000,
+            max_subscribers: MaxSubscribers::default(),
             idle_timeout: Duration::from_secs(75),
             drain_delay: Duration::ZERO,
             drain_timeout: Duration::from_secs(20),
@@ -107,6 +116,7 @@ impl ServerSettings {
             Some(value.list().iter().filter_map(read_network).collect())
         });
         table.set("max_connections", &mut self.max_connections, |value| value.number(1..=10_000_000));
+        table.set("max_subscribers", &mut self.max_subscribers, read_max_subscribers);
         table.set("idle_timeout", &mut self.idle_timeout, |value| {
             value.duration_within(Duration::from_millis(100)..=HOUR)
         });
@@ -176,6 +186,19 @@ fn read_rate_limit(table: &mut Table<'_>) -> Option<RateLimit> {
     let per_second = table.require("per_second", "1000").and_then(|value| value.number(1..=100_000_000));
     let burst = table.get("burst").and_then(|value| value.number(1..=100_000_000));
     Some(RateLimit { per_second: per_second?, burst: burst.or(per_second)? })
+}
+
+/// A number alone is the total.
+fn read_max_subscribers(value: &Value<'_>) -> Option<MaxSubscribers> {
+    let count = |value: &Value<'_>| value.number(0..=100_000_000).map(Some);
+    if !value.is_table() {
+        return Some(MaxSubscribers { total: count(value)?, per_caller: None });
+    }
+    let (mut table, mut limits) = (value.table()?, MaxSubscribers::default());
+    table.set("total", &mut limits.total, count);
+    table.set("per_caller", &mut limits.per_caller, count);
+    table.finish();
+    Some(limits)
 }
 
 fn read_origins(table: &mut Table<'_>) -> Option<Origins> {

@@ -24,7 +24,7 @@ pub use backends::{BreakerSettings, LogSettings, LogStoreKind, PostgresSettings,
 pub use findings::{Finding, Findings, Place, Report, SqlPlace, suggest};
 pub use jwt::{JwtSettings, KeySource, SHORTEST_SECRET};
 pub use l1::{Eviction, L1Settings};
-pub use listeners::{AdminSettings, BrokenRoutes, Origins, RateLimit, ServerSettings, TraceSettings};
+pub use listeners::{AdminSettings, BrokenRoutes, MaxSubscribers, Origins, RateLimit, ServerSettings, TraceSettings};
 pub use params::ParamSpec;
 use policy::Callers;
 use reader::{File, Table, Value};

@@ -59,6 +59,7 @@ impl<'a> PolicySpec<'a> {
         table.set("on_change", &mut policy.on_change, |value| {
             value.choice(&[("drop", OnChange::Drop), ("refresh", OnChange::Refresh), ("reload", OnChange::Reload)])
         });
+        table.set("live", &mut policy.live, Value::flag);
         table.set("strict", &mut policy.strict, Value::flag);
         table.set("verify", &mut policy.verify, |value| value.number(0.0..=1.0));
         table.set("strict_on_request", &mut policy.strict_on_request, Value::flag);

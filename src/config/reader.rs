@@ -107,6 +107,10 @@ impl<'a> Value<'a> {
         self.toml.get_ref().is_array()
     }
 
+    pub fn is_table(&self) -> bool {
+        self.toml.get_ref().is_table()
+    }
+
     fn mistyped<T>(&self, expected: &str, help: &str) -> Option<T> {
         self.reject(format!("must be {expected}, not a TOML {}", self.toml.get_ref().type_str()), help)
     }

@@ -128,6 +128,12 @@ fn read_route(
             "add `watch = true`: a strict read relies on the database's own changes",
         );
     }
+    if policy.live && watch.is_none() {
+        let help = "add `watch = true`: only the database's own changes say when to send an answer";
+        table.value().reject::<()>("is `live` but has no `watch`", help);
+    } else if policy.live && !policy.caches() {
+        table.value().reject::<()>("is `live` but has a `ttl` of 0", "give it a `ttl`: subscribers share its entries");
+    }
 
     let holes: Vec<&str> = path.iter().flat_map(|(path, _)| path.holes()).collect();
     let entries = table.named_entries("params");

@@ -120,14 +120,23 @@ fn items(value: &HeaderValue) -> impl Iterator<Item = &str> {
     value.to_str().unwrap_or_default().split(',').map(str::trim)
 }
 
+/// Of `Accept` and its like. A weight that cannot be read is 0.
+pub fn weighted_items(value: &HeaderValue) -> impl Iterator<Item = (&str, f32)> {
+    items(value).map(|item| {
+        let mut fields = item.split(';').map(str::trim);
+        let name = fields.next().unwrap_or_default();
+        let weight = fields.find_map(|field| field.strip_prefix(['q', 'Q'])?.strip_prefix('='));
+        (name, weight.map_or(1.0, |number| number.parse().unwrap_or(0.0)))
+    })
+}
+
 /// The one with the higher weight, and zstd on a tie.
 fn preferred_encoding(value: &HeaderValue) -> Option<Encoding> {
     let mut weights: [Option<f32>; 4] = [None; 4];
-    for item in items(value) {
-        let (name, weight) = item.split_once(';').map_or((item, "q=1"), |(name, weight)| (name.trim(), weight.trim()));
+    for (name, weight) in weighted_items(value) {
         if let Some(index) = ["gzip", "zstd", "identity", "*"].iter().position(|known| name.eq_ignore_ascii_case(known))
         {
-            weights[index] = Some(weight.get(2..).and_then(|number| number.parse().ok()).unwrap_or(0.0));
+            weights[index] = Some(weight);
         }
     }
     let [gzip, zstd, identity, any] = weights;

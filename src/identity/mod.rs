@@ -7,7 +7,7 @@ mod seen;
 
 use std::cell::RefCell;
 use std::sync::Arc;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use jsonwebtoken::errors::ErrorKind;
 use jsonwebtoken::{Validation, decode, decode_header};
@@ -60,6 +60,16 @@ pub struct Token {
     pub claims: Claim,
 }
 
+impl Token {
+    pub fn time_left(&self) -> Duration {
+        Duration::try_from_secs_f64((self.lasts.end - unix_seconds()).max(0.0)).unwrap_or(Duration::MAX)
+    }
+}
+
+fn unix_seconds() -> f64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64()
+}
+
 pub struct Verifier {
     pub ring: Arc<KeyRing>,
     issuer: Option<String>,
@@ -82,7 +92,7 @@ impl Verifier {
             Some(token) => token,
             None => seen.insert(Arc::new(self.verify_new(text)?)),
         };
-        match SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64() {
+        match unix_seconds() {
             now if now >= token.lasts.end => Err(Refusal::Expired),
             now if now + LEEWAY_BEFORE < token.lasts.start => Err(Refusal::Early),
             _ => Ok(token),

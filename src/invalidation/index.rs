@@ -11,6 +11,7 @@ use parking_lot::RwLock;
 use tokio::time::Instant;
 
 use super::marks::Marks;
+use super::wakers::Wakers;
 use super::{Aspect, Invalidation, Position, Record, TableTags, Tag, Tags};
 
 /// Records whose positions are remembered. An L2 entry stamped between two counts as of the earlier.
@@ -72,6 +73,7 @@ pub struct TagIndex {
     soft: Marks,
     /// Also the lock that writers hold. A hit never takes it.
     history: RwLock<History>,
+    pub wakers: Wakers,
 }
 
 impl TagIndex {
@@ -86,6 +88,7 @@ impl TagIndex {
             hard: Marks::new(buckets),
             soft: Marks::new(buckets.div_ceil(8)),
             history: RwLock::default(),
+            wakers: Wakers::default(),
         }
     }
 
@@ -153,6 +156,8 @@ impl TagIndex {
         }
         history.records.push(Applied { number: position.number, reach: *reach, stamp });
         self.applied.store(stamp.0, Ordering::Release);
+        drop(history);
+        self.wakers.wake(if restarts { &[Tag::ALL] } else { &invalidation.tags });
         restarts
     }
 
@@ -162,6 +167,8 @@ impl TagIndex {
         let stamp = self.mark(invalidation);
         history.unread = Some((history.unread.map_or(stamp, |(first, _)| first), stamp));
         self.applied.store(stamp.0, Ordering::Release);
+        drop(history);
+        self.wakers.wake(&invalidation.tags);
         stamp
     }
 

@@ -7,6 +7,7 @@ mod marks;
 mod memory;
 pub mod sharing;
 mod tag;
+mod wakers;
 mod wal_point;
 
 use std::time::Duration;
@@ -18,6 +19,7 @@ pub use follower::{Listener, Log};
 pub use index::{Culprit, Stamp, Standing, TagIndex};
 pub use memory::MemoryLog;
 pub use tag::{Aspect, ROW_VALUE_CHARS, TableTags, Tag, Tags};
+pub use wakers::Registration;
 pub use wal_point::{Replayed, WalPoint};
 
 /// A place in the log. Numbers rise within an epoch, with gaps.

@@ -29,6 +29,7 @@ impl ResponseHeaders {
                 _ => None,
             })
             .chain((policy.allow == Allow::Token).then_some("authorization"))
+            .chain(policy.live.then_some("accept"))
             .collect();
         Self {
             cache_control: policy

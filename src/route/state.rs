@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
 
 use parking_lot::Mutex;
+use tokio::sync::watch;
 
 use crate::diagnosis::Diagnosis;
 
@@ -59,6 +60,7 @@ pub struct StateCell {
     state: AtomicU8,
     causes: Mutex<Causes>,
     needs_check: AtomicBool,
+    changes: watch::Sender<()>,
 }
 
 #[derive(Default)]
@@ -129,6 +131,12 @@ impl StateCell {
         let mut causes = self.causes.lock();
         change(&mut causes);
         self.state.store(causes.worst().0 as u8, Ordering::Release);
+        self.changes.send_replace(());
+    }
+
+    /// Tells of each later change, and so also when a watched route is replaced.
+    pub fn changes(&self) -> watch::Receiver<()> {
+        self.changes.subscribe()
     }
 
     /// Something suggests that the schema has changed. Only compiling the route again can tell.

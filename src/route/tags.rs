@@ -3,7 +3,7 @@
 use std::fmt::Arguments;
 
 use super::key::{Bound, Key};
-use super::{Route, RowMatch, Template, Watch, WatchedRelation, Witnesses};
+use super::{Bloom, Route, RowMatch, Template, Watch, WatchedRelation, Witnesses};
 use crate::invalidation::{TableTags, Tag, Tags};
 
 impl Route {
@@ -22,16 +22,28 @@ impl Route {
     pub fn former_tags(&self, key: &Key) -> Tags {
         let params = key.values();
         let tags_of = |table: &WatchedRelation| {
-            let matched = |rows: &RowMatch| {
-                let values = params[rows.param].as_ref()?.iter();
-                let tags = values.map(|value| rows.column_tag.row(self.printed(rows.param, value)));
-                Some(tags.chain([rows.column_tag]).collect::<Vec<Tag>>())
-            };
-            let rows: Option<Vec<Vec<Tag>>> = table.rows.iter().map(matched).collect();
+            let rows: Option<Vec<Vec<Tag>>> = table.rows.iter().map(|rows| self.matched_rows(rows, &params)).collect();
             let covers = rows.filter(|rows| !rows.is_empty()).map(|rows| rows.concat().into()).into_iter().collect();
             TableTags { table: Tag::table(&table.name.to_string()), aspects: [].into(), covers }
         };
         self.tags_with(&params, self.watch.iter().flat_map(Watch::tables).map(tags_of).collect())
+    }
+
+    /// For the guard's "no", which holds until a row has the key.
+    pub fn guard_tags(&self, key: &Key) -> Tags {
+        let params = key.values();
+        let tags_of = |bloom: &Bloom| {
+            let covers = self.matched_rows(&bloom.key, &params).map(Into::into).into_iter().collect();
+            TableTags { table: Tag::table(&bloom.table.to_string()), aspects: [].into(), covers }
+        };
+        self.tags_with(&params, self.bloom.iter().map(tags_of).collect())
+    }
+
+    /// `None` for NULL, which means every row.
+    fn matched_rows(&self, rows: &RowMatch, params: &[Bound<'_>]) -> Option<Vec<Tag>> {
+        let values = params[rows.param].as_ref()?.iter();
+        let tags = values.map(|value| rows.column_tag.row(self.printed(rows.param, value)));
+        Some(tags.chain([rows.column_tag]).collect())
     }
 
     fn tags_with(&self, params: &[Bound<'_>], tables: Box<[TableTags]>) -> Tags {

@@ -4,7 +4,7 @@ use prometheus::Result;
 
 use super::Service;
 use super::status::{RouteStatus, Status};
-use crate::cache::FilterStatus;
+use crate::cache::{FilterStatus, Following};
 use crate::diagnosis::summary;
 use crate::invalidation::sharing::Role;
 use crate::postgres::{StandbyState, StandbyStatus};
@@ -26,6 +26,8 @@ const INSTANCE: &[Metric<Status>] = &[
     ("levee_fleet_instances", "Instances among which the budget is divided.", |it| it.budget.instances.into()),
     ("levee_db_connections_in_use", "Connections that are running a route query.", |it| it.budget.connections_in_use as f64),
     ("levee_config_reload_failed", "1 if the last reload of the config file failed.", |it| it.failed_reload.is_some().into()),
+    ("levee_subscribers", "What counts against server.max_subscribers.", |it| it.live.subscribers as f64),
+    ("levee_max_subscribers", "The setting server.max_subscribers.total.", |it| it.live.max_subscribers as f64),
     ("levee_log_lag_seconds", "Time since the last successful poll of the log began.", |it| it.log.lag_seconds),
 ];
 #[rustfmt::skip]
@@ -48,6 +50,10 @@ const ROUTE: &[Metric<RouteStatus>] =
 #[rustfmt::skip]
 const WATCHED_ROUTE: &[Metric<RouteStatus>] = &[
     ("levee_watch_broken", "1 while a table that the route watches lacks its trigger, or is not published.", |it| it.watch_broken.into()),
+];
+const LIVE_ROUTE: &[Metric<Following>] = &[
+    ("levee_live_subscribers", "Streams, and paths of batches, that follow the route.", |it| it.subscribers as f64),
+    ("levee_live_keys", "The entries that they follow.", |it| it.keys as f64),
 ];
 const FILTER: &[Metric<FilterStatus>] = &[
     ("levee_bloom_ready", "0 while the filter lets everything through.", |it| it.ready.into()),
@@ -97,6 +103,8 @@ impl Service {
             add(out, STANDBY, ["standby"], status.standbys.iter().map(|standby| ([&*standby.address], standby)))?;
             add(out, ROUTE, ["route"], routes.clone())?;
             add(out, WATCHED_ROUTE, ["route"], routes.clone().filter(|(_, route)| !route.watches.is_empty()))?;
+            let live = routes.clone().filter_map(|(label, route)| Some((label, route.live.as_ref()?)));
+            add(out, LIVE_ROUTE, ["route"], live)?;
             add(out, FILTER, ["route"], routes.filter_map(|(label, route)| Some((label, route.bloom.as_ref()?))))?;
             add(out, NODE, ["node"], nodes.clone())?;
             add(out, NODE_INFO, ["node"], nodes.filter_map(|(label, node)| Some((label, node.info.as_ref()?))))

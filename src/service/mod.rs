@@ -8,6 +8,7 @@ mod metrics;
 mod reload;
 mod schema;
 mod status;
+mod subscribers;
 mod upkeep;
 
 use std::path::PathBuf;
@@ -25,6 +26,7 @@ pub use credentials::{Caller, Credentials, open_key_ring};
 pub use hot_keys::{HotKey, HotKeys};
 pub use reload::{FailedReload, Reloaded};
 pub use status::Status;
+pub use subscribers::{Admitted, Subscribers, TooMany};
 
 use crate::cache::{Cache, L1, L2};
 use crate::config::{BrokenRoutes, Config, Findings, LogStoreKind};
@@ -58,6 +60,7 @@ pub struct Service {
     pub cache: Arc<Cache>,
     pub metrics: Metrics,
     pub hot_keys: HotKeys,
+    pub subscribers: Subscribers,
     pub tracer: Option<Tracer>,
     config_path: PathBuf,
     /// What the routes were compiled from. Locked by whoever replaces them.
@@ -90,6 +93,7 @@ impl Service {
         Backends { connector, standbys, valkey }: Backends,
         key_ring: Option<Arc<KeyRing>>,
         workers: Arc<Workers>,
+        max_connections: usize,
     ) -> &'static Self {
         let (connector, valkey) = (Arc::new(connector), valkey.map(Arc::new));
         let routes = Arc::new(ArcSwap::default());
@@ -125,6 +129,7 @@ impl Service {
             cache: Arc::new(cache),
             metrics,
             hot_keys: HotKeys::new(),
+            subscribers: Subscribers::new(config.server.max_subscribers, max_connections),
             tracer: config.traces.as_ref().map(|traces| Tracer::start(traces.otlp_endpoint.clone(), traces.sample)),
             config_path,
             specs: config.routes.clone().into(),

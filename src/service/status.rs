@@ -1,5 +1,6 @@
 //! What the instance can say of itself: for `/admin/status` and `/admin/advice`.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use serde::Serialize;
@@ -7,7 +8,7 @@ use utoipa::ToSchema;
 
 use super::advice::{Advice, advise};
 use super::{FailedReload, Service};
-use crate::cache::{FilterStatus, Origin};
+use crate::cache::{FilterStatus, Following, Origin};
 use crate::config::LogStoreKind;
 use crate::invalidation::sharing::SharingStatus;
 use crate::postgres::{BudgetStatus, StandbyStatus};
@@ -31,6 +32,7 @@ pub struct Status {
     pub breakers: Breakers,
     pub budget: BudgetStatus,
     pub log: LogStatus,
+    pub live: LiveStatus,
     /// In seconds, for each route's `latency_counts`.
     pub latency_bounds: Vec<f64>,
     pub routes: Vec<RouteStatus>,
@@ -41,6 +43,13 @@ pub struct L1Status {
     pub entries: u64,
     pub bytes: u64,
     pub max_bytes: u64,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct LiveStatus {
+    /// What counts against `max_subscribers`.
+    pub subscribers: usize,
+    pub max_subscribers: usize,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -75,6 +84,8 @@ pub struct RouteStatus {
     pub remedy: Option<String>,
     pub ttl_seconds: f64,
     pub strict: bool,
+    /// Missing unless the route is `live`.
+    pub live: Option<Following>,
     /// The tables and rows whose changes invalidate it.
     pub watches: Vec<String>,
     /// True if a trigger is missing or disabled, or a table is not published.
@@ -89,7 +100,9 @@ fn figures(table: &RouteTable) -> Vec<(&Route, RouteFigures)> {
 
 impl Service {
     pub fn status(&self) -> Status {
-        let routes = Vec::from_iter(self.routes.load().all().iter().map(|route| self.status_of(route)));
+        let following = self.cache.feeds.by_route();
+        let status_of = |route: &Arc<Route>| self.status_of(route, following.get(&route.name).copied());
+        let routes = Vec::from_iter(self.routes.load().all().iter().map(status_of));
         let ((entries, bytes), log) = (self.cache.l1.usage(), &self.cache.log);
         let stream = self.changes.as_ref().and_then(|changes| changes.stream_status());
         Status {
@@ -114,12 +127,13 @@ impl Service {
                 stream: stream.map(|stream| StreamStatus { streaming: stream.streaming || self.follows(), ..stream }),
                 sharing: self.shared_log.as_ref().map(|shared| shared.status()),
             },
+            live: LiveStatus { subscribers: self.subscribers.count(), max_subscribers: self.subscribers.max },
             latency_bounds: LATENCY_BOUNDS.into(),
             routes,
         }
     }
 
-    fn status_of(&self, route: &Route) -> RouteStatus {
+    fn status_of(&self, route: &Route, following: Option<Following>) -> RouteStatus {
         let (state, why) = route.state.reason();
         let why = Some(why).filter(|_| state != State::Serving);
         let is_broken = |watch: &Watch| {
@@ -133,6 +147,7 @@ impl Service {
             remedy: why.map(|why| why.help),
             ttl_seconds: route.policy.ttl.as_secs_f64(),
             strict: route.policy.strict,
+            live: route.policy.live.then(|| following.unwrap_or_default()),
             watches: route.describe_watch(),
             watch_broken: route.watch.as_ref().is_some_and(is_broken),
             bloom: self.cache.guards.status(route),

@@ -63,7 +63,8 @@ impl Metrics {
         let metrics = Self { requests: RequestsByRoute::default(), query_seconds, counters: Mutex::default() };
         // These are listed from the start.
         _ = ["postgres", "valkey", "client"].map(|peer| metrics.connections_opened(peer));
-        _ = ["rate_limit", "connection_limit", "too_large", "body_memory"].map(|reason| metrics.refused(reason));
+        _ = ["rate_limit", "connection_limit", "too_large", "body_memory", "subscriber_limit"]
+            .map(|reason| metrics.refused(reason));
         _ = (["ok", "error"].map(|outcome| metrics.key_fetches(outcome)), metrics.invalidations());
         Ok(metrics)
     }

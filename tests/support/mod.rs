@@ -2,6 +2,7 @@
 
 pub mod bodies;
 pub mod certificates;
+pub mod events;
 pub mod fleet;
 pub mod http;
 pub mod levee;
@@ -16,6 +17,7 @@ pub mod writers;
 
 use std::time::{Duration, Instant};
 
+pub use events::{EVENTS, Events};
 pub use http::{Client, Reply};
 pub use levee::{Config, Levee, TOKEN};
 pub use postgres::Postgres;

@@ -11,8 +11,12 @@ use utoipa::openapi::security::SecurityRequirement;
 use utoipa::openapi::{ComponentsBuilder, Content, HttpMethod, Paths, Ref, Required, ResponseBuilder};
 
 use super::{cache_control_header, problem_response};
-use crate::http::public::{BATCH_PATH, BatchPart, BatchRequest, MAX_PATHS};
+use crate::http::public::{BATCH_PATH, BatchPart, BatchRequest, EVENT_STREAM, MAX_PATHS};
 use crate::route::{Route, RouteTable};
+
+/// Both types have one schema, since typed clients would otherwise give callers the union of the two.
+const LIVE: &str = "One part for each path, in order. With `Accept: text/event-stream` and a live route among the \
+                    paths, each part is an event with its `index`, and comes again after each change.";
 
 /// Users' routes keep their path and their names; `schemas` are those of their rows.
 pub fn describe(
@@ -28,10 +32,15 @@ pub fn describe(
     let [part, request] =
         ["BatchPart", "BatchRequest"].map(|name| unused(name, |name| schemas.iter().any(|it| it == name)));
     let operation = |id: &str| {
-        let parts = ArrayBuilder::new().items(Ref::from_schema_name(&part));
+        let parts = ArrayBuilder::new().items(Ref::from_schema_name(&part)).build();
         let found = ResponseBuilder::new()
             .description("One part for each path, in order.")
-            .content("application/json", Content::new(Some(parts)));
+            .content("application/json", Content::new(Some(parts.clone())));
+        let found = if routes.iter().any(|route| route.policy.live) {
+            found.description(LIVE).content(EVENT_STREAM, Content::new(Some(parts)))
+        } else {
+            found
+        };
         // Each part has its own access check, so the batch itself needs nothing.
         let optional = schemes.iter().map(|name| SecurityRequirement::new(*name, [""; 0])).chain([Default::default()]);
         OperationBuilder::new()

@@ -17,10 +17,13 @@ use utoipa::openapi::{
 };
 
 use super::problem::{PROBLEM_JSON, Problem};
+use super::public::EVENT_STREAM;
 use crate::route::{Absent, Allow, Column, Location, Param, Returns, Route, Type};
 
 const API_KEY_SCHEME: &str = "api_key";
 const TOKEN_SCHEME: &str = "token";
+const LIVE: &str = "With `Accept: text/event-stream`, an event with it now and after each change. An error is then an \
+                    event named `problem`.";
 
 pub fn bearer_scheme() -> SecurityScheme {
     SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer))
@@ -95,9 +98,17 @@ fn operation(route: &Route, row_name: &str) -> OperationBuilder {
     };
     let found = ResponseBuilder::new()
         .description(description)
-        .content(media_type(route), Content::new(Some(body)))
+        .content(media_type(route), Content::new(Some(body.clone())))
         .header("ETag", text())
         .header("Cache-Status", text());
+    // OpenAPI 3.1 cannot describe events, so this is the schema of each one's data.
+    let data =
+        if route.content_type.is_some() { ObjectBuilder::new().schema_type(JsonType::String).into() } else { body };
+    let found = if route.policy.live {
+        found.description(format!("{description} {LIVE}")).content(EVENT_STREAM, Content::new(Some(data)))
+    } else {
+        found
+    };
     let is_private = route.policy.allow != Allow::Public;
     let problems = [
         ("400", "A parameter is missing, unknown, repeated, out of range or not of its type.", true),
@@ -107,15 +118,23 @@ fn operation(route: &Route, row_name: &str) -> OperationBuilder {
         ("404", "No such row or route.", true),
         ("414", "The URL is too long.", true),
         ("429", "The caller is past its rate limit.", true),
+        ("429", "The caller is past its rate limit, or has too many subscriptions.", route.policy.live),
         ("431", "The headers are too large.", true),
         ("500", "The route's SQL failed.", true),
         ("503", "The database cannot be asked, and nothing can stand in.", true),
+        (
+            "503",
+            "The database cannot be asked and nothing can stand in, or there are too many subscribers.",
+            route.policy.live,
+        ),
         ("504", "The query timed out, and nothing can stand in.", true),
     ];
     let operation = OperationBuilder::new()
         .operation_id(Some(&route.name))
         .description(route.description.clone())
-        .parameters(Some(route.params.iter().filter_map(parameter).chain(strict_header(route))))
+        .parameters(Some(
+            route.params.iter().filter_map(parameter).chain(strict_header(route)).chain(resuming_header(route)),
+        ))
         .securities(security_scheme(route).map(|name| [SecurityRequirement::new(name, [""; 0])]))
         .response("200", found)
         .response("304", ResponseBuilder::new().description("The ETag in If-None-Match is still right."));
@@ -142,12 +161,21 @@ fn strict_header(route: &Route) -> Option<Parameter> {
     (route.watch.is_some() && !route.policy.strict && route.policy.strict_on_request).then(cache_control_header)
 }
 
+fn resuming_header(route: &Route) -> Option<Parameter> {
+    let description = "For a stream of events: the first is left out if it has this id.";
+    route.policy.live.then(|| optional_header("Last-Event-ID", description))
+}
+
 fn cache_control_header() -> Parameter {
+    optional_header("Cache-Control", "`no-cache` asks for an answer that reflects every commit before the request.")
+}
+
+fn optional_header(name: &str, description: &str) -> Parameter {
     ParameterBuilder::new()
-        .name("Cache-Control")
+        .name(name)
         .parameter_in(ParameterIn::Header)
         .required(Required::False)
-        .description(Some("`no-cache` asks for an answer that reflects every commit before the request."))
+        .description(Some(description))
         .schema(Some(ObjectBuilder::new().schema_type(JsonType::String)))
         .build()
 }

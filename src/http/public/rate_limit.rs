@@ -61,6 +61,14 @@ impl KeyExtractor for Callers {
 }
 
 impl Callers {
+    pub fn new(service: &'static Service) -> Self {
+        Self { service, is_crowded: Arc::default(), hasher: Default::default() }
+    }
+
+    pub fn hash(&self, caller: &Caller<'_>, peer: IpAddr, headers: &HeaderMap) -> u64 {
+        self.hasher.hash_one(self.account(caller, peer, headers))
+    }
+
     /// A made-up key or token counts against its address, so new ones buy no new allowance.
     pub fn account(&self, caller: &Caller<'_>, peer: IpAddr, headers: &HeaderMap) -> Account {
         let account = match caller {
@@ -107,8 +115,8 @@ pub struct Limiter {
 
 impl Limiter {
     pub fn start(service: &'static Service, limit: RateLimit) -> Option<Self> {
-        let is_crowded = Arc::new(AtomicBool::new(false));
-        let callers = Callers { service, is_crowded: is_crowded.clone(), hasher: Default::default() };
+        let callers = Callers::new(service);
+        let is_crowded = callers.is_crowded.clone();
         // The builder's `per_second(n)` would mean one request every n seconds.
         let config = GovernorConfigBuilder::default()
             .period(Duration::from_secs(1) / limit.per_second)

@@ -4,6 +4,7 @@ use std::convert::Infallible;
 use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use http::{Request, Response};
@@ -22,35 +23,44 @@ use super::socket::Socket;
 
 /// `closing` tells it to end within the given time.
 pub async fn serve<S, B>(
-    stream: std::net::TcpStream,
+    stream: Arc<std::net::TcpStream>,
     tls: Option<Arc<ServerConfig>>,
-    builder: Builder<TokioExecutor>,
+    builder: &Builder<TokioExecutor>,
     service: S,
     mut closing: oneshot::Receiver<Duration>,
 ) where
     S: Service<Request<Incoming>, Response = Response<B>, Error = Infallible, Future: Send + 'static>,
     B: Body<Data: Send, Error = axum::Error> + Send + 'static,
 {
-    let Ok(socket) = Socket::adopt(stream).await else { return };
+    let socket = Socket::adopt(stream).await;
     let recipient = socket.recipient();
-    let Some(tls) = tls else { return speak_http(socket, recipient, builder, service, closing).await };
-    // Boxed, so that a plain connection does not carry the room for it.
-    Box::pin(async {
-        tokio::select! {
-            secured = TlsAcceptor::from(tls).accept(socket) => match secured {
-                Ok(socket) => speak_http(socket, recipient, builder, service, closing).await,
-                Err(error) => tracing::debug!(%error, "a TLS handshake failed"),
-            },
-            _ = &mut closing => {}
-        }
-    })
-    .await;
+    let mut serving = pin!(async {
+        let Some(tls) = tls else { return speak_http(socket, &recipient, builder, service, closing).await };
+        // Boxed, so that a plain connection does not carry the room for it.
+        Box::pin(async {
+            tokio::select! {
+                secured = TlsAcceptor::from(tls).accept(socket) => match secured {
+                    Ok(socket) => speak_http(socket, &recipient, builder, service, closing).await,
+                    Err(error) => tracing::debug!(%error, "a TLS handshake failed"),
+                },
+                _ = &mut closing => {}
+            }
+        })
+        .await;
+    });
+    if poll_fn(|context| Poll::Ready(serving.as_mut().poll(context).is_ready())).await {
+        return;
+    }
+    match recipient.register() {
+        Ok(_) => serving.await,
+        Err(error) => tracing::warn!(%error, "a connection could not be served"),
+    }
 }
 
 async fn speak_http<S, B>(
     socket: impl AsyncRead + AsyncWrite + Unpin + 'static,
-    recipient: Arc<Recipient>,
-    builder: Builder<TokioExecutor>,
+    recipient: &Recipient,
+    builder: &Builder<TokioExecutor>,
     service: S,
     mut closing: oneshot::Receiver<Duration>,
 ) where
@@ -104,7 +114,13 @@ mod tests {
                 _ => Reply::later(std::future::pending()),
             }
         });
-        tokio::spawn(serve(accepted, None, Builder::new(TokioExecutor::new()), service, closing));
+        tokio::spawn(serve(
+            accepted.into(),
+            None,
+            Box::leak(Builder::new(TokioExecutor::new()).into()),
+            service,
+            closing,
+        ));
         questions.recv().await.unwrap();
         // Runs after the outbox's task.
         tokio::spawn(async {}).await.unwrap();

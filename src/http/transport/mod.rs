@@ -2,9 +2,11 @@
 
 mod connection;
 mod outbox;
+mod peer;
 mod reply;
 mod server;
 mod socket;
 
+pub use peer::Peer;
 pub use reply::Reply;
 pub use server::{Listener, RequestBodies};

@@ -5,15 +5,15 @@
 //! leaves at once.
 
 use std::cell::RefCell;
-use std::io::{ErrorKind, IoSlice, Result};
-use std::sync::Arc;
+use std::io::{ErrorKind, IoSlice, Result, Write};
+use std::net::TcpStream;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, Waker, ready};
 
 use parking_lot::Mutex;
-use rustix::net::{SendFlags, send};
-use tokio::net::TcpStream;
-use tokio::net::tcp::OwnedWriteHalf;
+use rustix::net::{SendFlags, Shutdown, send, shutdown};
+use tokio::io::unix::AsyncFd;
 
 /// A batch leaves early when it is this large.
 const BATCH_BYTES: usize = 32 << 10;
@@ -32,7 +32,9 @@ struct Outbox {
 
 /// The sending half of a client's socket.
 pub struct Recipient {
-    writer: OwnedWriteHalf,
+    pub stream: Arc<TcpStream>,
+    /// Made when the connection first has to wait. One that is answered and closed at once never does.
+    registration: OnceLock<AsyncFd<Arc<TcpStream>>>,
     /// The task that serves the connection.
     task: Waker,
     /// What the kernel did not take. Nothing is posted while it waits, so it holds one batch at most.
@@ -49,12 +51,12 @@ pub fn post(recipient: &Arc<Recipient>, parts: &[IoSlice<'_>]) {
             _ => outbox.recipients.push((recipient.clone(), outbox.bytes.len())),
         }
         if outbox.bytes.len() >= BATCH_BYTES {
-            outbox.send();
+            outbox.send(None);
         } else if !std::mem::replace(&mut outbox.is_scheduled, true) {
             tokio::spawn(async {
                 OUTBOX.with_borrow_mut(|outbox| {
                     outbox.is_scheduled = false;
-                    outbox.send();
+                    outbox.send(None);
                 });
             });
         }
@@ -62,10 +64,11 @@ pub fn post(recipient: &Arc<Recipient>, parts: &[IoSlice<'_>]) {
 }
 
 impl Outbox {
-    fn send(&mut self) {
+    fn send(&mut self, closing: Option<&Recipient>) {
         let mut start = 0;
         for (recipient, end) in self.recipients.drain(..) {
-            recipient.deliver(&self.bytes[start..end]);
+            let is_closing = closing.is_some_and(|closing| std::ptr::eq(closing, &*recipient));
+            recipient.deliver(&self.bytes[start..end], if is_closing { SendFlags::MORE } else { SendFlags::empty() });
             start = end;
         }
         self.bytes.clear();
@@ -73,18 +76,34 @@ impl Outbox {
 }
 
 impl Recipient {
-    pub fn new(writer: OwnedWriteHalf, task: Waker) -> Self {
-        Self { writer, task, backlog: Mutex::default(), is_behind: AtomicBool::new(false) }
+    pub fn new(stream: Arc<TcpStream>, task: Waker) -> Self {
+        Self { stream, registration: OnceLock::new(), task, backlog: Mutex::default(), is_behind: false.into() }
     }
 
-    pub fn stream(&self) -> &TcpStream {
-        self.writer.as_ref()
+    pub fn registration(&self) -> Option<&AsyncFd<Arc<TcpStream>>> {
+        self.registration.get()
+    }
+
+    pub fn register(&self) -> Result<&AsyncFd<Arc<TcpStream>>> {
+        if let Some(registration) = self.registration() {
+            return Ok(registration);
+        }
+        #[expect(deprecated, reason = "its successor is unsafe, for descriptors that are not owned as this one is")]
+        let registration = AsyncFd::new(self.stream.clone())?;
+        Ok(self.registration.get_or_init(|| registration))
     }
 
     /// Ready when the kernel has all that was posted, for a next step that must not overtake it.
     pub fn poll_all_sent(&self, context: &mut Context<'_>) -> Poll<Result<()>> {
-        OUTBOX.with_borrow_mut(Outbox::send);
+        OUTBOX.with_borrow_mut(|outbox| outbox.send(None));
         self.poll_caught_up(context)
+    }
+
+    /// The last answer and the end of the stream share a packet.
+    pub fn poll_shutdown(&self, context: &mut Context<'_>) -> Poll<Result<()>> {
+        OUTBOX.with_borrow_mut(|outbox| outbox.send(Some(self)));
+        ready!(self.poll_caught_up(context))?;
+        Poll::Ready(Ok(shutdown(&self.stream, Shutdown::Write)?))
     }
 
     /// Sends the backlog.
@@ -103,22 +122,24 @@ impl Recipient {
 
     /// Writes to the socket itself.
     pub fn poll_send(&self, context: &mut Context<'_>, parts: &[IoSlice<'_>]) -> Poll<Result<usize>> {
-        loop {
-            ready!(self.stream().poll_write_ready(context))?;
-            match self.writer.try_write_vectored(parts) {
+        let write = || (&*self.stream).write_vectored(parts);
+        if self.registration().is_none() {
+            match write() {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}
                 result => return Poll::Ready(result),
+            }
+        }
+        loop {
+            if let Ok(result) = ready!(self.register()?.poll_write_ready(context))?.try_io(|_| write()) {
+                return Poll::Ready(result);
             }
         }
     }
 
     /// After an error the bytes wait too, and the connection's task meets that error itself.
-    fn deliver(&self, bytes: &[u8]) {
-        let sent = if self.is_behind.load(Ordering::Relaxed) {
-            0
-        } else {
-            send(self.stream(), bytes, SendFlags::empty()).unwrap_or(0)
-        };
+    fn deliver(&self, bytes: &[u8], flags: SendFlags) {
+        let sent =
+            if self.is_behind.load(Ordering::Relaxed) { 0 } else { send(&self.stream, bytes, flags).unwrap_or(0) };
         if sent < bytes.len() {
             self.backlog.lock().extend_from_slice(&bytes[sent..]);
             self.is_behind.store(true, Ordering::Relaxed);

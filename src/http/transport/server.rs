@@ -3,7 +3,7 @@
 //! One sweep over all connections replaces hyper's timer for each request.
 
 use std::io::Write;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,13 +14,16 @@ use hyper_util::rt::TokioExecutor;
 use hyper_util::server::conn::auto::Builder;
 use parking_lot::Mutex;
 use prometheus::IntCounter;
-use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use rustix::net::{SocketFlags, acceptfrom_with};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+use tokio::net::TcpSocket;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, MissedTickBehavior, interval, sleep, timeout};
 use tokio_util::task::TaskTracker;
 
 use super::connection;
-use super::reply::{Activity, Reply};
+use super::{Peer, Reply};
 use crate::config::Tls;
 use crate::http::problem::{PROBLEM_JSON, Problem};
 use crate::workers::Workers;
@@ -45,14 +48,14 @@ pub enum RequestBodies {
 }
 
 struct Tracked {
-    activity: Arc<Activity>,
+    peer: Arc<Peer>,
     seen: (u64, Instant),
     /// Tells the connection to close within the given time.
     close: oneshot::Sender<Duration>,
 }
 
 pub struct Listener {
-    socket: Mutex<Option<TcpListener>>,
+    socket: Mutex<Option<AsyncFd<TcpListener>>>,
     pub address: SocketAddr,
     tls: Option<Tls>,
     max_connections: usize,
@@ -75,10 +78,14 @@ impl Listener {
     ) -> std::io::Result<Self> {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_reuseaddr(true)?;
+        // Accepted sockets inherit it.
+        socket.set_nodelay(true)?;
         socket.bind(address)?;
-        let socket = socket.listen(BACKLOG)?;
+        let socket = socket.listen(BACKLOG)?.into_std()?;
+        #[expect(deprecated, reason = "its successor is unsafe, for descriptors that are not owned as this one is")]
+        let socket = AsyncFd::with_interest(socket, Interest::READABLE)?;
         Ok(Self {
-            address: socket.local_addr()?,
+            address: socket.get_ref().local_addr()?,
             socket: Mutex::new(Some(socket)),
             tls,
             max_connections,
@@ -97,21 +104,22 @@ impl Listener {
     /// Dropping this future closes the port and leaves the open connections running.
     pub async fn serve<H, B>(&self, bodies: RequestBodies, handler: H)
     where
-        H: Fn(IpAddr, Request<Incoming>) -> Reply<B> + Clone + Send + 'static,
+        H: Fn(&Arc<Peer>, Request<Incoming>) -> Reply<B> + Clone + Send + 'static,
         B: Body<Data: Send, Error = axum::Error> + Unpin + Send + 'static,
     {
         let Some(socket) = self.socket.lock().take() else { return };
         let mut builder = Builder::new(TokioExecutor::new());
         builder.http1().writev(bodies == RequestBodies::Dropped).max_buf_size(MAX_HEAD_BYTES).header_read_timeout(None);
         builder.http2().max_concurrent_streams(MAX_STREAMS).max_header_list_size(MAX_HEAD_BYTES as u32);
+        let builder = &*Box::leak(Box::new(builder));
         let mut sweeps = interval(SWEEP_EVERY);
         sweeps.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             tokio::select! {
                 _ = sweeps.tick() => self.close_idle(),
-                accepted = socket.accept() => match accepted {
+                accepted = socket.async_io(Interest::READABLE, accept) => match accepted {
                     Ok((stream, _)) if self.tasks.len() >= self.max_connections => self.turn_away(stream),
-                    Ok((stream, peer)) => self.spawn(stream, peer.ip(), builder.clone(), handler.clone()),
+                    Ok((stream, peer)) => self.spawn(stream, peer, builder, handler.clone()),
                     Err(error) => {
                         // Most likely out of file descriptors, which only time can cure.
                         tracing::warn!(%error, "a connection could not be accepted");
@@ -132,18 +140,18 @@ impl Listener {
         self.tasks.len()
     }
 
-    fn spawn<H, B>(&self, stream: TcpStream, peer: IpAddr, builder: Builder<TokioExecutor>, handler: H)
+    fn spawn<H, B>(&self, stream: TcpStream, address: IpAddr, builder: &'static Builder<TokioExecutor>, handler: H)
     where
-        H: Fn(IpAddr, Request<Incoming>) -> Reply<B> + Send + 'static,
+        H: Fn(&Arc<Peer>, Request<Incoming>) -> Reply<B> + Send + 'static,
         B: Body<Data: Send, Error = axum::Error> + Unpin + Send + 'static,
     {
-        let Ok(stream) = stream.into_std() else { return };
         self.counters.iter().for_each(|[accepted, _]| accepted.inc());
-        let (activity, (close, closing)) = (Arc::<Activity>::default(), oneshot::channel());
-        self.tracked.lock().push(Tracked { activity: activity.clone(), seen: (0, Instant::now()), close });
+        let (stream, (close, closing)) = (Arc::new(stream), oneshot::channel());
+        let peer = Arc::new(Peer::new(address, &stream));
+        self.tracked.lock().push(Tracked { peer: peer.clone(), seen: (0, Instant::now()), close });
         let service = service_fn(move |request| {
-            let mut reply = handler(peer, request);
-            activity.track(&mut reply);
+            let mut reply = handler(&peer, request);
+            peer.track(&mut reply);
             reply
         });
         let (counted, tls) = (self.tasks.token(), self.tls.as_ref().map(Tls::current));
@@ -157,7 +165,7 @@ impl Listener {
     fn close_idle(&self) {
         let now = Instant::now();
         let is_over = |tracked: &mut Tracked| {
-            let (begun, ended) = tracked.activity.begun_and_ended();
+            let (begun, ended) = tracked.peer.begun_and_ended();
             if ended != begun || ended != tracked.seen.0 {
                 tracked.seen = (ended, now);
             }
@@ -169,7 +177,7 @@ impl Listener {
         }
     }
 
-    fn turn_away(&self, stream: TcpStream) {
+    fn turn_away(&self, mut stream: TcpStream) {
         self.counters.iter().for_each(|[_, refused]| refused.inc());
         if self.tls.is_some() {
             return;
@@ -185,10 +193,15 @@ impl Listener {
              close\r\ncontent-length: {}",
             body.len()
         );
-        if let Ok(mut stream) = stream.into_std() {
-            // Closing with unread input would reset the connection before the answer is read.
-            let _ = std::io::Read::read(&mut stream, &mut [0; 4096]);
-            let _ = stream.write(format!("{head}\r\n\r\n{body}").as_bytes());
-        }
+        // Closing with unread input would reset the connection before the answer is read.
+        let _ = std::io::Read::read(&mut stream, &mut [0; 4096]);
+        let _ = stream.write(format!("{head}\r\n\r\n{body}").as_bytes());
     }
+}
+
+/// tokio's own would register the socket with this thread's runtime, which it may never need.
+fn accept(listener: &TcpListener) -> std::io::Result<(TcpStream, IpAddr)> {
+    let (socket, address) = acceptfrom_with(listener, SocketFlags::NONBLOCK | SocketFlags::CLOEXEC)?;
+    let address = SocketAddr::try_from(address.ok_or(std::io::ErrorKind::NotConnected)?)?;
+    Ok((socket.into(), address.ip()))
 }

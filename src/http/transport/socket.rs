@@ -2,33 +2,35 @@
 
 use std::future::poll_fn;
 use std::io::{IoSlice, Result};
+use std::mem::MaybeUninit;
+use std::net::TcpStream;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
-use rustix::net::{Shutdown, shutdown};
+use rustix::io::Errno;
+use rustix::net::{RecvFlags, recv};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
-use tokio::net::tcp::OwnedReadHalf;
 
 use super::outbox::{self, Recipient};
 
 /// Past this, the copy into the outbox would cost more than a batch saves.
 const LARGEST_POSTED: usize = 8 << 10;
+const LARGEST_READ: usize = 16 << 10;
 
 pub struct Socket {
-    reader: OwnedReadHalf,
     recipient: Arc<Recipient>,
+    /// Whether the last read took all that the kernel had.
+    is_drained: bool,
+    has_ended: bool,
 }
 
 impl Socket {
     /// In the task that will serve it, which must stay on its thread and flush whenever it is woken.
-    /// hyper does.
-    pub async fn adopt(stream: std::net::TcpStream) -> Result<Self> {
-        stream.set_nodelay(true)?;
-        let (reader, writer) = TcpStream::from_std(stream)?.into_split();
+    /// hyper does. If its first poll does not finish it, it must register the recipient and poll again.
+    pub async fn adopt(stream: Arc<TcpStream>) -> Self {
         let task = poll_fn(|context| Poll::Ready(context.waker().clone())).await;
-        Ok(Self { reader, recipient: Arc::new(Recipient::new(writer, task)) })
+        Self { recipient: Arc::new(Recipient::new(stream, task)), is_drained: false, has_ended: false }
     }
 
     pub fn recipient(&self) -> Arc<Recipient> {
@@ -38,7 +40,32 @@ impl Socket {
 
 impl AsyncRead for Socket {
     fn poll_read(mut self: Pin<&mut Self>, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<Result<()>> {
-        Pin::new(&mut self.reader).poll_read(context, buffer)
+        let Self { recipient, is_drained, has_ended } = &mut *self;
+        // Safe code cannot read into the caller's buffer without first zeroing all of it.
+        let mut space = [MaybeUninit::uninit(); LARGEST_READ];
+        let space = &mut space[..buffer.remaining().min(LARGEST_READ)];
+        loop {
+            let readiness = match recipient.registration() {
+                Some(registration) => Some(ready!(registration.poll_read_ready(context))?),
+                None if *is_drained => return Poll::Pending,
+                None => None,
+            };
+            let received = recv(&recipient.stream, &mut *space, RecvFlags::empty());
+            *is_drained = match &received {
+                Ok(((bytes, unused), _)) => !bytes.is_empty() && !unused.is_empty(),
+                Err(error) => *error == Errno::AGAIN,
+            };
+            readiness.into_iter().filter(|_| *is_drained).for_each(|mut readiness| readiness.clear_ready());
+            match received {
+                Ok(((bytes, unused), _)) => {
+                    *has_ended = bytes.is_empty() && !unused.is_empty();
+                    buffer.put_slice(bytes);
+                    return Poll::Ready(Ok(()));
+                }
+                Err(Errno::AGAIN | Errno::INTR) => {}
+                Err(error) => return Poll::Ready(Err(error.into())),
+            }
+        }
     }
 }
 
@@ -72,7 +99,7 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Result<()>> {
-        ready!(self.recipient.poll_all_sent(context))?;
-        Poll::Ready(Ok(shutdown(self.recipient.stream(), Shutdown::Write)?))
+        // With nothing left to read, closing the socket does the same.
+        if self.has_ended { self.recipient.poll_all_sent(context) } else { self.recipient.poll_shutdown(context) }
     }
 }

@@ -88,7 +88,7 @@ function showHealth(checks) {
 }
 
 /** @param {Json} status */
-function showOverview({ version, uptime_seconds, ready, breakers, log, l1, l2, budget, routes, standbys, failed_reload }) {
+function showOverview({ version, uptime_seconds, ready, breakers, log, l1, l2, budget, routes, standbys, live, failed_reload }) {
   const minutes = Math.floor(uptime_seconds / 60);
   byId("instance").textContent = `${version} · up ${Math.floor(minutes / 60)} h ${minutes % 60} min · fleet of ${budget.instances}`;
   /** @type {[boolean, string][]} */
@@ -121,6 +121,9 @@ function showOverview({ version, uptime_seconds, ready, breakers, log, l1, l2, b
     ["L1", size(l1.bytes), `of ${size(l1.max_bytes)}`],
     ["Log lag", duration(log.lag_seconds), "since the last poll"],
   ];
+  if (routes.some((/** @type {Json} */ route) => route.live)) {
+    figures.push(["Subscribers", number(live.subscribers), `of ${number(live.max_subscribers)}`]);
+  }
   byId("figures").replaceChildren(
     ...figures.map(([name, value, note]) =>
       element("div", {}, element("dt", {}, name), element("dd", { class: "value" }, value), element("dd", { class: "quiet" }, note)),
@@ -169,9 +172,10 @@ function describeState({ state, reason, remedy }) {
 }
 
 /** @param {Json} route */
-function freshness({ watches, strict, bloom, ttl_seconds }) {
+function freshness({ watches, strict, live, bloom, ttl_seconds }) {
   const guard = bloom && (bloom.ready ? `Bloom ${percent(bloom.fill)} full` : "Bloom building");
-  const notes = [ttl_seconds ? `ttl ${duration(ttl_seconds)}` : "uncached", watches.length && "watched", strict && "strict", guard];
+  const followed = live && `live: ${number(live.subscribers)} on ${number(live.keys)} ${live.keys === 1 ? "key" : "keys"}`;
+  const notes = [ttl_seconds ? `ttl ${duration(ttl_seconds)}` : "uncached", watches.length && "watched", strict && "strict", followed, guard];
   return element("span", { title: watches.join("\n") }, notes.filter(Boolean).join(" · "));
 }
 

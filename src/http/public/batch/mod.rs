@@ -1,8 +1,8 @@
 //! Many paths in one request. Each goes the way of a GET; only the answer's form differs.
 
-mod part;
 mod paths;
 mod room;
+mod writer;
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -10,28 +10,29 @@ use std::sync::Arc;
 use axum::body::Body;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use http::header::{ALLOW, CACHE_CONTROL, CONNECTION, CONTENT_TYPE};
+use http::header::{ALLOW, AUTHORIZATION, CACHE_CONTROL, CONNECTION, CONTENT_TYPE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, Request, Version};
+use smallvec::SmallVec;
 
-pub use part::BatchPart;
-use part::Writer;
-use paths::Paths;
-pub use paths::{BatchRequest, MAX_PATHS};
+pub use paths::{BatchRequest, MAX_PATHS, Paths};
 use room::Room;
+pub use writer::BatchPart;
+use writer::Writer;
 
 use super::access::lacking_keys;
 use super::answer::{PublicResponse, refuse};
 use super::body::PublicBody;
 use super::exchange::Exchange;
+use super::live::{asks_for_events, token_in_query};
 use super::rate_limit::too_many_requests;
 use super::{Routes, admit};
 use crate::cache::{Demand, Hint};
 use crate::http::json_body::{self, Charge, Sender};
 use crate::http::problem::Problem;
 use crate::http::request::{KnownDigests, MAX_URL_BYTES, REQUEST_ID, url_too_long};
-use crate::http::transport::Reply;
-use crate::route::{Key, Route};
+use crate::http::transport::{Peer, Reply};
+use crate::route::{Key, Route, RouteTable};
 use crate::service::Caller;
 use crate::telemetry::AnsweredBy;
 
@@ -60,13 +61,19 @@ struct Batch {
 }
 
 impl Routes {
-    pub(super) fn answer_batch(self, exchange: Exchange, peer: IpAddr, request: Request<Body>) -> Reply<PublicBody> {
-        let (head, body) = request.into_parts();
+    pub(super) fn answer_batch(self, exchange: Exchange, peer: Arc<Peer>, request: Request<Body>) -> Reply<PublicBody> {
+        let wants_events = request.method() != Method::HEAD && asks_for_events(request.headers(), None);
+        let moved_token = wants_events.then(|| token_in_query(&request)).flatten();
+        let (mut head, body) = request.into_parts();
+        if let Some((url, token)) = moved_token {
+            head.uri = url;
+            head.headers.insert(AUTHORIZATION, token);
+        }
         let credentials = self.service.credentials.load();
         let caller = credentials.caller(&head.headers);
         // This pays for the first part.
         if let Some(limiter) = self.limiter
-            && let Err(wait) = limiter.charge(limiter.callers.account(&caller, peer, &head.headers))
+            && let Err(wait) = limiter.charge(limiter.callers.account(&caller, peer.address, &head.headers))
         {
             return Reply::now(exchange.finished(too_many_requests(wait)));
         }
@@ -96,8 +103,13 @@ impl Routes {
             if let Some(keys) = keys {
                 keys.await;
             }
+            let is_live =
+                |url: &str| locate(&self.service.routes.load(), url).is_ok_and(|(route, ..)| route.policy.live);
+            if wants_events && paths.iter().any(is_live) {
+                return Ok(self.stream_batch(exchange, &peer, &paths, &head.headers));
+            }
             let mut batch = Batch::new(exchange, paths.iter().len());
-            self.answer_hits(&mut batch, &paths, peer, &head.headers);
+            self.answer_hits(&mut batch, &paths, peer.address, &head.headers);
             // The parts that wait have their keys, which the charge now stands for.
             drop(paths);
             Ok(batch.finish().await)
@@ -131,15 +143,13 @@ impl Routes {
         for (index, url) in paths.iter().enumerate() {
             hints.get(index + LOOK_AHEAD).inspect(|hint| hint.prefetch_entry());
             let mut writer = Writer { json, room, known };
-            let (path, query) = url.split_once('?').unwrap_or((url, ""));
             let found = match limit {
                 Some((limiter, account)) if index > 0 && limiter.charge(account).is_err() => {
                     Err(Problem::rate_limited())
                 }
-                _ if url.len() > MAX_URL_BYTES && !routes.takes_long_lists_at(path) => Err(url_too_long()),
-                _ => routes.at(path).ok_or_else(Problem::no_route),
+                _ => locate(&routes, url),
             };
-            let (route, segments) = match found {
+            let (route, segments, query) = match found {
                 Ok(found) => found,
                 Err(problem) => {
                     writer.problem(&problem, AnsweredBy::Refused);
@@ -159,6 +169,19 @@ impl Routes {
             exchange.record(route, status, by, took, response_headers);
         }
     }
+}
+
+/// A path's route, the text in that route's holes, and its query.
+type Located<'a> = (&'a Arc<Route>, SmallVec<[&'a str; 4]>, &'a str);
+
+#[inline]
+pub fn locate<'a>(routes: &'a RouteTable, url: &'a str) -> Result<Located<'a>, Problem> {
+    let (path, query) = url.split_once('?').unwrap_or((url, ""));
+    if url.len() > MAX_URL_BYTES && !routes.takes_long_lists_at(path) {
+        return Err(url_too_long());
+    }
+    let (route, segments) = routes.at(path).ok_or_else(Problem::no_route)?;
+    Ok((route, segments, query))
 }
 
 impl Batch {

@@ -1,0 +1,75 @@
+//! Heartbeats, slow readers and HTTP/2.
+
+use http_body_util::{BodyExt, Empty};
+use hyper_util::rt::{TokioExecutor, TokioIo};
+
+use super::{LIVE, serve_items, set};
+use crate::support::*;
+
+/// Larger than all buffers between Levee and a client that does not read.
+const LARGE: &str = "select value, repeat(md5(value), 32768) as filler from item where id = :id";
+
+#[test]
+fn heartbeats_keep_a_quiet_stream_open_past_the_idle_timeout() {
+    let postgres = Postgres::start();
+    let levee = Config::new(&postgres).set("server.idle_timeout", "'1500ms'").item(LIVE).migrate().serve();
+    let mut events = levee.follow("/items/1");
+    assert_eq!(events.value(), "old");
+    (0..8).for_each(|_| assert_eq!(events.event_or_heartbeat().unwrap().data, None));
+    set(&postgres, 1, "new");
+    assert_eq!(events.value(), "new");
+}
+
+#[test]
+fn a_slow_reader_gets_the_newest_answer_and_holds_nobody_up() {
+    let postgres = Postgres::start();
+    let levee = Config::new(&postgres).one("/large/{id}", LARGE, LIVE).migrate().serve();
+    let (mut slow, mut quick) = (levee.follow("/large/1"), levee.follow("/large/1"));
+    assert_eq!(quick.value(), "old");
+    for value in ["1", "2", "3", "4", "5"] {
+        set(&postgres, 1, value);
+        assert_eq!(quick.value(), value);
+    }
+    assert_eq!(slow.values_until("5"), ["old", "5"]);
+}
+
+#[test]
+fn a_client_that_never_reads_loses_its_place() {
+    let postgres = Postgres::start();
+    let config = Config::new(&postgres).set("server.idle_timeout", "'500ms'").one("/large/{id}", LARGE, LIVE);
+    let levee = config.migrate().serve();
+    let _stuck = levee.follow("/large/1");
+    eventually("it is closed", || levee.metric("levee_subscribers") == 0.0);
+}
+
+#[test]
+fn streams_and_gets_share_an_http2_connection() {
+    let postgres = Postgres::start();
+    let levee = serve_items(&postgres, "");
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let mut sender = runtime.block_on(async {
+        let stream = tokio::net::TcpStream::connect(("127.0.0.1", levee.port)).await.unwrap();
+        let (sender, connection) =
+            hyper::client::conn::http2::handshake(TokioExecutor::new(), TokioIo::new(stream)).await.unwrap();
+        tokio::spawn(connection);
+        sender
+    });
+    let mut get = |path: &str, accept: &str| {
+        let request = hyper::Request::get(format!("http://levee{path}")).header("accept", accept);
+        runtime.block_on(sender.send_request(request.body(Empty::<bytes::Bytes>::new()).unwrap())).unwrap().into_body()
+    };
+    let read_until = |body: &mut hyper::body::Incoming, text: &str| {
+        let mut read = String::new();
+        while !read.contains(text) {
+            let frame = runtime.block_on(async { tokio::time::timeout(PATIENCE, body.frame()).await });
+            read += str::from_utf8(frame.unwrap().unwrap().unwrap().data_ref().unwrap()).unwrap();
+        }
+    };
+    let mut streams = ["/items/1", "/_batch?path=/items/1"].map(|path| get(path, EVENTS.1));
+    streams.iter_mut().for_each(|body| read_until(body, "old"));
+    set(&postgres, 1, "new");
+    streams.iter_mut().for_each(|body| read_until(body, "new"));
+    read_until(&mut get("/items/1", "*/*"), "new");
+    drop(streams);
+    eventually("cancelled streams are counted out", || levee.metric("levee_subscribers") == 0.0);
+}
