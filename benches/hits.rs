@@ -52,6 +52,15 @@ fn target_of(process: &Process, port: u16) -> Target<'_> {
     Target { process, port, keys: KEYS, routes: 1 }
 }
 
+/// `LEVEE_BENCH_BASELINE` names another build of Levee, to measure in the same rounds.
+fn serve_baseline(config: &Config) -> Option<Levee> {
+    let mut config = config.clone();
+    config.program = std::env::var_os("LEVEE_BENCH_BASELINE")?.into();
+    let levee = serve_on_first_core(&config);
+    warm(levee.port, KEYS, 1);
+    Some(levee)
+}
+
 pub fn beside_peers() {
     let (postgres, valkey, own_cache) = (database(KEYS), Valkey::start(), Valkey::start());
     pin(&valkey.process, 1);
@@ -78,6 +87,11 @@ pub fn beside_peers() {
     for peer in &peers {
         cases.push((peer.name.clone(), target_of(&peer.process, peer.port), |target| target.pinned_round()));
     }
+    let baseline = serve_baseline(&config);
+    if let Some(baseline) = baseline.as_ref().map(|levee| target(levee, KEYS, 1)) {
+        cases.push(("The baseline, L1 hit".into(), baseline, |target| target.pinned_round()));
+        cases.push((format!("The baseline, in a batch of {BATCH}"), baseline, |target| target.batch_round(BATCH)));
+    }
     let targets: Vec<Target<'_>> = cases.iter().map(|(_, target, _)| *target).collect();
     let measure = |index: usize| cases[index].2(&targets[index]);
     interleave(&targets[..4], 1, measure);
@@ -101,9 +115,36 @@ pub fn beside_peers() {
             format!("{p99:.2}")
         );
     }
-    chart::write(
-        cases.iter().map(|(name, ..)| name.as_str()).zip(flat_out.iter().map(|results| cpu(results))).collect(),
-    );
+    let bars = cases.iter().map(|(name, ..)| name.as_str()).zip(flat_out.iter().map(|results| cpu(results)));
+    chart::write(bars.filter(|(name, _)| !name.contains("baseline")).collect());
+}
+
+/// As PHP's clients ask: one request on each connection.
+pub fn on_new_connections() {
+    let postgres = database(KEYS);
+    let config = routes(Config::new(&postgres), 1, WATCHED);
+    let (levee, peers, baseline) = (serve_on_first_core(&config), warm_peers(&config), serve_baseline(&config));
+    warm(levee.port, KEYS, 1);
+    let of_peers = peers.iter().map(|peer| (peer.name.as_str(), target_of(&peer.process, peer.port)));
+    let of_baseline = baseline.iter().map(|levee| ("The baseline", target(levee, KEYS, 1)));
+    let (names, targets): (Vec<&str>, Vec<Target<'_>>) =
+        [("Levee", target(&levee, KEYS, 1))].into_iter().chain(of_peers).chain(of_baseline).unzip();
+    let results = interleave(&targets, rounds(15), |index| {
+        targets[index].round(on_core(1, tool("wrk")), ROUND, Some("Connection: close"))
+    });
+    let requests = levee.metric(r#"levee_requests_total{route="doc0",source="l1""#);
+    assert!(levee.metric(r#"levee_connections_opened_total{peer="client"}"#) >= requests);
+    table("A new connection for each request", &["Server", "CPU per hit, µs", "Range", "Against Levee", "Hits/s"]);
+    for (name, rounds) in names.iter().zip(&results) {
+        let [least, most] = [0.0, 1.0].map(|share| percentile(rounds.iter().map(|round| round.cpu_us), share));
+        row!(
+            name,
+            format!("{:.1}", cpu(rounds)),
+            format!("{least:.1}–{most:.1}"),
+            times(cpu(rounds) / cpu(&results[0])),
+            format!("{:.0}", median(rounds.iter().map(|round| round.per_second)))
+        );
+    }
 }
 
 /// Postgres, whose log Levee polls, shares the sender's core.

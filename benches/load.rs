@@ -31,7 +31,7 @@ pub struct Target<'a> {
     pub routes: usize,
 }
 
-fn cpu_seconds(process: &Process) -> f64 {
+pub fn cpu_seconds(process: &Process) -> f64 {
     let tasks = process.family().into_iter().flat_map(|id| std::fs::read_dir(format!("/proc/{id}/task")).unwrap());
     let nanoseconds = tasks.filter_map(|task| {
         std::fs::read_to_string(task.ok()?.path().join("schedstat")).ok()?.split(' ').next()?.parse::<f64>().ok()

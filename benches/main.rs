@@ -9,6 +9,7 @@ mod chart;
 mod defences;
 mod fleet;
 mod hits;
+mod live;
 mod load;
 mod memory;
 mod migrations;
@@ -25,6 +26,8 @@ mod workload;
 
 const BENCHMARKS: &[(&str, fn())] = &[
     ("hits", hits::beside_peers),
+    ("connections", hits::on_new_connections),
+    ("live", live::ten_thousand_subscribers),
     ("latency", hits::at_a_fixed_rate),
     ("scale", hits::at_scale),
     ("tokens", tokens::cost_of_a_hit),
@@ -57,6 +60,8 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("bodies", memory::of_unfinished_bodies),
 ];
 
+const USUAL: [&str; 2] = ["hits", "connections"];
+
 fn main() {
     // Cargo adds `--bench`, and without it only wants to know that this builds.
     let Some(arguments) = std::env::args()
@@ -79,7 +84,8 @@ fn main() {
         std::process::exit(2);
     }
     for (name, run) in BENCHMARKS.iter().copied() {
-        if arguments.iter().any(|word| word == name || word == "all") || (arguments.is_empty() && name == "hits") {
+        if arguments.iter().any(|word| word == name || word == "all") || (arguments.is_empty() && USUAL.contains(&name))
+        {
             run();
         }
     }
