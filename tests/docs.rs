@@ -57,6 +57,7 @@ fn every_config_key_is_documented() {
         "server",
         "server.rate_limit",
         "server.cors",
+        "server.max_subscribers",
         "server.tls",
         "admin",
         "jwt",

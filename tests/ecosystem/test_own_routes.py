@@ -8,13 +8,14 @@ import os
 import subprocess
 import sys
 import threading
+import time
 import uuid
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import expect, sync_playwright
 
-from conftest import module, tool
+from conftest import module, sql, tool
 
 SECRET = "a secret of thirty-two bytes or more"
 CONFIG = """
@@ -35,7 +36,29 @@ path = "/echo"
 sql = "select :day::date as day, :id::uuid as id, :at::timestamptz as at, :numbers::int[] as numbers"
 returns = "one"
 params = { day.header = "X-Day", id.header = "X-Id", at.header = "X-At" }
+
+[routes.price]
+path = "/prices/{id}"
+sql = "select price, :name::text as reader from products where id = :id"
+returns = "one"
+params.name.claim = "sub"
+watch = true
+live = true
+
+[routes.file]
+path = "/files/{id}"
+sql = "select int4send(100 / stock) from (select :id::int as stock) given"
+returns = "value"
+content_type = "image/png"
+errors = { 22012 = 409 }
 """
+FOLLOW = """(url) => {
+    const source = new EventSource(url);
+    const show = (text) => document.body.append(`${text};`);
+    source.onmessage = (event) => show(Object.values(JSON.parse(event.data)).join(" for "));
+    source.addEventListener("problem", (event) => show(JSON.parse(event.data).code));
+    source.onerror = () => source.readyState === EventSource.CLOSED && show("closed");
+}"""
 FETCH = """async ([url, headers]) => {
     const response = await fetch(url, { headers }).catch(() => null);
     const header = (name) => response.headers.get(name);
@@ -105,14 +128,36 @@ def test_only_a_page_of_a_listed_origin_reads_answers_errors_and_headers(origins
         assert [fetch(as_ann), fetch({})] == [None, None]
 
 
+def test_a_page_follows_a_live_route_with_event_source_until_its_token_ends(origins, url):
+    sql("update products set price = 1 where id = 40")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=tool("chromium"))
+
+        def follow(claims):
+            page = browser.new_page()
+            page.goto(origins[0])
+            page.evaluate(FOLLOW, f"{url}/prices/40?access_token={token(claims)}")
+            return expect(page.locator("body"))
+
+        lasting = follow({"sub": "ann"})
+        lasting.to_have_text("1 for ann;", timeout=30_000)
+        sql("update products set price = 2 where id = 40")
+        lasting.to_have_text("1 for ann;2 for ann;", timeout=30_000)
+        follow({"sub": "bob", "exp": time.time() + 5}).to_have_text("2 for bob;unauthorized;closed;", timeout=30_000)
+
+
 def test_a_generated_python_client_sends_tokens_lists_and_typed_headers(url, tmp_path):
-    output = ["--meta", "none", "--output-path", tmp_path / "own"]
+    (tmp_path / "config.yml").write_text("content_type_overrides: {image/png: application/octet-stream}")
+    output = ["--meta", "none", "--output-path", tmp_path / "own", "--config", tmp_path / "config.yml"]
     module("openapi_python_client", "generate", "--url", f"{url}/openapi.json", "--fail-on-warning", *output)
     sys.path.insert(0, str(tmp_path))
     import own
-    from own.api.default import echo, me
+    from own.api.default import echo, file, me, price
 
     client, one = own.AuthenticatedClient(url, token=token({"sub": "cy"})), uuid.UUID(int=1)
     assert me.sync(client=client) == "cy"
+    assert price.sync(41, client=client).reader == "cy"
+    assert file.sync(4, client=client).payload.read() == bytes([0, 0, 0, 25])
+    assert file.sync(0, client=client).code == "rejected"
     row = echo.sync(client=client, x_day="2024-02-29", x_id=str(one), x_at="2024-02-29T10:00:00Z", numbers=[1, 2])
     assert (row.day, row.id, row.at.hour, row.numbers) == (datetime.date(2024, 2, 29), one, 10, [1, 2])

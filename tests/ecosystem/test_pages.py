@@ -69,6 +69,13 @@ def test_traffic_shows_and_a_key_can_be_inspected_and_purged(page):
     expect(page.locator("#entry")).to_contain_text("(by tag product:77)")
 
 
+def test_the_demos_live_route_shows_its_subscribers(page):
+    sign_in(page)
+    with httpx.stream("GET", f"{SHOP}/orders/1", headers={"Accept": "text/event-stream"}):
+        expect(page.locator("#routes")).to_contain_text("live: 1 on 1 key")
+        expect(page.locator("#figures")).to_contain_text("Subscribers1of")
+
+
 def test_callers_text_stays_text(page):
     markup = "<img id=injected src=x>"
     sign_in(page)
