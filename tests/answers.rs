@@ -84,6 +84,38 @@ fn a_write_to_a_joined_row_drops_a_raised_error() {
 }
 
 #[test]
+fn a_column_that_only_decides_an_error_is_watched() {
+    let postgres = Postgres::start();
+    postgres.sql(
+        "create function require_old(value text) returns boolean language plpgsql as $$
+         begin for n in 1..1 loop if value <> 'old' then raise insufficient_privilege; end if; end loop; return true; end $$;
+         create view checked as select id, require_old(value) as is_old from item",
+    );
+    let config = Config::new(&postgres).one(
+        "/ids/{id}",
+        "select id from checked where id = :id",
+        "watch = true\nerrors.42501 = 403",
+    );
+    let levee = config.migrate().serve();
+    let read = || Some(levee.get_strict("/ids/1")).map(|reply| (reply.status, reply.source() == "l1")).unwrap();
+    for (value, status) in [("old", 200), ("new", 403), ("old", 200)] {
+        postgres.sql(&format!("update item set value = '{value}' where id = 1"));
+        assert_eq!([read(), read()], [(status, false), (status, true)]);
+    }
+}
+
+#[test]
+fn a_missing_right_is_not_cached() {
+    let postgres = Postgres::start();
+    postgres.sql(RAISING);
+    let levee = Config::new(&postgres).one("/open/{id}", OPEN, "errors.42501 = 403").serve();
+    postgres.sql("revoke execute on function open_item from public");
+    assert_eq!(levee.get("/open/1").value(), "forbidden");
+    postgres.sql("grant execute on function open_item to public");
+    assert_eq!(levee.get("/open/1").value(), "old");
+}
+
+#[test]
 fn a_tenants_raised_error_does_not_show_its_tier() {
     let postgres = Postgres::start();
     postgres.sql(RAISING);

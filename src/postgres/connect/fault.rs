@@ -86,6 +86,11 @@ impl Error {
         }
     }
 
+    /// Postgres's own complaint about a right or a name. No poll brings the grant that ends it.
+    pub fn is_about_access(&self) -> bool {
+        self.code().starts_with("42") && self.reported().and_then(PgDatabaseError::routine) != Some("exec_stmt_raise")
+    }
+
     /// A statement or lock timeout.
     pub fn is_timeout(&self) -> bool {
         self.code() == "57014" || self.is_lock_timeout()

@@ -108,9 +108,9 @@ async fn answer(
 ) -> Result<Reply, Error> {
     send(session, route, Statement::Answer(sql), values).await.or_else(|error| {
         let errors = route.errors.as_ref().filter(|_| !error.is_outage());
+        let may_be_kept = !error.is_about_access();
         let status = errors.and_then(|errors| errors.status_of(error.code())).ok_or(error)?;
-        let raised =
-            Loaded { body: Err(status), witnesses: Witnesses::default(), may_be_kept: true, age: Duration::ZERO };
+        let raised = Loaded { body: Err(status), witnesses: Witnesses::default(), may_be_kept, age: Duration::ZERO };
         Ok(Reply { result: Ok(raised), reusable: true })
     })
 }

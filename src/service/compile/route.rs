@@ -242,6 +242,7 @@ impl Compiler {
                 relations: &ids,
                 settings: spec.params.iter().filter_map(|param| param.setting.as_deref()).collect(),
                 trusted: &spec.trust,
+                has_errors: spec.errors.is_some(),
                 role: &self.role,
                 search_path: &self.search_path,
                 prefers_variables: self.prefers_variables,

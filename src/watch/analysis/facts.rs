@@ -89,6 +89,8 @@ pub struct FunctionFacts {
 pub struct Facts {
     pub relations: Vec<RelationFacts>,
     pub params: Vec<ParamFacts>,
+    /// Whether an error can be an answer. An expression then matters even if nothing uses its value.
+    pub has_errors: bool,
     /// Names of functions that the SQL calls.
     pub set_returning: BTreeSet<String>,
     pub volatile: BTreeSet<String>,

@@ -93,7 +93,9 @@ impl Resolver<'_> {
             };
             let value = self.value(expr, names)?;
             // A set-returning function decides how many rows there are, also if nobody uses its value.
-            if name.is_none() || parse::calls(expr, |name, _| self.facts.set_returning.contains(name)) {
+            let makes_rows = parse::calls(expr, |name, _| self.facts.set_returning.contains(name));
+            let may_raise = self.facts.has_errors && own_name(expr).is_none();
+            if name.is_none() || makes_rows || may_raise {
                 self.read(&value.reads);
             }
             rows.columns.push(Column { name, value });

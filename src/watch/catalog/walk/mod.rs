@@ -30,6 +30,7 @@ pub struct Subject<'a> {
     pub relations: &'a [u32],
     pub settings: BTreeSet<&'a str>,
     pub trusted: &'a [String],
+    pub has_errors: bool,
     pub role: &'a Role,
     pub search_path: &'a str,
     /// Whether PL/pgSQL takes a name for a variable where SQL takes it for a column.
@@ -165,6 +166,7 @@ pub async fn resolve(session: &mut Session, subject: &Subject<'_>) -> Result<Res
     }
     let facts = &mut walk.found.facts;
     facts.overloaded = walk.called.into_iter().filter(|(_, ids)| ids.len() > 1).map(|(name, _)| name).collect();
+    facts.has_errors = subject.has_errors;
     facts.reads_role_name = !walk.found.definitions.named_roles.is_empty();
     if !walk.is_volatile {
         facts.volatile.clear();
