@@ -22,6 +22,7 @@ impl KeyBuffer {
         Self(SmallVec::from_slice(fingerprint))
     }
 
+    #[inline]
     pub fn push_value(&mut self, canonical: &str) {
         self.0.push(VALUE);
         self.0.extend_from_slice(canonical.as_bytes());

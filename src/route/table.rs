@@ -42,6 +42,7 @@ impl RouteTable {
     }
 
     /// The route for a request's path, and the still-encoded text in its holes.
+    #[inline]
     pub fn at<'a>(&self, path: &'a str) -> Option<(&Arc<Route>, SmallVec<[&'a str; 4]>)> {
         let found = self.by_path.at(path).ok()?;
         Some((found.value.as_ref()?, found.params.iter().map(|(_, text)| text).collect()))

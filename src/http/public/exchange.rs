@@ -38,7 +38,7 @@ impl Exchange {
     }
 
     /// A hit, or else what to ask the cache for. `hint` is the URL's.
-    #[inline]
+    #[inline(always)]
     pub fn look_up(&self, route: &Arc<Route>, key: &[u8], hint: Hint, now: Instant) -> Result<Answer, Demand> {
         let cache = &self.service.cache;
         // With header parameters or claims, one URL has many keys.

@@ -21,7 +21,7 @@ pub enum Outcome {
 
 impl Outcome {
     /// Also says what truly answered. A strict read gets the truth or an error, and never the fallback.
-    #[inline]
+    #[inline(always)]
     pub fn of(result: Result<Answer, Failure>, route: &Route, is_strict: bool) -> (Self, AnsweredBy) {
         match (result, &route.fallback) {
             (Ok(Answer::Entry { entry, source, verdict }), _) => {

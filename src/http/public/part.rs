@@ -25,7 +25,7 @@ pub struct Part<'a> {
 }
 
 impl<'a> Part<'a> {
-    #[inline]
+    #[inline(always)]
     pub fn of(outcome: &'a Outcome, source: AnsweredBy, route: &'a Route) -> Self {
         let found = |body: &'a Bytes, etag: Option<[u8; 34]>, is_stale: bool| {
             let content_type = route.content_type.as_ref();
@@ -49,7 +49,7 @@ impl<'a> Part<'a> {
     }
 
     /// A 304 if the caller has its body.
-    #[inline]
+    #[inline(always)]
     pub fn unless_known(self, known: &KnownDigests) -> Self {
         if self.etag.is_some_and(|etag| known.holds(&etag)) {
             return Self { status: 304, content_type: None, body: None, ..self };
@@ -64,7 +64,7 @@ impl<'a> Part<'a> {
     }
 
     /// The members of its JSON object, of which the last lacks its value if there is a body.
-    #[inline]
+    #[inline(always)]
     pub fn write_up_to_body(&self, json: &mut Vec<u8>) {
         json.extend_from_slice(br#""status":"#);
         json.extend_from_slice(itoa::Buffer::new().format(self.status).as_bytes());

@@ -4,6 +4,7 @@
 
 use std::io::Write;
 use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream};
+use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -29,9 +30,13 @@ use crate::http::problem::{PROBLEM_JSON, Problem};
 use crate::workers::Workers;
 
 const BACKLOG: u32 = 4096;
+/// After this, a connection that has sent nothing is accepted too.
+const DEFER_SECONDS: i32 = 1;
 /// hyper answers a bare 431 past this. Below it, our own lower limits give a problem.
 const MAX_HEAD_BYTES: usize = 64 << 10;
 const MAX_STREAMS: u32 = 256;
+/// A stream of events is not asked for the next while this much of it waits. Other bodies come in one piece.
+const MAX_UNSENT_BYTES: usize = 16 << 10;
 /// For a new connection's first request, unless `idle_timeout` is shorter.
 const FIRST_REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 const SWEEP_EVERY: Duration = Duration::from_millis(250);
@@ -80,6 +85,8 @@ impl Listener {
         socket.set_reuseaddr(true)?;
         // Accepted sockets inherit it.
         socket.set_nodelay(true)?;
+        // A connection is accepted with its first request, which spares a wake-up. Only this crate sets that safely.
+        uapi::setsockopt(socket.as_raw_fd(), uapi::c::IPPROTO_TCP, uapi::c::TCP_DEFER_ACCEPT, &DEFER_SECONDS)?;
         socket.bind(address)?;
         let socket = socket.listen(BACKLOG)?.into_std()?;
         #[expect(deprecated, reason = "its successor is unsafe, for descriptors that are not owned as this one is")]
@@ -111,6 +118,7 @@ impl Listener {
         let mut builder = Builder::new(TokioExecutor::new());
         builder.http1().writev(bodies == RequestBodies::Dropped).max_buf_size(MAX_HEAD_BYTES).header_read_timeout(None);
         builder.http2().max_concurrent_streams(MAX_STREAMS).max_header_list_size(MAX_HEAD_BYTES as u32);
+        builder.http2().max_send_buf_size(MAX_UNSENT_BYTES);
         let builder = &*Box::leak(Box::new(builder));
         let mut sweeps = interval(SWEEP_EVERY);
         sweeps.set_missed_tick_behavior(MissedTickBehavior::Delay);

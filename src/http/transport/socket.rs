@@ -16,7 +16,7 @@ use super::outbox::{self, Recipient};
 
 /// Past this, the copy into the outbox would cost more than a batch saves.
 const LARGEST_POSTED: usize = 8 << 10;
-const LARGEST_READ: usize = 16 << 10;
+const LARGEST_READ: usize = 8 << 10;
 
 pub struct Socket {
     recipient: Arc<Recipient>,

@@ -2,7 +2,6 @@
 
 use std::ops::Range;
 
-use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 use utoipa::ToSchema;
 
@@ -10,6 +9,8 @@ use crate::http::problem::Problem;
 use crate::route::BadParam;
 
 pub const MAX_PATHS: usize = 256;
+/// Of a short path in a query, with its name.
+const USUAL_BYTES: usize = 16;
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -20,7 +21,6 @@ pub struct BatchRequest {
 }
 
 /// In one string, since an allocation would be a good part of a hit's cost.
-#[derive(Default)]
 pub struct Paths {
     text: String,
     ranges: Vec<Range<usize>>,
@@ -28,48 +28,53 @@ pub struct Paths {
 
 impl Paths {
     pub fn of_query(query: &str) -> Result<Self, Problem> {
-        let (mut paths, mut decoded) = (Self::default(), Vec::new());
-        paths.text.reserve(query.len());
+        let (mut text, mut ranges) = (Vec::with_capacity(query.len()), Vec::with_capacity(query.len() / USUAL_BYTES));
         for pair in query.split('&').filter(|pair| !pair.is_empty()) {
             let Some(value) = ["path=", "path[]=", "path%5B%5D="].iter().find_map(|name| pair.strip_prefix(name))
             else {
                 let name = pair.split('=').next().unwrap_or_default();
                 return Err(BadParam::new(name, "is not a parameter of a batch; write a path's own `&` as %26").into());
             };
-            if !value.bytes().any(|byte| matches!(byte, b'%' | b'+')) {
-                paths.push(value)?;
-                continue;
-            }
-            decoded.clear();
-            for (index, word) in value.split('+').enumerate() {
-                decoded.extend((index > 0).then_some(b' '));
-                decoded.extend(percent_decode_str(word));
-            }
-            paths.push(str::from_utf8(&decoded).map_err(|_| BadParam::new("path", "is not valid UTF-8"))?)?;
+            let start = text.len();
+            decode_into(value.as_bytes(), &mut text);
+            ranges.push(start..text.len());
         }
-        Ok(paths)
+        let is_whole = |text: &String| ranges.iter().all(|range| text.is_char_boundary(range.end));
+        let text =
+            String::from_utf8(text).ok().filter(is_whole).ok_or_else(|| BadParam::new("path", "is not valid UTF-8"))?;
+        Self::within_limit(text, ranges)
     }
 
     pub fn of_body(request: BatchRequest) -> Result<Self, Problem> {
-        let mut paths = Self::default();
-        // Growing by doubling would hold more than the body was charged for.
-        paths.text.reserve_exact(request.paths.iter().map(String::len).sum());
-        request.paths.iter().try_for_each(|path| paths.push(path))?;
-        Ok(paths)
+        let next = |end: &mut usize, path: &String| Some(std::mem::replace(end, *end + path.len())..*end);
+        Self::within_limit(request.paths.concat(), request.paths.iter().take(MAX_PATHS + 1).scan(0, next).collect())
     }
 
-    fn push(&mut self, path: &str) -> Result<(), Problem> {
-        if self.ranges.len() == MAX_PATHS {
+    fn within_limit(text: String, ranges: Vec<Range<usize>>) -> Result<Self, Problem> {
+        if ranges.len() > MAX_PATHS {
             return Err(Problem::bad_request(format!("a batch takes at most {MAX_PATHS} paths")));
         }
-        let start = self.text.len();
-        self.text.push_str(path);
-        self.ranges.push(start..self.text.len());
-        Ok(())
+        Ok(Self { text, ranges })
     }
 
     pub fn iter(&self) -> impl ExactSizeIterator<Item = &str> {
         self.ranges.iter().map(|range| &self.text[range.clone()])
+    }
+}
+
+/// In one pass. With the percent-encoding crate, this was a tenth of a key's cost.
+fn decode_into(mut rest: &[u8], text: &mut Vec<u8>) {
+    let digit = |byte: &u8| char::from(*byte).to_digit(16);
+    while let [byte, tail @ ..] = rest {
+        let (decoded, tail) = match (byte, tail) {
+            (b'%', [high, low, tail @ ..]) if let Some((high, low)) = digit(high).zip(digit(low)) => {
+                ((high << 4 | low) as u8, tail)
+            }
+            (b'+', _) => (b' ', tail),
+            _ => (*byte, tail),
+        };
+        text.push(decoded);
+        rest = tail;
     }
 }
 
@@ -87,6 +92,16 @@ mod tests {
             query.extend_pairs(paths.iter().map(|path| ("path", path)));
             let read = Paths::of_query(&query.finish()).ok().unwrap();
             prop_assert_eq!(Vec::from_iter(read.iter()), paths);
+        }
+
+        #[test]
+        fn any_query_is_read_as_the_url_crate_does_or_refused(values in prop::collection::vec("(%|%c3|%A9|[a2g+]){0,4}", 0..4)) {
+            let query = String::from_iter(values.iter().map(|value| format!("path={value}&")));
+            let expected = Vec::from_iter(url::form_urlencoded::parse(query.as_bytes()).map(|(_, value)| value));
+            match Paths::of_query(&query) {
+                Ok(read) => prop_assert_eq!(Vec::from_iter(read.iter()), expected),
+                Err(_) => prop_assert!(expected.concat().contains(char::REPLACEMENT_CHARACTER)),
+            }
         }
     }
 }
