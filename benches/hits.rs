@@ -124,8 +124,12 @@ pub fn on_new_connections() {
     let postgres = database(KEYS);
     let config = routes(Config::new(&postgres), 1, WATCHED);
     let (levee, peers, baseline) = (serve_on_first_core(&config), warm_peers(&config), serve_baseline(&config));
-    warm(levee.port, KEYS, 1);
-    let of_peers = peers.iter().map(|peer| (peer.name.as_str(), target_of(&peer.process, peer.port)));
+    let origin = config.serve();
+    let deferring = Peer::haproxy_with(origin.port, " defer-accept");
+    [levee.port, deferring.port].into_iter().for_each(|port| warm(port, KEYS, 1));
+    drop(origin);
+    let of_peers =
+        peers.iter().chain([&deferring]).map(|peer| (peer.name.as_str(), target_of(&peer.process, peer.port)));
     let of_baseline = baseline.iter().map(|levee| ("The baseline", target(levee, KEYS, 1)));
     let (names, targets): (Vec<&str>, Vec<Target<'_>>) =
         [("Levee", target(&levee, KEYS, 1))].into_iter().chain(of_peers).chain(of_baseline).unzip();

@@ -25,9 +25,15 @@ pub struct Peer {
 
 impl Peer {
     pub fn haproxy(origin: u16) -> Self {
+        Self::haproxy_with(origin, "")
+    }
+
+    /// With options for its `bind` line.
+    pub fn haproxy_with(origin: u16, options: &str) -> Self {
         let version = Output::of(Command::new(tool("haproxy")).arg("-v")).stdout;
-        let name = format!("HAProxy {}", version.split([' ', '-']).nth(2).unwrap());
-        Self::start(name, "haproxy", include_str!("peers/haproxy.cfg"), origin, "-db -f @folder@/config")
+        let name = format!("HAProxy {}{options}", version.split([' ', '-']).nth(2).unwrap());
+        let config = include_str!("peers/haproxy.cfg").replace("@port@", &format!("@port@{options}"));
+        Self::start(name, "haproxy", &config, origin, "-db -f @folder@/config")
     }
 
     pub fn nginx(origin: u16) -> Self {
