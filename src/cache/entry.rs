@@ -69,6 +69,10 @@ impl Entry {
         freshness::judge(&self.timing, self.content.is_ok(), self.standing(index), policy, now)
     }
 
+    pub fn has_same_answer(&self, other: &Self) -> bool {
+        self.content.as_ref().map(|content| content.digest) == other.content.as_ref().map(|content| content.digest)
+    }
+
     /// `position` is that of its stamp.
     pub fn shared(&self, position: Position) -> SharedEntry {
         SharedEntry { content: self.content.clone(), witnesses: self.witnesses.clone(), timing: self.timing, position }

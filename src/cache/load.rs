@@ -82,8 +82,11 @@ impl Load {
             let failed = matches!(outcome, Outcome::Failed(..));
             old.allow_refresh_in(if failed { Duration::from_secs(1) } else { LONGEST_PAUSE });
         }
-        if self.route.policy.live && matches!(outcome, Outcome::Loaded(_, Source::Database { stored: true })) {
-            self.cache.feeds.hear_of_load(&self.pending.key);
+        if self.route.policy.live
+            && !matches!(self.pending.need, Need::Reload)
+            && let Outcome::Loaded(entry, Source::L2 | Source::Database { stored: true }) = &outcome
+        {
+            self.cache.feeds.hear_of_load(&self.pending.key, entry);
         }
         self.cache.loads.finish(&self.pending, outcome);
     }
@@ -265,15 +268,14 @@ impl Load {
     /// Why entries are read again shows whether the route's ttl fits its data.
     fn count_replacement(&self, new: &Entry) {
         let Some(old) = &self.previous else { return };
-        let digest = |entry: &Entry| entry.content.as_ref().map(|content| content.digest).map_err(|status| *status);
         let [unchanged, changed, invalidated] = &self.route.metrics.replacements;
         match old.standing(self.cache.index()) {
-            Standing::Current if digest(old) == digest(new) => unchanged.inc(),
+            Standing::Current if old.has_same_answer(new) => unchanged.inc(),
             Standing::Current => changed.inc(),
             _ => {
                 invalidated.inc();
                 let is_a_change = |culprit: &Culprit| !old.tags.named.contains(&culprit.tag);
-                if digest(old) == digest(new) && new.predecessor.as_deref().is_some_and(is_a_change) {
+                if old.has_same_answer(new) && new.predecessor.as_deref().is_some_and(is_a_change) {
                     self.route.metrics.needless_drops.inc();
                 }
             }

@@ -25,6 +25,8 @@ pub enum Failure {
     Overloaded,
     /// The same for a background query. No caller is failed by it.
     Postponed,
+    /// The answers that subscribers follow take all the memory that they may.
+    NoRoomToFollow,
 }
 
 impl Failure {

@@ -114,6 +114,11 @@ impl From<Failure> for Problem {
                 (StatusCode::GATEWAY_TIMEOUT, "query_timeout", "the query ran past the route's timeout")
             }
             Failure::Unavailable => (unavailable, "database_unavailable", "the database cannot be asked"),
+            Failure::NoRoomToFollow => (
+                unavailable,
+                "too_many_subscribers",
+                "the answers that are being followed take as much memory as l1.size",
+            ),
             Failure::Overloaded | Failure::Postponed => {
                 (unavailable, "overloaded", "the database's budget does not allow this query within max_wait")
             }

@@ -27,6 +27,7 @@ fn a_stream_ends_when_its_token_does() {
         assert_eq!(events.try_event(), None);
     }
     assert!(SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs() >= ends_at);
+    assert_eq!(levee.get_with(&format!("/_batch?path=/items/1&access_token={brief}"), &[EVENTS]).status, 401);
     set(&postgres, 1, "new");
     assert_eq!(lasting.values_until("new"), ["old", "new"]);
 }

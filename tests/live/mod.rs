@@ -139,6 +139,45 @@ fn a_burst_is_merged_and_its_last_answer_arrives() {
 }
 
 #[test]
+fn a_newcomer_is_not_sent_back_to_what_a_slow_load_read() {
+    let postgres = Postgres::start();
+    let levee = serve_items(&postgres, "");
+    let mut earlier = levee.follow("/items/1");
+    assert_eq!(earlier.value(), "old");
+    let gate = postgres.close_gate("slow");
+    set(&postgres, 1, "slow");
+    postgres.wait_until_blocked(1);
+    set(&postgres, 1, "new");
+    let mut newcomer = levee.follow_with("/items/1", &[("cache-control", "no-cache")]);
+    assert_eq!(newcomer.value(), "new");
+    drop(gate);
+    assert_eq!([earlier.value(), earlier.value()], ["slow", "new"]);
+    set(&postgres, 1, "last");
+    assert_eq!(newcomer.value(), "last");
+}
+
+#[test]
+fn followed_answers_take_bounded_memory() {
+    let postgres = Postgres::start();
+    postgres.sql(
+        "create table file as select string_agg(sha256(n::text::bytea), '') as data from generate_series(1, 200000) n",
+    );
+    let (sql, more) =
+        ("select data from file where :id > 0", format!("{LIVE}\nreturns = 'value'\ncontent_type = 'image/png'"));
+    let levee = Config::new(&postgres).set("l1.size", 0).route("/files/{id}", sql, &more).migrate().serve();
+    let etag = levee.get("/files/1").header("etag").to_owned();
+    let follow = |id: u8| {
+        let mut events = levee.follow_with(&format!("/files/{id}"), &[("last-event-id", &etag)]);
+        assert_eq!(events.event_or_heartbeat().unwrap().data, None);
+        events
+    };
+    let (held, mut refused) = ([1, 2].map(follow), follow(3));
+    assert_eq!(refused.value(), "too_many_subscribers");
+    drop(held);
+    assert_eq!(refused.event().id.unwrap(), etag.trim_matches('"'));
+}
+
+#[test]
 fn only_a_route_that_is_not_vouched_for_is_loaded_when_its_entry_expires() {
     let postgres = Postgres::start();
     let brief = format!("{LIVE}\nttl = '200ms'");
@@ -153,17 +192,21 @@ fn only_a_route_that_is_not_vouched_for_is_loaded_when_its_entry_expires() {
 
 #[test]
 fn subscribers_get_what_a_callers_load_finds_at_the_end_of_a_ttl() {
-    let postgres = Postgres::start();
+    let (postgres, valkey) = (Postgres::start(), Valkey::start());
     postgres.sql("create table unseen as select 'old' as value");
     postgres.sql("create function peek() returns text language plpgsql as $$ declare v text; begin execute 'select value from unseen' into v; return v; end $$");
-    let more = format!("{LIVE}\ntrust = ['peek']\nttl = '200ms'");
-    let levee =
-        Config::new(&postgres).one("/peek", "select peek() as value from item where id = 1", &more).migrate().serve();
-    let mut events = levee.follow("/peek");
-    assert_eq!(events.value(), "old");
+    let more = format!("{LIVE}\ntrust = ['peek']\nttl = '2s'");
+    let config =
+        Config::new(&postgres).valkey(&valkey).one("/peek", "select peek() as value from item where id = 1", &more);
+    let config = config.migrate();
+    let instances = [config.serve(), config.serve()];
+    let mut streams = instances.each_ref().map(|levee| levee.follow("/peek"));
+    streams.iter_mut().for_each(|events| assert_eq!(events.value(), "old"));
     postgres.sql("update unseen set value = 'new'");
-    eventually("a caller's load finds it", || levee.get("/peek").value() == "new");
-    assert_eq!(events.value(), "new");
+    for (levee, events) in instances.iter().zip(&mut streams) {
+        eventually("a caller's load finds it, in Postgres or in L2", || levee.get("/peek").value() == "new");
+        assert_eq!(events.value(), "new");
+    }
 }
 
 #[test]

@@ -34,6 +34,21 @@ fn a_slow_reader_gets_the_newest_answer_and_holds_nobody_up() {
 }
 
 #[test]
+fn a_path_that_has_waited_for_its_client_is_admitted_again_after_a_reload() {
+    let postgres = Postgres::start();
+    let config = |allowed: &str| {
+        let base = Config::new(&postgres).set("api_keys.a", "'a'").set("defaults.allow", "'public'");
+        base.one("/large/{id}", LARGE, LIVE).one("/plain", "select 'secret' as value", allowed)
+    };
+    let levee = config("").migrate().serve();
+    let _ = (levee.get("/large/1"), levee.get("/plain"));
+    let mut events = levee.follow("/_batch?path=/large/1&path=/plain");
+    assert_eq!(levee.reload(&config("allow = ['a']")).status, 200);
+    assert_eq!([(); 2].map(|()| events.event().json()["status"].clone()), [200, 401]);
+    assert_eq!(events.try_event(), None);
+}
+
+#[test]
 fn a_client_that_never_reads_loses_its_place() {
     let postgres = Postgres::start();
     let config = Config::new(&postgres).set("server.idle_timeout", "'500ms'").one("/large/{id}", LARGE, LIVE);

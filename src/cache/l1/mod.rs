@@ -88,6 +88,10 @@ impl L1 {
         }
     }
 
+    pub fn capacity(&self) -> u64 {
+        self.cache.as_ref().and_then(|cache| cache.policy().max_capacity()).unwrap_or(0)
+    }
+
     /// For a key, or for a URL that always has the same key.
     pub fn hint(&self, key_or_url: &[u8]) -> Hint {
         Hint(self.hasher.hash_one(key_or_url))

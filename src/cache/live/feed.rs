@@ -26,8 +26,10 @@ const PAUSE_BETWEEN_EXPIRIES: Duration = Duration::from_millis(500);
 const FIRST_LOOK_AGAIN: Duration = Duration::from_millis(1);
 /// The wait after a failure doubles up to this.
 const LONGEST_RETRY: Duration = Duration::from_secs(30);
-/// It is no longer than this in an outage, or once the rows that made the SQL fail may have changed.
-const LONGEST_RETRY_WITH_CAUSE: Duration = Duration::from_secs(1);
+/// The longest wait once the rows behind an error may have changed.
+const PAUSE_AFTER_ERROR: Duration = Duration::from_secs(1);
+/// All feeds together hold as much as L1 may, or this if that is more.
+const LEAST_ROOM: u64 = 16 << 20;
 /// For a route that follows a schema change. Most come back with their entries, which spares a load of each.
 const LONGEST_COMPILE: Duration = Duration::from_secs(2);
 
@@ -41,10 +43,12 @@ pub struct Feed<'a> {
     registration: Registration<'a>,
     /// The last that was loaded. It is held even if L1 lets it go.
     entry: Option<Arc<Entry>>,
+    held_bytes: u64,
     began_at: Instant,
     ended_at: Instant,
     /// The wait after the last load, if that failed.
     retry_in: Option<Duration>,
+    is_in_outage: bool,
 }
 
 impl Feed<'_> {
@@ -67,9 +71,11 @@ impl Feed<'_> {
             signal,
             registration,
             entry: None,
+            held_bytes: 0,
             began_at: now,
             ended_at: now,
             retry_in: None,
+            is_in_outage: false,
         };
         let abandoned = async {
             loop {
@@ -136,48 +142,83 @@ impl Feed<'_> {
 
     /// `None` while only a change can make a load worthwhile.
     fn due_at(&self) -> Option<Instant> {
-        let current = self.entry.as_ref().filter(|entry| entry.standing(self.cache.index()) == Standing::Current);
-        let current = current.filter(|_| !self.signal.wants_load.load(Ordering::Acquire));
-        match (current, self.retry_in) {
-            (None, Some(wait)) => Some(self.ended_at + wait.min(LONGEST_RETRY_WITH_CAUSE)),
-            (Some(_), Some(wait)) => Some(self.ended_at + wait),
-            (None, None) if self.entry.is_none() => Some(self.began_at),
-            (None, None) => Some(self.began_at + PAUSE),
-            (Some(_), None) if self.route.state.get().vouches() => None,
-            (Some(entry), None) => {
+        let Some(entry) = &self.entry else { return Some(self.ended_at + self.retry_in.unwrap_or_default()) };
+        let has_cause =
+            self.signal.wants_load.load(Ordering::Acquire) || entry.standing(self.cache.index()) != Standing::Current;
+        match self.retry_in {
+            Some(wait) if has_cause && !self.is_in_outage => Some(self.ended_at + wait.min(PAUSE_AFTER_ERROR)),
+            Some(wait) => Some(self.ended_at + wait),
+            // An entry without its witnesses is dropped by writes to any row.
+            None if has_cause && entry.content.is_err() && self.lacks_witnesses(entry) => {
+                Some(self.began_at + PAUSE_AFTER_ERROR)
+            }
+            None if has_cause => Some(self.began_at + PAUSE),
+            None if self.route.state.get().vouches() => None,
+            None => {
                 let expires_at = Instant::now().checked_add(self.cache.judge(&self.route, entry).remaining)?;
                 Some(expires_at.max(self.began_at + PAUSE_BETWEEN_EXPIRIES))
             }
         }
     }
 
+    fn lacks_witnesses(&self, entry: &Entry) -> bool {
+        self.route.errors.is_some() && self.route.has_witnesses() && entry.witnesses.0.is_empty()
+    }
+
     async fn update(&mut self) {
         let turns = self.cache.feeds.turns(&self.route.name);
         let turn = turns.acquire().await;
+        self.signal.wants_load.store(false, Ordering::Release);
         self.began_at = Instant::now();
         let stamp = self.cache.index().applied();
-        let update = self.load().await;
+        let update = self.load().await.and_then(|answer| self.make_room_for(answer));
         drop(turn);
         self.ended_at = Instant::now();
-        let must_retry = match &update {
-            // Unless a change has overtaken it, it was read under another schema than its tags are for.
-            Ok(Answer::Entry { entry, source: Source::Database { stored: false }, .. }) => {
-                entry.standing(self.cache.index()) != Standing::Dropped
-            }
-            other => other.is_err(),
-        };
-        self.retry_in = must_retry.then(|| (self.retry_in.unwrap_or(PAUSE) * 2).min(LONGEST_RETRY));
+        self.is_in_outage = update.as_ref().is_err_and(Failure::is_outage);
+        self.retry_in = self.longest_retry(&update).map(|longest| (self.retry_in.unwrap_or(PAUSE) * 2).min(longest));
         let entry = match &update {
             Ok(Answer::Entry { entry, .. }) => entry.clone(),
             Ok(Answer::Denied) => self.without_body(self.route.guard_tags(&self.key), stamp),
-            Err(failure) if failure.is_outage() => return self.report_outage(failure.clone()),
+            Err(failure) if self.is_in_outage => return self.report_outage(failure.clone()),
             Err(_) => self.without_body(self.route.tags(&self.key, Some(&Witnesses::default())), stamp),
         };
-        // The update answers whoever has asked so far, and that includes our own load.
-        self.signal.wants_load.store(false, Ordering::Release);
+        if entry.content.is_err() {
+            self.hold_bytes(0);
+        }
         self.registration.follow(&entry.tags);
         self.entry = Some(entry);
         self.updates.send_replace(Some(update));
+    }
+
+    /// `None` unless it must be loaded again even if nothing changes.
+    fn longest_retry(&self, update: &Update) -> Option<Duration> {
+        match update {
+            // Unless a change has overtaken it, its tags do not say when it ends.
+            Ok(Answer::Entry { entry, source: Source::Database { stored: false }, .. }) => {
+                (entry.standing(self.cache.index()) != Standing::Dropped).then_some(LONGEST_RETRY)
+            }
+            Ok(_) => None,
+            // These cost the database nothing.
+            Err(Failure::Unavailable | Failure::Overloaded | Failure::Postponed) => Some(PAUSE_AFTER_ERROR),
+            Err(_) => Some(LONGEST_RETRY),
+        }
+    }
+
+    fn make_room_for(&mut self, answer: Answer) -> Update {
+        let Answer::Entry { entry, .. } = &answer else { return Ok(answer) };
+        let bytes = entry.content.as_ref().map_or(0, |content| content.size() as u64);
+        if self.hold_bytes(bytes) { Ok(answer) } else { Err(Failure::NoRoomToFollow) }
+    }
+
+    /// In place of those that it holds. Says whether there was room.
+    fn hold_bytes(&mut self, bytes: u64) -> bool {
+        let room = self.cache.l1.capacity().max(LEAST_ROOM);
+        let exchange = |total: u64| Some(total - self.held_bytes + bytes).filter(|total| *total <= room);
+        let has_room = self.cache.feeds.held_bytes.fetch_update(Ordering::Relaxed, Ordering::Relaxed, exchange).is_ok();
+        if has_room {
+            self.held_bytes = bytes;
+        }
+        has_room
     }
 
     async fn load(&self) -> Update {
@@ -226,13 +267,13 @@ impl Feed<'_> {
         if !is_only_late && !self.entry.as_ref().is_some_and(may_stand_in) {
             self.updates.send_replace(Some(Err(failure)));
         }
-        self.signal.wants_load.store(true, Ordering::Release);
     }
 }
 
 /// With its last sender gone, the subscribers learn that the feed has ended.
 impl Drop for Feed<'_> {
     fn drop(&mut self) {
+        self.hold_bytes(0);
         let mut by_key = self.cache.feeds.by_key.lock();
         if by_key.get(&self.key).is_some_and(|listed| listed.updates.same_channel(&self.updates)) {
             by_key.remove(&self.key);

@@ -5,7 +5,7 @@
 mod feed;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use arc_swap::ArcSwap;
 use foldhash::HashMap;
@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 
-use super::{Answer, Cache, Failure};
+use super::{Answer, Cache, Entry, Failure};
 use crate::route::{Key, Route, RouteTable};
 use feed::Feed;
 
@@ -42,6 +42,8 @@ struct Listed {
 pub struct Feeds {
     by_key: Mutex<HashMap<Key, Listed>>,
     turns_by_route: Mutex<HashMap<String, Arc<Semaphore>>>,
+    /// Of the bodies that feeds hold.
+    held_bytes: AtomicU64,
     closed: CancellationToken,
 }
 
@@ -107,8 +109,12 @@ impl Feeds {
     }
 
     /// A load at the end of a `ttl` can find what no change announced, and subscribers must get that too.
-    pub(super) fn hear_of_load(&self, key: &Key) {
-        self.by_key.lock().get(key).inspect(|listed| listed.signal.ask_for_load());
+    pub(super) fn hear_of_load(&self, key: &Key, loaded: &Entry) {
+        let differs = |listed: &&Listed| match &*listed.updates.borrow() {
+            Some(Ok(Answer::Entry { entry, .. })) => !entry.has_same_answer(loaded),
+            other => other.is_some(),
+        };
+        self.by_key.lock().get(key).filter(differs).inspect(|listed| listed.signal.ask_for_load());
     }
 
     fn turns(&self, route: &str) -> Arc<Semaphore> {

@@ -10,10 +10,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use axum::body::Body;
+use futures_util::stream::{StreamExt, iter, select_all};
 use http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
-use path::{Path, refusal};
+use path::{Path, Step, refusal};
 pub use request::{EVENT_STREAM, TOKEN_PARAM, asks_for_events, token_in_query};
 use stream::EventStream;
 
@@ -117,7 +118,7 @@ impl Routes {
         let subscriber = Subscriber::new(exchange, headers);
         subscriber.note(route);
         let path = Path::new(subscriber.clone(), url, None, route.clone(), key);
-        subscriber.respond(EventStream::new(subscriber.clone(), peer.clone(), vec![path], Vec::new(), admitted))
+        subscriber.respond(EventStream::new(subscriber.clone(), peer.clone(), path.steps(), admitted))
     }
 
     /// A path whose route is not live gets one event.
@@ -136,19 +137,29 @@ impl Routes {
         let caller = credentials.caller(headers);
         let limit = self.limiter.map(|limiter| (limiter, limiter.callers.account(&caller, peer.address, headers)));
         let (subscriber, mut paths, mut refusals) = (Subscriber::new(exchange, headers), Vec::new(), Vec::new());
+        let mut follows_any = false;
         for (index, url) in urls.iter().enumerate() {
             let is_limited = index > 0 && limit.is_some_and(|(limiter, account)| limiter.charge(account).is_err());
             match if is_limited { Err((Problem::rate_limited(), None)) } else { subscriber.admit(url) } {
-                Ok((route, key)) => paths.push(Path::new(subscriber.clone(), url, Some(index), route, key)),
+                Ok((route, key)) => {
+                    follows_any |= route.policy.live;
+                    paths.push(Path::new(subscriber.clone(), url, Some(index), route, key).steps());
+                }
                 Err((problem, route)) => {
                     let Subscriber { exchange, response_headers, .. } = &*subscriber;
                     let (status, took) = (problem.status, exchange.arrived.elapsed());
                     route.inspect(|route| exchange.record(route, status, AnsweredBy::Refused, took, response_headers));
-                    refusals.push(refusal(&problem, Some(index)));
+                    refusals.push((index, problem));
                 }
             }
         }
-        subscriber.respond(EventStream::new(subscriber.clone(), peer.clone(), paths, refusals, admitted))
+        // `EventSource` would reconnect for ever to a stream that ends at once.
+        if !follows_any && !refusals.is_empty() {
+            return subscriber.exchange.finished(refuse(refusals.swap_remove(0).1));
+        }
+        let refusals = iter(refusals).map(|(index, problem)| Step::Send(refusal(&problem, Some(index))));
+        let steps = refusals.chain(select_all(paths)).boxed();
+        subscriber.respond(EventStream::new(subscriber.clone(), peer.clone(), steps, admitted))
     }
 
     fn count_in(

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use futures_util::stream::{self, BoxStream, StreamExt};
 use tokio::time::Instant;
 
 use super::Subscriber;
@@ -10,6 +11,7 @@ use crate::cache::{Answer, Freshness, Subscription, Update};
 use crate::http::problem::Problem;
 use crate::http::public::outcome::Outcome;
 use crate::http::public::part::Part;
+use crate::invalidation::{Stamp, Standing};
 use crate::route::{Key, Route};
 use crate::telemetry::AnsweredBy;
 
@@ -23,15 +25,16 @@ pub struct Path {
     index: Option<usize>,
     route: Arc<Route>,
     key: Key,
-    /// `None` until the first answer.
+    has_begun: bool,
     subscription: Option<Subscription>,
     /// What the client has.
     sent: Option<Version>,
+    /// What had been applied when the subscription took over.
+    since: Stamp,
 }
 
 pub enum Step {
-    /// With the path, unless that has no more to say.
-    Send(Event, Option<Path>),
+    Send(Event),
     /// The whole stream ends, and a client that reconnects gets whatever holds then.
     End(Option<Event>),
 }
@@ -39,34 +42,67 @@ pub enum Step {
 impl Path {
     pub fn new(subscriber: Arc<Subscriber>, url: &str, index: Option<usize>, route: Arc<Route>, key: Key) -> Self {
         let sent = subscriber.last_event_id.filter(|_| index.is_none()).map(|etag| (200, Some(etag)));
-        Self { subscriber, url: url.into(), index, route, key, subscription: None, sent }
+        Self {
+            subscriber,
+            url: url.into(),
+            index,
+            route,
+            key,
+            has_begun: false,
+            subscription: None,
+            sent,
+            since: Stamp(0),
+        }
     }
 
-    /// It runs only while the socket has room, so it takes the answer that is the newest then.
-    pub async fn step(mut self) -> Step {
+    /// It is polled only while the socket has room, so it takes the answer that is the newest then.
+    pub fn steps(self) -> BoxStream<'static, Step> {
+        let next = |mut path: Self| async { Some((path.step().await?, path)) };
+        stream::unfold(self, next).boxed()
+    }
+
+    /// `None` once a route that is not live has answered.
+    async fn step(&mut self) -> Option<Step> {
+        if !std::mem::replace(&mut self.has_begun, true) {
+            // A client that does not read can put this off until after a reload.
+            if !self.route.state.get().fits_schema() || self.route.watch.is_none() {
+                match self.subscriber.admit(&self.url) {
+                    Ok(admitted) => (self.route, self.key) = admitted,
+                    Err((problem, _)) => return Some(Step::End(Some(refusal(&problem, self.index)))),
+                }
+            }
+            // Boxed, so that a subscriber that waits does not carry the room for a read.
+            return Some(Step::Send(Box::pin(self.first_event()).await));
+        }
         loop {
-            let Some(subscription) = &mut self.subscription else {
-                // Boxed, so that a subscriber that waits does not carry the room for a read.
-                let event = Box::pin(self.first_event()).await;
-                return Step::Send(event, self.subscription.is_some().then_some(self));
-            };
+            let subscription = self.subscription.as_mut()?;
             let update = subscription.next().await;
             let is_replaced = !self.route.state.get().fits_schema();
             if update.is_none() || is_replaced {
                 match self.admit_again(update.is_some()) {
                     Ok(true) => {}
                     Ok(false) => continue,
-                    Err(problem) => return Step::End(problem.map(|problem| refusal(&problem, self.index))),
+                    Err(problem) => return Some(Step::End(problem.map(|problem| refusal(&problem, self.index)))),
                 }
             }
-            let Some(update) = update else { continue };
+            let Some(update) = update.filter(|update| !self.may_predate(update)) else { continue };
             let (outcome, source) = Outcome::of(update, &self.route, self.route.policy.strict);
             let part = Part::of(&outcome, source, &self.route);
             if self.sent.replace((part.status, part.etag)) != Some((part.status, part.etag)) {
                 self.route.metrics.events.inc();
-                return Step::Send(Event::of(part, self.index), Some(self));
+                return Some(Step::Send(Event::of(part, self.index)));
             }
         }
+    }
+
+    /// The feed replaces such an entry anyway. Were it sent:
+    ///   feed: sends its query, and reads a member's rows
+    ///   the member is removed, subscribes, and is told that there are none
+    ///   feed: sends the rows
+    fn may_predate(&self, update: &Update) -> bool {
+        let Ok(Answer::Entry { entry, .. }) = update else { return false };
+        let index = self.subscriber.exchange.service.cache.log.index();
+        entry.stamp() < self.since && entry.standing(index) != Standing::Current
     }
 
     /// The first answer is a GET's. The subscription begins before it, so no change falls between the two.
@@ -98,7 +134,7 @@ impl Path {
             route.metrics.events.inc();
             Event::of(part, *index)
         };
-        (self.subscription, self.sent) = (subscription, Some(version));
+        (self.since, self.subscription, self.sent) = (cache.log.index().applied(), subscription, Some(version));
         event
     }
 
@@ -115,6 +151,7 @@ impl Path {
         }
         let stays = has_feed && key == self.key;
         if !stays {
+            self.since = service.cache.log.index().applied();
             self.subscription.insert(service.cache.subscribe(&service.routes, &route, &key)).rewind();
         }
         (self.route, self.key) = (route, key);

@@ -7,15 +7,13 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::BoxFuture;
-use futures_util::stream::FuturesUnordered;
-use futures_util::{FutureExt, StreamExt};
+use futures_util::stream::{self, BoxStream, StreamExt};
 use hyper::body::{Body, Frame};
 use tokio::time::{Instant, Sleep, sleep};
 
 use super::Subscriber;
 use super::event::Event;
-use super::path::{Path, Step, refusal};
+use super::path::{Step, refusal};
 use crate::http::transport::Peer;
 use crate::service::Admitted;
 
@@ -25,8 +23,7 @@ const HEARTBEAT_EVERY: Duration = Duration::from_secs(15);
 pub struct EventStream {
     subscriber: Arc<Subscriber>,
     peer: Arc<Peer>,
-    /// With none left, the stream ends.
-    steps: FuturesUnordered<BoxFuture<'static, Step>>,
+    steps: BoxStream<'static, Step>,
     sending: Option<Event>,
     /// For the next heartbeat, or the token's end if that is sooner.
     timer: Pin<Box<Sleep>>,
@@ -34,16 +31,12 @@ pub struct EventStream {
 }
 
 impl EventStream {
-    /// `refusals` are for the paths that are not served.
     pub fn new(
         subscriber: Arc<Subscriber>,
         peer: Arc<Peer>,
-        paths: Vec<Path>,
-        refusals: Vec<Event>,
+        steps: BoxStream<'static, Step>,
         admitted: Admitted<'static>,
     ) -> Self {
-        let refusals = refusals.into_iter().map(|event| async { Step::Send(event, None) }.boxed());
-        let steps = refusals.chain(paths.into_iter().map(|path| path.step().boxed())).collect();
         let timer = Box::pin(sleep(pause(&subscriber, subscriber.time_left().unwrap_or_default())));
         Self { subscriber, peer, steps, sending: None, timer, _admitted: admitted }
     }
@@ -52,10 +45,7 @@ impl EventStream {
         let event = match self.steps.poll_next_unpin(context) {
             Poll::Ready(None) => return Poll::Ready(None),
             Poll::Ready(Some(Step::End(event))) => return Poll::Ready(self.end_with(event)),
-            Poll::Ready(Some(Step::Send(event, path))) => {
-                self.steps.extend(path.map(|path| path.step().boxed()));
-                event
-            }
+            Poll::Ready(Some(Step::Send(event))) => event,
             Poll::Pending => {
                 ready!(self.timer.as_mut().poll(context));
                 Event::heartbeat()
@@ -73,7 +63,7 @@ impl EventStream {
     }
 
     fn end_with(&mut self, event: Option<Event>) -> Option<Event> {
-        self.steps.clear();
+        self.steps = stream::empty().boxed();
         event
     }
 }
