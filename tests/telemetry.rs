@@ -15,7 +15,7 @@ fn everything_on(postgres: &Postgres, valkey: &Valkey) -> Levee {
         .streaming()
         .set("postgres.replicas", format!("['{}']", postgres.url_as("reader")))
         .valkey(valkey)
-        .item("watch = true\nbloom = { key = 'item.id = :id' }")
+        .item("watch = true\nlive = true\nbloom = { key = 'item.id = :id' }")
         .migrate()
         .serve();
     eventually("Valkey is surveyed", || levee.metric_if_any("levee_valkey_memory_used_bytes").is_some());

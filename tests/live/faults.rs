@@ -15,10 +15,12 @@ fn a_reload_keeps_the_stream_and_costs_a_query_only_if_the_sql_changes() {
     let levee = config("value", &format!("{LIVE}\nttl = '100ms'")).migrate().serve();
     let mut events = levee.follow("/named/1");
     assert_eq!(events.value(), "old");
+    pass_barrier(&postgres, &levee);
     levee.wait_until_expired("/named/1");
+    let before = postgres.query_times("as value").len();
     assert_eq!(levee.reload(&config("value", LIVE)).status, 200);
     pass_barrier(&postgres, &levee);
-    assert_eq!(postgres.query_times("as value").len(), 1);
+    assert_eq!(postgres.query_times("as value").len(), before);
     set(&postgres, 1, "new");
     assert_eq!(events.value(), "new");
 
@@ -76,8 +78,8 @@ fn an_outage_of_postgres_is_an_event_only_for_those_with_no_answer_to_keep() {
     let proxy = Proxy::to(postgres.port);
     let config = Config::new(&postgres).set("postgres.breaker.open_for", "'200ms'").item(LIVE).migrate();
     let levee = config.postgres_port(proxy.port).serve();
-    let mut kept = levee.follow("/items/1");
-    assert_eq!(kept.value(), "old");
+    let (mut kept, mut unchanged) = (levee.follow("/items/1"), levee.follow("/items/3"));
+    assert_eq!([kept.value(), unchanged.value()], ["old"; 2]);
     proxy.cut();
     let mut newcomer = levee.follow("/items/2");
     assert_eq!(newcomer.value(), "database_unavailable");

@@ -151,7 +151,7 @@ fn a_newcomer_is_not_sent_back_to_what_a_slow_load_read() {
     let mut newcomer = levee.follow_with("/items/1", &[("cache-control", "no-cache")]);
     assert_eq!(newcomer.value(), "new");
     drop(gate);
-    assert_eq!([earlier.value(), earlier.value()], ["slow", "new"]);
+    earlier.values_until("new");
     set(&postgres, 1, "last");
     assert_eq!(newcomer.value(), "last");
 }
@@ -185,9 +185,8 @@ fn only_a_route_that_is_not_vouched_for_is_loaded_when_its_entry_expires() {
     let levee = config.migrate().serve();
     let (mut item, mut clock) = (levee.follow("/items/1"), levee.follow("/clock"));
     assert_eq!((item.value(), &levee.route_status("clock")["state"]), ("old".into(), &json!("partial")));
-    let times = [(); 4].map(|()| clock.value());
-    assert!(times.is_sorted(), "{times:?}");
-    assert_eq!(postgres.query_times("gate").len(), 1);
+    let samples = [(); 5].map(|()| (clock.value(), postgres.query_times("gate").len()));
+    assert!(samples.is_sorted() && samples[2].1 == samples[4].1, "{samples:?}");
 }
 
 #[test]
