@@ -136,6 +136,7 @@ fn a_body_of_bytes_is_sent_as_it_is_through_l2_and_as_base64_in_a_batch() {
     let typed = |kind: &str| format!("returns = 'value'\nwatch = true\ncontent_type = '{kind}'\nmax_body = 2048");
     let config = (Config::new(&postgres).valkey(&valkey))
         .route("/data/{id}", "select f.data from item join file f using (id) where item.id = :id", &typed("image/png"))
+        .route("/shape", "select '{}'::text from file where id = 1", &typed("application/geo+json"))
         .route("/words/{id}", "select words from file where id = :id", &typed("text/csv; charset=utf-8"))
         .migrate();
     let (first, second) = (config.serve(), config.serve());
@@ -164,6 +165,7 @@ fn a_body_of_bytes_is_sent_as_it_is_through_l2_and_as_base64_in_a_batch() {
     let content = &document["paths"]["/data/{id}"]["get"]["responses"]["200"]["content"];
     assert_eq!(content, &json!({"image/png": {"schema": {"$ref": "#/components/schemas/Data"}}}));
     assert_eq!(document["components"]["schemas"]["Data"], json!({"type": "string", "format": "binary"}));
+    assert_eq!(document["components"]["schemas"]["Shape"], json!({}));
 }
 
 #[test]

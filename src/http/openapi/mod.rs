@@ -44,11 +44,7 @@ pub fn public_document(routes: &[Arc<Route>]) -> OpenApi {
             name += "Row";
         }
         let row = match (route.returns, &route.columns[..]) {
-            (Returns::Value, _) if route.content_type.is_some() => {
-                let binary = SchemaFormat::KnownFormat(KnownFormat::Binary);
-                let is_binary = route.columns.iter().any(|column| column.kind == Type::Bytes);
-                ObjectBuilder::new().schema_type(JsonType::String).format(is_binary.then_some(binary)).into()
-            }
+            (Returns::Value, [column]) if route.content_type.is_some() => raw_schema(media_type(route), &column.kind),
             (Returns::Value, [column]) => schema(&column.kind, false),
             (_, columns) => {
                 let add = |row: ObjectBuilder, column: &Column| {
@@ -155,6 +151,15 @@ fn operation(route: &Route, row_name: &str) -> OperationBuilder {
 
 fn media_type(route: &Route) -> &str {
     route.content_type.as_ref().and_then(|name| name.to_str().ok()).unwrap_or("application/json")
+}
+
+/// Clients parse a body such as GeoJSON, so that is no string.
+fn raw_schema(media_type: &str, column: &Type) -> RefOr<Schema> {
+    if media_type.parse::<mime::Mime>().is_ok_and(|kind| kind.suffix().unwrap_or(kind.subtype()) == mime::JSON) {
+        return schema(&Type::Json, false);
+    }
+    let format = (*column == Type::Bytes).then_some(SchemaFormat::KnownFormat(KnownFormat::Binary));
+    ObjectBuilder::new().schema_type(JsonType::String).format(format).into()
 }
 
 fn strict_header(route: &Route) -> Option<Parameter> {

@@ -16,7 +16,12 @@ pub enum PublicBody {
 }
 
 pub enum Chunk {
-    Entry { entry: Arc<Entry>, encoding: Option<Encoding>, sent: usize },
+    /// hyper asks many times how much is left.
+    Entry {
+        entry: Arc<Entry>,
+        encoding: Option<Encoding>,
+        left: usize,
+    },
     Other(Bytes),
 }
 
@@ -24,7 +29,8 @@ impl PublicBody {
     pub const EMPTY: Self = Self::Entry(None);
 
     pub fn of(entry: Arc<Entry>, encoding: Option<Encoding>) -> Self {
-        Self::Entry(Some(Chunk::Entry { entry, encoding, sent: 0 }))
+        let left = body_of(&entry, encoding).len();
+        Self::Entry(Some(Chunk::Entry { entry, encoding, left }))
     }
 
     /// For layers that know only axum's body.
@@ -37,6 +43,10 @@ impl PublicBody {
             Self::Other(body) => body,
         }
     }
+}
+
+fn body_of(entry: &Entry, encoding: Option<Encoding>) -> &[u8] {
+    entry.content.as_ref().map_or(&[], |content| content.body(encoding))
 }
 
 impl Body for PublicBody {
@@ -67,13 +77,17 @@ impl Body for PublicBody {
 
 impl Buf for Chunk {
     fn remaining(&self) -> usize {
-        self.chunk().len()
+        match self {
+            Self::Entry { left, .. } => *left,
+            Self::Other(bytes) => bytes.len(),
+        }
     }
 
     fn chunk(&self) -> &[u8] {
         match self {
-            Self::Entry { entry, encoding, sent } => {
-                entry.content.as_ref().ok().and_then(|content| content.body(*encoding).get(*sent..)).unwrap_or_default()
+            Self::Entry { entry, encoding, left } => {
+                let body = body_of(entry, *encoding);
+                &body[body.len() - left..]
             }
             Self::Other(bytes) => bytes,
         }
@@ -81,7 +95,7 @@ impl Buf for Chunk {
 
     fn advance(&mut self, count: usize) {
         match self {
-            Self::Entry { sent, .. } => *sent += count,
+            Self::Entry { left, .. } => *left = left.saturating_sub(count),
             Self::Other(bytes) => bytes.advance(count),
         }
     }

@@ -38,32 +38,33 @@ impl Socket {
     }
 }
 
+/// Returns how many bytes came, and whether there was room for more.
+#[inline(never)]
+fn receive(stream: &TcpStream, buffer: &mut ReadBuf<'_>) -> rustix::io::Result<(usize, bool)> {
+    // Safe code cannot read into the caller's buffer without first zeroing all of it.
+    let mut space = [MaybeUninit::uninit(); LARGEST_READ];
+    let ((bytes, unused), _) = recv(stream, &mut space[..buffer.remaining().min(LARGEST_READ)], RecvFlags::empty())?;
+    buffer.put_slice(bytes);
+    Ok((bytes.len(), !unused.is_empty()))
+}
+
 impl AsyncRead for Socket {
     fn poll_read(mut self: Pin<&mut Self>, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<Result<()>> {
         let Self { recipient, is_drained, has_ended } = &mut *self;
-        // Safe code cannot read into the caller's buffer without first zeroing all of it.
-        let mut space = [MaybeUninit::uninit(); LARGEST_READ];
-        let space = &mut space[..buffer.remaining().min(LARGEST_READ)];
         loop {
             let readiness = match recipient.registration() {
                 Some(registration) => Some(ready!(registration.poll_read_ready(context))?),
                 None if *is_drained => return Poll::Pending,
                 None => None,
             };
-            let received = recv(&recipient.stream, &mut *space, RecvFlags::empty());
-            *is_drained = match &received {
-                Ok(((bytes, unused), _)) => !bytes.is_empty() && !unused.is_empty(),
-                Err(error) => *error == Errno::AGAIN,
-            };
-            readiness.into_iter().filter(|_| *is_drained).for_each(|mut readiness| readiness.clear_ready());
-            match received {
-                Ok(((bytes, unused), _)) => {
-                    *has_ended = bytes.is_empty() && !unused.is_empty();
-                    buffer.put_slice(bytes);
-                    return Poll::Ready(Ok(()));
-                }
-                Err(Errno::AGAIN | Errno::INTR) => {}
-                Err(error) => return Poll::Ready(Err(error.into())),
+            let received = receive(&recipient.stream, buffer);
+            *is_drained = matches!(received, Ok((1.., true)) | Err(Errno::AGAIN));
+            *has_ended = received == Ok((0, true));
+            if *is_drained && let Some(mut readiness) = readiness {
+                readiness.clear_ready();
+            }
+            if !matches!(received, Err(Errno::AGAIN | Errno::INTR)) {
+                return Poll::Ready(Ok(received.map(drop)?));
             }
         }
     }
