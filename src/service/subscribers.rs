@@ -7,7 +7,7 @@ use crate::config::MaxSubscribers;
 
 pub struct Subscribers {
     pub max: usize,
-    max_per_caller: usize,
+    pub max_per_caller: usize,
     counts: Mutex<Counts>,
 }
 

@@ -173,12 +173,13 @@ impl Routes {
         let caller = self.callers.hash(&credentials.caller(headers), peer.address, headers);
         let admitted = self.service.subscribers.admit(caller, count).map_err(|too_many| {
             self.service.metrics.refused("subscriber_limit").inc();
-            let (status, detail) = match too_many {
-                TooMany::InAll => (StatusCode::SERVICE_UNAVAILABLE, "this instance has server.max_subscribers"),
+            let (status, key, limit) = match too_many {
+                TooMany::InAll => (StatusCode::SERVICE_UNAVAILABLE, "total", self.service.subscribers.max),
                 TooMany::OfCaller => {
-                    (StatusCode::TOO_MANY_REQUESTS, "this caller has as many subscriptions as one may")
+                    (StatusCode::TOO_MANY_REQUESTS, "per_caller", self.service.subscribers.max_per_caller)
                 }
             };
+            let detail = format!("{count} more would pass server.max_subscribers.{key}, which is {limit}");
             let mut response = exchange.finished(refuse(Problem::new(status, "too_many_subscribers", detail)));
             response.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static("5"));
             Box::new(response)

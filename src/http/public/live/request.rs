@@ -15,7 +15,8 @@ pub fn asks_for_events(headers: &HeaderMap, plain_type: Option<&HeaderValue>) ->
         let mut listed = headers.get_all(ACCEPT).iter().flat_map(weighted_items);
         listed.find(|(name, _)| name.eq_ignore_ascii_case(wanted.trim())).map_or(0.0, |(_, weight)| weight)
     };
-    weight_of(EVENT_STREAM) > weight_of(plain_type)
+    let events = weight_of(EVENT_STREAM);
+    events > weight_of(plain_type) && events >= weight_of("*/*")
 }
 
 /// `EventSource` cannot send a header, so a token may come in the query. An API key, which never expires, may not.
@@ -51,10 +52,10 @@ mod tests {
 
         #[test]
         fn events_must_be_preferred_to_the_plain_type(events in 0u8..3, json in prop::option::of(0u8..3), space in " ?") {
-            let json_item = json.map_or("*/*".into(), |weight| format!("application/json; charset=utf-8; q=0.{weight}"));
+            let json_item = json.map_or("*/*;q=0.2".into(), |weight| format!("application/json; charset=utf-8; q=0.{weight}"));
             let accept = format!("{json_item},{space}Text/Event-Stream;{space}q=0.{events}");
             let headers = HeaderMap::from_iter([(ACCEPT, accept.parse().unwrap())]);
-            prop_assert_eq!(asks_for_events(&headers, None), events > json.unwrap_or(0));
+            prop_assert_eq!(asks_for_events(&headers, None), events > json.unwrap_or(1));
         }
 
         #[test]
