@@ -61,7 +61,7 @@ fn a_route_that_loses_its_capture_is_loaded_when_its_entry_expires() {
     let mut events = levee.follow("/items/1");
     assert_eq!(events.value(), "old");
     postgres.sql(if streams() {
-        "alter publication levee drop table item"
+        "alter publication levee_wal_v1 drop table item"
     } else {
         "alter table item disable trigger user"
     });
