@@ -66,7 +66,8 @@ pub fn beside_peers() {
     pin(&valkey.process, 1);
     pin(&own_cache.process, 0);
     (0..KEYS).for_each(|key| own_cache.run(&format!("SET key:{key:012} {}", "x".repeat(500))));
-    let config = routes(Config::new(&postgres).valkey(&valkey), 1, WATCHED);
+    // The instances are frozen in turn, so none can read the log for the others.
+    let config = routes(Config::new(&postgres).valkey(&valkey).set("log.share", false), 1, WATCHED);
     let guarded = (config.clone().set("api_keys.bench", "'0123456789abcdef0123456789abcdef'"))
         .set("server.rate_limit", "{ per_second = 10000000 }");
     let instances = [config.clone(), guarded, config.clone().set("l1.size", "0")].map(|it| serve_on_first_core(&it));
@@ -99,8 +100,6 @@ pub fn beside_peers() {
     let warmed = queries();
 
     let flat_out = interleave(&targets, rounds(15), measure);
-    assert_eq!((queries(), own_cache.info("keyspace_misses")), (warmed, "0".into()));
-    assert!(instances.iter().all(|levee| levee.status()["routes"][0]["figures"]["requests"]["refused"] == 0));
     table("Hits", &["Server", "CPU per key, µs", "Range", "Against an L1 hit", "Keys/s", "p99, ms"]);
     for ((name, ..), results) in cases.iter().zip(&flat_out) {
         let [least, most] = [0.0, 1.0].map(|share| percentile(results.iter().map(|round| round.cpu_us), share));
@@ -115,6 +114,8 @@ pub fn beside_peers() {
             format!("{p99:.2}")
         );
     }
+    assert_eq!((queries(), own_cache.info("keyspace_misses")), (warmed, "0".into()));
+    assert!(instances.iter().all(|levee| levee.status()["routes"][0]["figures"]["requests"]["refused"] == 0));
     let bars = cases.iter().map(|(name, ..)| name.as_str()).zip(flat_out.iter().map(|results| cpu(results)));
     chart::write(bars.filter(|(name, _)| !name.contains("baseline")).collect());
 }
