@@ -88,17 +88,22 @@ fn upgrading_beside_writers_keeps_the_way_back_and_reverts_whole() {
     for store in STORES {
         let (postgres, config) = shop(store);
         let (before, released) = (schema(&postgres), config.clone().released().migrate());
-        let writers = Writers::start(&postgres, 2, |n| format!("update parts set n = n + 1 where id = {}", n % 3 + 1));
-        config.run(&["migrate"]).succeeded();
+        let beside_writers = |arguments: &[&str]| {
+            let update = |n| format!("update parts set n = n + 1 where id = {}", n % 3 + 1);
+            let writers = Writers::start(&postgres, 2, update);
+            config.run(arguments).succeeded();
+            assert_eq!(writers.stop().errors, [""; 0], "{store} {arguments:?}");
+        };
+        beside_writers(&["migrate"]);
         assert!(released.run(&["migrate"]).stderr.contains("is of a later version"));
         assert_eq!(released.serve().get_strict("/row/1").value(), "old");
-        config.run(&["migrate", "--revert"]).succeeded();
+        beside_writers(&["migrate", "--revert"]);
         assert!(schema(&postgres) == before, "{store}");
 
+        // That release locks a table after its partitions, so steady writers can keep it out for good.
         released.migrate();
-        config.run(&["migrate", "--revert"]).succeeded();
+        beside_writers(&["migrate", "--revert"]);
         assert!(schema(&postgres) == before, "{store}");
-        assert_eq!(writers.stop().errors, [""; 0], "{store}");
     }
 }
 
