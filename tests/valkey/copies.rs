@@ -10,6 +10,8 @@ fn with_hot_key(config: Config) -> Config {
 }
 
 fn one_query_serves_all_and_no_shard_bears_it(postgres: &Postgres, config: &Config, shards: &[Valkey]) {
+    // Sharing the log costs one shard a steady flow of GETs, which would count as reads of the entry.
+    let config = config.clone().set("log.share", false);
     let (instances, gate) = ([config.serve(), config.serve()], postgres.close_gate("old"));
     let mut waiting = Vec::from_iter((0..20).map(|n| instances[n % 2].send("/hot/1")));
     postgres.wait_until_blocked(1);
