@@ -104,6 +104,17 @@ fn a_change_that_cannot_be_loaded_is_a_problem_until_it_can() {
 }
 
 #[test]
+fn a_query_that_keeps_timing_out_is_tried_ever_less_often() {
+    let postgres = Postgres::start();
+    let (levee, _gate) = (serve_items(&postgres, "timeout = '200ms'"), postgres.close_gate("old"));
+    let _events = levee.follow("/items/1");
+    // After a failure that costs the database nothing, the pause is a second at most.
+    let first_long_pause = || postgres.query_times("").windows(2).position(|two| two[1] - two[0] > 1.7);
+    eventually("a pause is longer", || first_long_pause().is_some());
+    assert!(first_long_pause() <= Some(6), "{:?}", postgres.query_times(""));
+}
+
+#[test]
 fn streams_go_on_while_valkey_is_away_and_after_postgres_restarts() {
     let (mut postgres, mut valkey) = (Postgres::start(), Valkey::start());
     let config =
