@@ -18,6 +18,7 @@ fn every_config_example_is_valid() {
     let postgres = Postgres::start_shop();
     postgres.as_superuser("alter role shop_reader replication");
     crate::recipes::create_notes(&postgres);
+    crate::recipes::create_offer(&postgres);
     crate::recipes::create_posts(&postgres);
     let (reader, owner) = (postgres.url_as("shop_reader"), postgres.url_as("shop_owner"));
     let variables = [

@@ -1,4 +1,4 @@
-//! The recipes of `docs/tenants.md`, taken from the page, with every kind of token that their issuers sign.
+//! The manual's recipes, taken from its pages, with every kind of token that their issuers sign.
 
 use jsonwebtoken::Algorithm::{ES256, RS256};
 use serde_json::{Value, json};
@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use crate::support::tokens::{KeyServer, SECRET, Signer, key_set};
 use crate::support::*;
 
-const PAGE: &str = include_str!("../docs/tenants.md");
+const PAGES: &str = concat!(include_str!("../docs/tenants.md"), include_str!("../docs/configuration.md"));
 const NO_AUDIENCE: &str = "has no `audience`";
 const ANN: &str = "aaaaaaaa-0000-0000-0000-000000000000";
 const BOB: &str = "bbbbbbbb-0000-0000-0000-000000000000";
@@ -21,15 +21,15 @@ const SUPABASE: &str = "
         as $$ select coalesce(nullif(current_setting('request.jwt.claim.sub', true), ''),
             nullif(current_setting('request.jwt.claims', true), '')::jsonb ->> 'sub')::uuid $$";
 
-/// The page's first block in that language that holds `words`.
+/// The first block in that language that holds `words`.
 fn block(language: &str, words: &str) -> &'static str {
-    let mut blocks = PAGE.split("```").filter_map(|block| block.strip_prefix(language));
+    let mut blocks = PAGES.split("```").filter_map(|block| block.strip_prefix(language));
     blocks.find(|block| block.contains(words)).unwrap()
 }
 
-/// The page's inline code that starts so.
+/// The first inline code that starts so.
 fn inline(start: &str) -> &'static str {
-    PAGE.split('`').find(|code| code.starts_with(start)).unwrap()
+    PAGES.split('`').find(|code| code.starts_with(start)).unwrap()
 }
 
 /// `toml`, with another line for the one that starts so.
@@ -39,6 +39,10 @@ fn with_line(toml: &str, start: &str, instead: &str) -> String {
 
 pub fn create_notes(postgres: &Postgres) {
     postgres.session_as("shop_owner").run(block("sql", "create table notes"));
+}
+
+pub fn create_offer(postgres: &Postgres) {
+    postgres.session_as("shop_owner").run(block("sql", "create function offer"));
 }
 
 pub fn create_posts(postgres: &Postgres) {
@@ -163,4 +167,16 @@ fn the_recipe_for_an_oidc_issuer_admits_only_its_access_tokens() {
     ] {
         assert_eq!(levee.get_as(&signer.sign(claims), "/items/1").status, status, "{kind}");
     }
+}
+
+#[test]
+fn the_offer_of_a_discontinued_product_is_gone() {
+    let postgres = Postgres::start_shop();
+    create_offer(&postgres);
+    postgres.as_superuser("update products set availability = 'in_stock', price = 5 where id = 1");
+    let route = block("toml", "[routes.offer]");
+    let (levee, _) = serve(&postgres, &format!("postgres.url = '${{DATABASE_URL}}'\n{route}watch = true"));
+    assert_eq!(levee.get("/offers/1").text(), r#"{"price":5.00}"#);
+    postgres.as_superuser("update products set availability = 'discontinued' where id = 1");
+    assert_eq!(["/offers/1", "/offers/0"].map(|path| levee.get_strict(path).status), [410, 404]);
 }
