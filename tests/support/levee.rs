@@ -325,11 +325,9 @@ impl Drop for Levee {
     fn drop(&mut self) {
         let log = self.process.log();
         if std::thread::panicking() {
-            eprintln!(
-                "--- the log of the instance on port {}\n{}",
-                self.port,
-                log.lines().take(60).collect::<Vec<_>>().join("\n")
-            );
+            let lines = Vec::from_iter(log.lines());
+            let last = lines[lines.len().saturating_sub(60)..].join("\n");
+            eprintln!("--- the end of the log of the instance on port {}\n{last}", self.port);
         } else {
             assert!(!log.contains("panicked") && !log.contains("hunter2") && !log.contains(TOKEN), "{log}");
         }
