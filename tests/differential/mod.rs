@@ -172,9 +172,7 @@ fn compare_on_one_schema(postgres: &Postgres, valkey: &Valkey, workload: &Worklo
         clients.swap(0, 1);
         // The answers so far were read while routes were compiled again. Those that follow should be hits.
         if step % change_every == 0 {
-            eventually("the routes are compiled", || {
-                instances.iter().all(|levee| !levee.status().to_string().contains("compiling"))
-            });
+            wait_until_compiled(&instances);
         }
     }
     assert!(instances.iter().all(|levee| levee.metric("levee_witness_failures_total") == 0.0));

@@ -73,6 +73,7 @@ fn a_locked_table_delays_only_its_own_routes() {
     // A stream cannot begin beside an open transaction.
     assert_eq!(levee.route_status("items")["state"], if streams() { "unwatched" } else { "serving" });
     deploy.run("commit");
+    wait_until_compiled(std::slice::from_ref(&levee));
     _ = ["notes", "items"].map(|route| levee.wait_for_state(route, "serving"));
     assert_eq!(levee.get("/notes/1").value(), "note");
 }

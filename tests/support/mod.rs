@@ -31,10 +31,22 @@ pub const PATIENCE: Duration = Duration::from_secs(40);
 
 /// Polls until the condition holds.
 #[track_caller]
-pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
+pub fn eventually(what: &str, condition: impl FnMut() -> bool) {
+    wait_up_to(PATIENCE, what, condition);
+}
+
+/// Dozens of routes take seconds of CPU to compile, and many times as long on a busy machine.
+#[track_caller]
+pub fn wait_until_compiled(instances: &[Levee]) {
+    let is_done = |levee: &Levee| !levee.status()["routes"].to_string().contains("compiling");
+    wait_up_to(PATIENCE * 5, "the routes are compiled", || instances.iter().all(is_done));
+}
+
+#[track_caller]
+fn wait_up_to(limit: Duration, what: &str, mut condition: impl FnMut() -> bool) {
     let began = Instant::now();
     while !condition() {
-        assert!(began.elapsed() < PATIENCE, "gave up waiting until {what}");
+        assert!(began.elapsed() < limit, "gave up waiting until {what}");
         std::thread::sleep(Duration::from_millis(5).max(began.elapsed() / 50));
     }
 }
