@@ -104,7 +104,9 @@ fn one_server_grows_into_a_ring_around_its_log_and_neither_a_check_nor_an_old_no
     assert_eq!(note(), before);
 
     let next = next.serve();
-    assert_eq!(note(), format!("1 1 127.0.0.1:{}", servers[1].port));
+    // The old list's instance counts a second move as soon as it finds the note of the server that was taken off.
+    let after = note();
+    assert!([1, 2].map(|moves| format!("1 {moves} 127.0.0.1:{}", servers[1].port)).contains(&after), "{after}");
     eventually("a purge succeeds", || ring.try_purge(r#"{"all": true}"#).status == 200);
     let records: Vec<(String, Vec<Vec<u8>>)> = servers[1].call("XRANGE levee:log - +");
     assert!(records.iter().any(|(_, fields)| fields[9] == [0; 8]), "the first that succeeds is in the new log");
