@@ -55,17 +55,17 @@ impl Valkey {
         })
     }
 
-    async fn opinions(&self, name: &str) -> Result<Vec<Opinion>, Error> {
+    async fn opinions(&self, name: &str, patience: Duration) -> Result<Vec<Opinion>, Error> {
         let pending = FuturesUnordered::new();
         for sentinel in &self.seeds {
             pending.push(self.opinion(sentinel.clone(), name));
         }
-        let Answers { given, last_failure } = gather(pending, STRAGGLER_WAIT).await;
+        let Answers { given, last_failure } = gather(pending, patience).await;
         if given.is_empty() { Err(last_failure) } else { Ok(given) }
     }
 
     pub(super) async fn ask_sentinels(&self, name: &str) -> Result<Arc<Node>, Error> {
-        let opinions = self.opinions(name).await?;
+        let opinions = self.opinions(name, STRAGGLER_WAIT).await?;
         let mut newest = self.newest_epoch.lock();
         let known = newest.as_ref().filter(|known| known.heard_at.elapsed() < REMEMBER_EPOCH_FOR);
         // Sentinels may spell one server in several ways. The commonest wins, and then the one in use.
@@ -84,7 +84,8 @@ impl Valkey {
 
     /// A majority must name it. One sentinel is enough to object, since it may be the leader of a failover.
     pub(super) async fn sentinels_confirm(&self, name: &str, node: &Node) -> Result<bool, Error> {
-        let opinions = self.opinions(name).await?;
+        // A leader is slow while it saves its config, so each sentinel gets its call's whole timeout.
+        let opinions = self.opinions(name, Duration::MAX).await?;
         let naming_it = opinions.iter().filter(|opinion| opinion.primary.address == node.address);
         let Some(ours) = naming_it.max_by_key(|opinion| opinion.epoch) else { return Ok(false) };
         let votes = opinions.iter().filter(|opinion| opinion.agrees_with(ours)).count();

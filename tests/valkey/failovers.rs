@@ -40,7 +40,7 @@ fn assert_log_holds(primary: &Valkey, tags: &[Vec<u8>]) {
 fn a_sentinel_failover_costs_callers_nothing_and_loses_no_acknowledged_purge() {
     for is_killed in [true, false] {
         let (postgres, mut group) = (Postgres::start(), SentinelGroup::start());
-        let config = config(&postgres, "sentinel", group.setting());
+        let config = patient(&postgres, "sentinel", group.setting());
         let instances = [config.serve(), config.serve()];
         wait_until_all_keys_come_from_l2(&instances);
         let traffic = traffic(&instances);
@@ -175,6 +175,20 @@ fn sentinels_may_spell_the_primary_in_different_ways_and_one_may_be_down() {
     levee.purge_path("/items/1");
     group.sentinels[1].process.kill();
     assert_eq!(levee.try_purge(r#"{"all": true}"#).status, 503);
+}
+
+/// The leader of a failover is slow while it saves its config, and the others do not know of the failover yet.
+#[test]
+fn a_slow_sentinel_can_object_to_a_purge() {
+    let (postgres, group) = (Postgres::start(), SentinelGroup::start());
+    let (levee, leader) = (patient(&postgres, "sentinel", group.setting()).serve(), &group.sentinels[0]);
+    levee.purge_path("/items/1");
+    // The replica never gets its order, so the failover stays in progress.
+    leader.run("SENTINEL SET main failover-timeout 600000 rename-command SLAVEOF x rename-command REPLICAOF x");
+    eventually("a failover begins", || leader.try_call::<()>("SENTINEL FAILOVER main").is_ok());
+    leader.run("CLIENT PAUSE 1000");
+    assert_eq!(levee.try_purge(r#"{"all": true}"#).status, 503);
+    eventually("the log has the cause", || levee.process.log().contains("failing over"));
 }
 
 #[test]
